@@ -1,0 +1,1 @@
+"""Images of a microlensing blend and source, after Gould & An (2002)."""

@@ -1,0 +1,1 @@
+"""The images B and S, and what they say of a model."""

@@ -1,0 +1,1 @@
+"""A FITS file becomes a frame: headers, times, calibration, masks and noise."""

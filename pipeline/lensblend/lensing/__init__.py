@@ -1,0 +1,1 @@
+"""The magnification A(t), and its fit."""

@@ -1,0 +1,1 @@
+"""The PSF, difference flux, crowded-field flux, and the regression between them."""

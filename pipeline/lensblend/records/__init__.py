@@ -1,0 +1,1 @@
+"""What each stage found, as it is stored in the output folder."""

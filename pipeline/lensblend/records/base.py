@@ -1,0 +1,16 @@
+"""What all records share."""
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Record(BaseModel):
+    """Immutable, and stored as JSON. Pixel positions in records are 0-based, on the working grid."""
+
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
+
+
+class StageRecord(Record):
+    """All that one stage found. `set_aside` maps a frame's name to the reason that this stage had."""
+
+    set_aside: dict[str, str] = {}
+    warnings: list[str] = []

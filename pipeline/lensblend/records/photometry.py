@@ -1,0 +1,56 @@
+"""What `photometry` found."""
+
+from enum import IntFlag
+
+from lensblend.arrays import Position
+from lensblend.records.base import Record, StageRecord
+
+
+class Flag(IntFlag):
+    """Why a point of the light curve is not to be trusted. 0 is good."""
+
+    CORE_SATURATED = 1
+    CORE_BAD_PIXEL = 2
+    CORE_COSMIC_RAY = 4
+    CORE_OFF_FRAME = 8
+    POOR_FIT = 16
+
+
+class Point(Record):
+    """One frame's measurements of the source. Fluxes are in the unit of the band's reference."""
+
+    name: str
+    band: str
+    hjd: float
+    bjd_tdb: float
+    delta_flux: float
+    delta_flux_err: float
+    crowded_flux: float
+    crowded_flux_err: float
+    centroid: Position  # of the source and its blend together, less the source's position
+    centroid_err: float  # on each axis
+    fwhm: float
+    sky: float
+    scale: float
+    flag: int
+
+
+class BandPhotometry(Record):
+    """The regression of crowded-field flux on difference flux: flux = delta_flux + zero_point."""
+
+    key: str
+    zero_point: float
+    zero_point_err: float  # all told, confusion included
+    confusion: float  # the part of that error which unresolved and crowding stars cause
+    slope: float  # with the slope left free: 1 if the two kinds of photometry share a scale
+    slope_err: float
+    fwhm: float  # the median over the frames
+    error_factor: float  # the scatter of constant stars like the source over their photon errors
+    check_stars: int
+
+
+class Measured(StageRecord):
+    source: Position
+    source_err: float
+    points: list[Point]  # in order of time
+    bands: dict[str, BandPhotometry]  # the best-measured band first

@@ -1,0 +1,1 @@
+"""Find stars, match them between frames, and resample onto one grid."""

@@ -1,0 +1,1 @@
+"""The settings file: its tables, and how it is read."""

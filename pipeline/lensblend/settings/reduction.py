@@ -1,0 +1,21 @@
+"""The tables that steer the reduction: [reference], [kernel] and [images]."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, PositiveFloat
+
+from lensblend.settings.base import Section
+
+
+class ReferenceSettings(Section):
+    frames: tuple[str, ...] = ()  # by name; a band with none named gets an automatic choice
+
+
+class KernelSettings(Section):
+    spatial_degree: Annotated[int, Field(ge=0, le=3)] | None = None  # by default, what each frame asks for
+
+
+class ImageSettings(Section):
+    weights: Literal["pixel", "frame"] = "pixel"
+    seeing_threshold: PositiveFloat | None = None  # FWHM in pixels
+    best_two: bool = False

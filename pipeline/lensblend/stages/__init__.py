@@ -1,0 +1,1 @@
+"""The stages, which join the science packages to the output folder."""

@@ -1,0 +1,1 @@
+"""Alard–Lupton kernels, the reference image, and the differences."""
