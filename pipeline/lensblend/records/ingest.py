@@ -16,9 +16,14 @@ class IngestedFrame(Record):
     elongation: float  # of the stars: major over minor axis
     star_count: int
     wcs: dict[str, str | float | int] | None  # FITS cards, for the trimmed pixels
+    path: str = ""
+    gain: float = 1.0
+    read_noise: float = 0.0
+    saturation: float = 0.0
 
 
 class Ingested(StageRecord):
     frames: list[IngestedFrame]  # the usable science frames, in order of time
     ra: float | None  # degrees: the direction for which the times were corrected
     dec: float | None
+    notes: list[str] = []  # sentences for the run to print
