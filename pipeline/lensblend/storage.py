@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +13,7 @@ import numpy as np
 from pydantic_core import to_json
 
 from lensblend.arrays import Array
+from lensblend.errors import StageError
 
 
 def fingerprint(*parts: object) -> str:
@@ -23,13 +24,34 @@ def fingerprint(*parts: object) -> str:
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """A temporary path to write to, which becomes `path` only if the block ends well."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         partial.replace(path)
+    except OSError as error:  # of any errno, since numpy and astropy report a full disk without one
+        raise StageError(
+            f"Could not write {path}: {error.strerror or error}. If the disk is full or read-only, put that right and "
+            "run again: finished work is kept."
+        ) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def remove_partials(folder: Path) -> None:
+    """Clear away what `atomic` was writing when its process was killed."""
+    for path in folder.glob(".partial-[0-9]*-*"):
+        path.unlink(missing_ok=True)
+
+
+def key_of(file_name: str) -> str:
+    return file_name.partition(".")[0]
 
 
 @dataclass(frozen=True)
@@ -53,3 +75,10 @@ class Store:
     def open_image(self, key: str, name: str) -> Array:
         """Read-only and mapped, so that a part costs only its own pixels. It holds a file open while it lives."""
         return np.asarray(np.load(self.folder / f"{key}.{name}.npy", mmap_mode="r"))
+
+    def files(self) -> set[str]:
+        return {path.name for path in self.folder.glob("[!.]*") if path.is_file()}
+
+    def remove(self, files: Iterable[str]) -> None:
+        for name in files:
+            (self.folder / name).unlink(missing_ok=True)

@@ -7,9 +7,12 @@ from pathlib import Path
 from typing import TypeVar
 
 from lensblend.records.base import StageRecord
-from lensblend.storage import Store, atomic
+from lensblend.storage import Store, write_text
 
 R = TypeVar("R", bound=StageRecord)
+
+RECORD = "record.json"
+WORK = "work"
 
 
 @dataclass(frozen=True)
@@ -19,18 +22,21 @@ class Workspace:
     root: Path
 
     def store(self, stage: str) -> Store:
-        return Store(self.root / "work" / stage)
+        return Store(self.root / WORK / stage)
 
     def record(self, stage: str, kind: type[R]) -> R:
         """What that stage found when it last ran."""
         return kind.model_validate_json(self._record_path(stage).read_text(encoding="utf-8"))
 
     def record_if_any(self, stage: str, kind: type[R]) -> R | None:
-        return self.record(stage, kind) if self._record_path(stage).exists() else None
+        """None also where the record is damaged, so that running the stage again mends it."""
+        try:
+            return self.record(stage, kind)
+        except (FileNotFoundError, ValueError):
+            return None
 
     def save_record(self, stage: str, record: StageRecord) -> None:
-        with atomic(self._record_path(stage)) as path:
-            path.write_text(record.model_dump_json(), encoding="utf-8")
+        write_text(self._record_path(stage), record.model_dump_json())
 
     def _record_path(self, stage: str) -> Path:
-        return self.store(stage).folder / "record.json"
+        return self.store(stage).folder / RECORD

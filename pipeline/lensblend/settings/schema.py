@@ -2,30 +2,41 @@
 
 from pathlib import Path
 
+from pydantic import field_validator
+
 from lensblend.settings.base import Section
 from lensblend.settings.instrument import Instrument
 from lensblend.settings.models import ModelSettings, Observations
 from lensblend.settings.reduction import ImageSettings, KernelSettings, ReferenceSettings
+from lensblend.settings.target import Target
 
+__all__ = ["FORMAT", "Settings", "Target"]
 
-class Target(Section):
-    """A rough position: x and y (1-based) in `frame`, or ra and dec in degrees."""
-
-    frame: str | None = None
-    x: float | None = None
-    y: float | None = None
-    ra: float | None = None
-    dec: float | None = None
-    window: int | None = None
+FORMAT = 1
+DEFAULT_MODELS = {"fitted": ModelSettings(fit="point-lens")}
 
 
 class Settings(Section):
+    format: int = FORMAT
     frames: tuple[Path, ...] = ()  # files, folders or globs
     target: Target = Target()
     instrument: Instrument = Instrument()
     reference: ReferenceSettings = ReferenceSettings()
     kernel: KernelSettings = KernelSettings()
     images: ImageSettings = ImageSettings()
-    models: dict[str, ModelSettings] = {"fitted": ModelSettings(fit="point-lens")}
+    models: dict[str, ModelSettings] = DEFAULT_MODELS
     observations: dict[str, Observations] = {}
     zero_points: dict[str, float] = {}  # by band: the magnitude of one flux unit
+
+    @field_validator("frames", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: object) -> object:
+        sources = [value] if isinstance(value, str | Path) else value
+        if isinstance(sources, list) and "" in sources:
+            raise ValueError('a path is empty. Write "." for the folder of the settings file')
+        return sources
+
+    @field_validator("models")
+    @classmethod
+    def _default_if_empty(cls, models: dict[str, ModelSettings]) -> dict[str, ModelSettings]:
+        return models or dict(DEFAULT_MODELS)

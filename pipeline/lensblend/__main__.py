@@ -1,0 +1,5 @@
+"""`python -m lensblend`."""
+
+from lensblend.cli import main
+
+main()

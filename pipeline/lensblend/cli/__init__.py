@@ -1,0 +1,34 @@
+"""The command line. Whatever is slow to import is imported by the command that needs it."""
+
+import logging
+import os
+import sys
+
+from lensblend.errors import InputError, LensblendError
+from lensblend.execution.threads import ONE_THREAD
+
+log = logging.getLogger(__name__)
+
+
+def main() -> None:
+    os.environ.update(ONE_THREAD)  # before numpy is imported, so that it starts no threads
+    from lensblend.cli.commands import app
+    from lensblend.cli.terminal import Terminal
+
+    Terminal.open()
+    try:
+        app(prog_name="lensblend")
+    except LensblendError as error:
+        log.error("%s", error)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:
+        log.debug("The traceback:", exc_info=True)
+        if isinstance(error, OSError):
+            log.error("%s. Check the path, its permissions and the space on its disk.", error)
+        else:
+            log.error("Unexpected %s: %s. Please report it, with what --verbose prints.", type(error).__name__, error)
+        sys.exit(1)
+    except SystemExit as stop:
+        if stop.code == 130:  # typer's status for Ctrl-C
+            log.warning("Interrupted. The same command resumes where this one stopped.")
+        raise

@@ -1,0 +1,142 @@
+"""The commands and their options."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lensblend import __version__
+from lensblend.cli.terminal import Terminal, printable, table
+
+# Repeated from stages/order.py, whose imports would take --help several seconds. A test holds the two together.
+STAGE_HELP = {
+    "ingest": "Read and calibrate the frames.",
+    "register": "Put all frames on one pixel grid.",
+    "match": "Build each band's reference, and fit the kernels.",
+    "rescale": "Put the frames on one flux scale, and check it.",
+    "photometry": "Measure the source's position and light curve.",
+    "model": "Find each model's magnifications, F_s and F_b.",
+    "images": "Form the images B and S.",
+    "diagnose": "Say what the blend is, and which models it rules out.",
+    "report": "Write report.html and its figures.",
+}
+
+_FRAMES_HELP = "FITS files, folders (searched below too) or globs."
+Frames = Annotated[list[str], typer.Argument(metavar="FRAMES...", help=_FRAMES_HELP, show_default=False)]
+Out = Annotated[Path, typer.Argument(metavar="OUT", help="The output folder of a run.", show_default=False)]
+OutOption = Annotated[Path, typer.Option("--out", metavar="OUT", help="The output folder.", show_default=False)]
+Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="The settings file.")]
+Jobs = Annotated[int | None, typer.Option("--jobs", metavar="N", min=1, help="Processes. By default, one a core.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Print all that goes into the log.")]
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"lensblend {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    context: typer.Context,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    """Images of a microlensing event's blend and source, from survey frames to a verdict."""
+    context.obj = quiet, verbose
+    Terminal.open(quiet=quiet, verbose=verbose)
+
+
+def _terminal(context: typer.Context, quiet: bool, verbose: bool) -> Terminal:
+    """--quiet and --verbose may stand before the command or after it."""
+    return Terminal.open(quiet=quiet or context.obj[0], verbose=verbose or context.obj[1])
+
+
+@app.command()
+def run(
+    context: typer.Context,
+    out: OutOption,
+    frames: Annotated[list[str] | None, typer.Argument(metavar="[FRAMES]...", help=_FRAMES_HELP)] = None,
+    config: Config = None,
+    jobs: Jobs = None,
+    new_reference: Annotated[bool, typer.Option("--new-reference", help="Choose grid and references afresh.")] = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Run every stage that is out of date.
+
+    With neither FRAMES nor --config, those of the last run in OUT serve again.
+    """
+    from lensblend.reduce import run_event
+
+    terminal = _terminal(context, quiet, verbose)
+    run_event(frames or [], config, out, jobs=jobs, progress=terminal, new_reference=new_reference)
+
+    from lensblend.cli.summary import show_remarks, show_results
+    from lensblend.stages.order import STAGES
+    from lensblend.stages.state import name_of
+    from lensblend.workspace import Workspace
+
+    show_remarks(terminal, Workspace(out), [name_of(stage) for stage in STAGES])
+    show_results(terminal, Workspace(out))
+
+
+@app.command()
+def status(out: Out) -> None:
+    """Say which stages are out of date, and why."""
+    from lensblend.stages.order import STAGES
+    from lensblend.stages.setup import Setup
+    from lensblend.stages.state import statuses
+    from lensblend.workspace import Workspace
+
+    found = statuses(STAGES, Setup.remembered(out).settings(), Workspace(out))
+    rows = [(each.stage, each.condition + (f": {each.why}" if each.why else "")) for each in found]
+    print(printable(table(["stage", "status"], rows)))
+
+
+@app.command()
+def inspect(
+    frames: Frames,
+    config: Config = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON list.")] = False,
+) -> None:
+    """Show what is read from each header, and from which card."""
+    from lensblend.frames.inspection import inspect_frames
+    from lensblend.settings.base import absolute
+    from lensblend.settings.loader import load_settings
+    from lensblend.settings.schema import Settings
+
+    settings = load_settings(config) if config else Settings()
+    found = inspect_frames([absolute(source) for source in frames], settings.instrument)
+    if as_json:
+        print(json.dumps([each.as_json() for each in found], indent=2, allow_nan=False))
+        return
+    for each in found:
+        print(printable(f"{each.as_json()['file']}\n{table(['what', 'value', 'from'], each.rows())}\n"))
+
+
+def _stage_command(name: str) -> Callable[..., None]:
+    def command(
+        context: typer.Context, out: Out, jobs: Jobs = None, quiet: Quiet = False, verbose: Verbose = False
+    ) -> None:
+        from lensblend.reduce import run_stage
+
+        terminal = _terminal(context, quiet, verbose)
+        run_stage(name, out, jobs=jobs, progress=terminal)
+
+        from lensblend.cli.summary import show_remarks
+        from lensblend.workspace import Workspace
+
+        show_remarks(terminal, Workspace(out), [name])
+
+    return command
+
+
+for _name, _help in STAGE_HELP.items():
+    app.command(_name, help=f"Stage: {_help[0].lower()}{_help[1:]}")(_stage_command(_name))

@@ -1,0 +1,49 @@
+"""The end of a run: what was found, what was set aside, and where to look."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+
+from lensblend.cli.terminal import Terminal, table
+from lensblend.marker import LOG, RESULTS
+from lensblend.records.base import StageRecord
+from lensblend.workspace import Workspace
+
+MOST_FRAMES_LISTED = 20
+PLACES = {"Report": "report.html", "Picture": "summary.png", "Results": RESULTS}
+
+log = logging.getLogger(__name__)
+
+
+class _Remarks(StageRecord):
+    """The part of any stage's record that is meant for the user."""
+
+    notes: list[str] = []
+
+
+def show_remarks(terminal: Terminal, workspace: Workspace, stages: Sequence[str]) -> None:
+    records = {stage: workspace.record(stage, _Remarks) for stage in stages}
+    for stage, record in records.items():
+        for note in record.notes:
+            terminal.say(f"{stage}: {note}")
+    set_aside = [f"  {name}: {reason}" for record in records.values() for name, reason in record.set_aside.items()]
+    if set_aside:
+        terminal.say("\n".join([f"Frames set aside: {len(set_aside)}", *set_aside[:MOST_FRAMES_LISTED]]))
+    if len(set_aside) > MOST_FRAMES_LISTED:
+        terminal.say(f"  and {len(set_aside) - MOST_FRAMES_LISTED} more, listed in {workspace.root / LOG}")
+    for stage, record in records.items():
+        for warning in record.warnings:
+            log.warning("%s: %s", stage, warning)
+
+
+def show_results(terminal: Terminal, workspace: Workspace) -> None:
+    try:
+        from lensblend.stages.results import summary_rows
+    except ModuleNotFoundError:
+        return
+
+    terminal.say(f"\n{table(*summary_rows(workspace))}\n")
+    for label, name in PLACES.items():
+        if (workspace.root / name).exists():
+            terminal.say(f"{label}: {workspace.root / name}")

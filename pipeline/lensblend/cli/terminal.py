@@ -1,0 +1,85 @@
+"""What the user sees: bars on a terminal, plain lines in a file. Results go to stdout, and all else to stderr."""
+
+from __future__ import annotations
+
+import io
+import logging
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+from rich import progress as bars
+from rich.console import Console
+
+from lensblend.logs import PACKAGE_LOG
+from lensblend.progress import Progress
+
+_PREFIXES = {logging.WARNING: ("Warning: ", "yellow"), logging.ERROR: ("Error: ", "red")}
+
+
+def printable(text: str) -> str:
+    """File names and header cards may hold control characters, which a terminal would obey."""
+    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Aligned columns, never cut or folded, so that they can be searched and pasted."""
+    cells = [list(headers), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+class Terminal(logging.Handler, Progress):
+    def __init__(self, level: int) -> None:
+        super().__init__(level)
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._bars: bars.Progress | None = None
+
+    @classmethod
+    def open(cls, *, quiet: bool = False, verbose: bool = False) -> Terminal:
+        """Takes the place of the terminal that was open before."""
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # σ, in an ASCII locale
+        terminal = cls(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+        PACKAGE_LOG.handlers = [handler for handler in PACKAGE_LOG.handlers if not isinstance(handler, cls)]
+        PACKAGE_LOG.addHandler(terminal)
+        PACKAGE_LOG.setLevel(logging.DEBUG)
+        return terminal
+
+    @property
+    def quiet(self) -> bool:
+        return self.level > logging.INFO
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix, style = _PREFIXES.get(record.levelno, ("", None))
+        self._console.print(prefix + printable(self.format(record)), style=style)
+
+    def say(self, text: str = "") -> None:
+        if not self.quiet:
+            print(printable(text), flush=True)
+
+    @contextmanager
+    def task(self, label: str, total: int) -> Iterator[Callable[[], None]]:
+        if self.quiet or not total or not self._console.is_terminal:
+            yield lambda: None
+            return
+        shown = self._bars = self._bars or self._new_bars()
+        task = shown.add_task(printable(label), total=total)
+        shown.start()
+        try:
+            yield partial(shown.advance, task)
+        finally:
+            shown.remove_task(task)
+            if not shown.tasks:
+                shown.stop()
+
+    def close(self) -> None:
+        if self._bars:  # a stage that failed in mid-task must not leave the cursor hidden
+            self._bars.stop()
+        super().close()
+
+    def _new_bars(self) -> bars.Progress:
+        label = bars.TextColumn("{task.description}", markup=False)
+        columns = label, bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
+        return bars.Progress(*columns, console=self._console, transient=True, refresh_per_second=4)

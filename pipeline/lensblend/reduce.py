@@ -1,0 +1,56 @@
+"""The real stages, joined to the runner."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lensblend.execution.pool import local_executor
+from lensblend.progress import Progress
+
+if TYPE_CHECKING:
+    from lensblend.stages.runner import Runner
+
+PRELOAD = ["lensblend.stages.order"]
+
+
+def run_event(
+    frames: Sequence[str | Path],
+    config: Path | None,
+    out: Path,
+    *,
+    jobs: int | None,
+    progress: Progress,
+    new_reference: bool = False,
+) -> None:
+    with _runner(out, jobs, progress, given=(frames, config)) as runner:
+        runner.run(new_reference_from="register" if new_reference else None)
+
+
+def run_stage(name: str, out: Path, *, jobs: int | None, progress: Progress) -> None:
+    with _runner(out, jobs, progress) as runner:
+        runner.run_alone(name)
+
+
+@contextmanager
+def _runner(
+    out: Path, jobs: int | None, progress: Progress, given: tuple[Sequence[str | Path], Path | None] | None = None
+) -> Iterator[Runner]:
+    with local_executor(jobs, preload=PRELOAD) as executor:
+        # Imported only now, while the workers import the same
+        from lensblend.stages.order import STAGES
+        from lensblend.stages.runner import Runner
+        from lensblend.stages.setup import Setup
+        from lensblend.workspace import Workspace
+
+        try:
+            from lensblend.stages.results import write_results
+        except ModuleNotFoundError:
+
+            def write_results(workspace, done):  # type: ignore
+                return None
+
+        setup = Setup.given(*given, out) if given else Setup.remembered(out)
+        yield Runner(STAGES, write_results, Workspace(out), setup, executor, progress)
