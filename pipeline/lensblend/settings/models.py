@@ -1,17 +1,58 @@
 """The [models.NAME] tables, and the [observations.NAME] tables that their fits also use."""
 
 from pathlib import Path
+from typing import Annotated, Literal, Self
 
+from pydantic import Field, model_validator
+
+from lensblend.lensing.parameters import BINARY, DATES, POINT_LENS, check_names, check_values
 from lensblend.settings.base import Section
 
 
 class ModelSettings(Section):
+    """One of four kinds: `parameters`; `fit`, with or without them; `table`; or `source_fraction` and `baseline`."""
+
     parameters: dict[str, float] | None = None
     table: Path | None = None
-    fit: str | None = None
-    source_fraction: float | None = None
+    fit: Literal["point-lens", "binary-lens"] | None = None
+    source_fraction: Annotated[float, Field(gt=0)] | None = None
     baseline: tuple[float, float] | None = None
+    fixed: tuple[str, ...] = ()  # the parameters that a fit leaves alone
+    limb_darkening: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}  # the linear coefficient u, by band
+    time_offset: float | None = None  # added to the table's dates
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> Self:
+        lens = self.parameters is not None or self.fit is not None
+        if (self.source_fraction is None) != (self.baseline is None):
+            raise ValueError("`source_fraction` and `baseline` go together. Give both.")
+        if sum([lens, self.table is not None, self.baseline is not None]) != 1:
+            raise ValueError("A model is one of: `parameters`, a `fit`, a `table` or a `source_fraction`. Give one.")
+        if self.baseline is not None and self.baseline[0] == self.baseline[1]:
+            raise ValueError("`baseline` must be two different dates.")
+        if self.time_offset is not None and self.table is None:
+            raise ValueError("`time_offset` applies only to a `table`. Remove it.")
+        if self.fixed and self.fit is None:
+            raise ValueError("`fixed` applies only to a `fit`. Remove it, or add one.")
+        if self.limb_darkening and "rho" not in (self.parameters or {}):
+            raise ValueError("`limb_darkening` needs a finite source. Add rho to `parameters`.")
+        if lens:
+            self._check_parameters(self.parameters or {})
+        return self
+
+    def _check_parameters(self, parameters: dict[str, float]) -> None:
+        if self.fit == "point-lens" and any(name in parameters for name in BINARY):
+            raise ValueError('s, q and alpha describe a binary lens. Use fit = "binary-lens", or remove them.')
+        if self.fit == "binary-lens" and not parameters:
+            raise ValueError("A binary lens is only refined, never searched for. Give a start in `parameters`.")
+        check_names(parameters, {None: POINT_LENS, "point-lens": (), "binary-lens": BINARY}[self.fit])
+        check_values({name: value for name, value in parameters.items() if name not in DATES})  # they may be short
+        if unknown := [name for name in self.fixed if name not in parameters]:
+            raise ValueError(f"`fixed` names {', '.join(unknown)}, for which `parameters` gives no value.")
 
 
 class Observations(Section):
     file: Path
+    band: str | None = None  # chooses the limb darkening, and the rows of a file that holds several bands
+    values: Literal["magnitudes", "fluxes"] | None = None  # where the file does not tell
+    time_offset: float | None = None  # added to the file's dates

@@ -1,0 +1,97 @@
+"""A(t) of single and binary lenses, in MulensModel 3's conventions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lensblend.arrays import Array
+from lensblend.errors import InputError
+from lensblend.lensing.parallax import sun_offsets
+from lensblend.lensing.parameters import Parameters, check_names, check_values
+
+ABSOLUTE_TOLERANCE = 1e-3
+RELATIVE_TOLERANCE = 1e-4  # VBMicrolensing stops at whichever of the two it meets first
+CLOSEST = 1e-8  # Einstein radii: a point source exactly behind the lens would be infinitely bright
+FAR = 1e3  # beyond this, A − 1 is under 1e-11 and the binary's polynomial loses its roots
+
+
+def magnification(
+    times: ArrayLike,
+    parameters: Parameters,
+    *,
+    limb_darkening: float = 0.0,
+    coordinates: tuple[float, float] | None = None,
+) -> Array:
+    """The magnification at each of a list of full HJDs.
+
+    `parameters` holds t_0, u_0 and t_E; with rho for a finite source; s, q and alpha (degrees) for a binary lens; and
+    pi_E_N, pi_E_E and optionally t_0_par for annual parallax, which needs `coordinates`, (ra, dec) in degrees.
+    `limb_darkening` is the linear coefficient u.
+
+    >>> magnification([2457000.0], {"t_0": 2457000.0, "u_0": 1.0, "t_E": 20.0}).round(4)
+    array([1.3416])
+    """
+    times = np.asarray(times, float).ravel()
+    check_names(parameters)
+    check_values(parameters)
+    if not np.isfinite(times).all():
+        raise InputError("Every time must be a finite number.")
+    if not 0 <= limb_darkening <= 1:
+        raise InputError(f"The limb-darkening coefficient {limb_darkening} must lie between 0 and 1.")
+    along, across = _trajectory(times, parameters, coordinates)
+    if "s" in parameters:
+        return _binary_lens(along, across, parameters, limb_darkening)
+    if "rho" in parameters:
+        return _finite_source(np.hypot(along, across), parameters["rho"], limb_darkening)
+    return point_lens(np.hypot(along, across))
+
+
+def point_lens(separation: Array) -> Array:
+    """Paczyński's magnification of a point source at this many Einstein radii from a point lens."""
+    square = np.clip(separation, CLOSEST, 1 / CLOSEST) ** 2
+    return (square + 2) / np.sqrt(square * (square + 4))
+
+
+def _trajectory(times: Array, parameters: Parameters, coordinates: tuple[float, float] | None) -> tuple[Array, Array]:
+    """The source's place along and across its motion at t_0_par, in Einstein radii."""
+    along = (times - parameters["t_0"]) / parameters["t_E"]
+    across = np.full_like(along, parameters["u_0"])
+    if "pi_E_N" not in parameters:
+        return along, across
+    if coordinates is None or not np.isfinite(coordinates).all():
+        raise InputError("Parallax needs the event's position on the sky. Give ra and dec under [target].")
+    north, east = sun_offsets(times, parameters.get("t_0_par", parameters["t_0"]), coordinates)
+    pi_north, pi_east = parameters["pi_E_N"], parameters["pi_E_E"]
+    return along + north * pi_north + east * pi_east, across - north * pi_east + east * pi_north
+
+
+def _finite_source(separation: Array, rho: float, limb_darkening: float) -> Array:
+    result, solver = point_lens(separation), _solver(limb_darkening)
+    near = separation < min(100 * rho, FAR)  # further out, the source's size changes A by about 1e-5 of itself
+    result[near] = [solver.ESPLMag2(u, rho) for u in np.maximum(separation[near], 1e-4 * rho).tolist()]
+    return result
+
+
+def _binary_lens(along: Array, across: Array, parameters: Parameters, limb_darkening: float) -> Array:
+    alpha, s, q = np.radians(parameters["alpha"]), parameters["s"], parameters["q"]
+    near = np.hypot(along, across) < FAR
+    x = -along[near] * np.cos(alpha) + across[near] * np.sin(alpha)
+    y = -along[near] * np.sin(alpha) - across[near] * np.cos(alpha)
+    places, solver = zip(x.tolist(), y.tolist(), strict=True), _solver(limb_darkening)
+    result = np.ones_like(along)
+    if "rho" in parameters:
+        result[near] = [solver.BinaryMag2(s, q, *place, parameters["rho"]) for place in places]
+    else:
+        result[near] = [solver.BinaryMag0(s, q, *place) for place in places]
+    return result
+
+
+def _solver(limb_darkening: float) -> Any:
+    from VBMicrolensing import VBMicrolensing
+
+    solver = VBMicrolensing()
+    solver.Tol, solver.RelTol, solver.a1 = ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE, limb_darkening
+    return solver

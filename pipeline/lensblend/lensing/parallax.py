@@ -1,0 +1,34 @@
+"""Annual parallax, in the geocentric frame of Gould (2004).
+
+The Earth's orbit comes from ERFA, as in MulensModel. VBMicrolensing's own parallax reads a table of the Sun without
+checking its bounds, and a date outside that table ends the process.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import erfa
+import numpy as np
+
+from lensblend.arrays import Array
+from lensblend.errors import InputError
+from lensblend.lensing.parameters import FIRST_DATE, LAST_DATE
+
+
+def sun_offsets(times: Array, t_0_par: float, coordinates: tuple[float, float]) -> Array:
+    """How far the Sun, seen from the Earth, has strayed from uniform motion since t_0_par: north and east, in au."""
+    return _sun_offsets(np.asarray(times, float).tobytes(), t_0_par, *coordinates)
+
+
+@lru_cache(maxsize=64)  # a fit asks thousands of times about the same dates
+def _sun_offsets(packed_times: bytes, t_0_par: float, ra: float, dec: float) -> Array:
+    times = np.frombuffer(packed_times)
+    if ((times < FIRST_DATE) | (times > LAST_DATE)).any():
+        raise InputError("Parallax needs full Julian dates between the years 1900 and 2100.")
+    earth, reference = erfa.epv00(times, 0.0)[1], erfa.epv00(t_0_par, 0.0)[1]
+    stray = reference["p"] + np.outer(times - t_0_par, reference["v"]) - earth["p"]
+    ra, dec = np.radians(ra), np.radians(dec)
+    north = [-np.sin(dec) * np.cos(ra), -np.sin(dec) * np.sin(ra), np.cos(dec)]
+    east = [-np.sin(ra), np.cos(ra), 0.0]
+    return np.array([north, east]) @ stray.T

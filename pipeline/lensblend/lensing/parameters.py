@@ -1,0 +1,56 @@
+"""A lens model's parameters, with MulensModel 3's names and units, and the range in which each is computed."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+
+from lensblend.errors import InputError
+
+Parameters = Mapping[str, float]
+
+POINT_LENS = ("t_0", "u_0", "t_E")
+BINARY = ("s", "q", "alpha")
+PARALLAX = ("pi_E_N", "pi_E_E")
+DATES = ("t_0", "t_0_par")
+
+FIRST_DATE, LAST_DATE = 2415021.0, 2488069.0  # 1900 to 2100, the span of the Earth's ephemeris
+
+# Wider than any published event needs, and narrow enough that VBMicrolensing stays inside its tables.
+LIMITS = {
+    "t_0": (FIRST_DATE, LAST_DATE),
+    "u_0": (-100.0, 100.0),
+    "t_E": (1e-3, 1e5),
+    "rho": (1e-5, 10.0),
+    "s": (0.01, 100.0),
+    "q": (1e-7, 1e7),
+    "alpha": (-720.0, 720.0),
+    "pi_E_N": (-100.0, 100.0),
+    "pi_E_E": (-100.0, 100.0),
+    "t_0_par": (FIRST_DATE, LAST_DATE),
+}
+
+
+def check_names(parameters: Parameters, required: tuple[str, ...] = POINT_LENS) -> None:
+    """Refuse a name that is unknown, and an effect that is only partly described."""
+    for name in parameters:
+        if name not in LIMITS:
+            known = {key.lower(): key for key in LIMITS}
+            near = difflib.get_close_matches(name.lower(), known, n=1)
+            advice = f"Did you mean {known[near[0]]}?" if near else f"The parameters are {', '.join(LIMITS)}."
+            raise InputError(f"{name!r} is not a lens parameter. {advice}")
+    needed = [*required]
+    if any(name in parameters for name in BINARY):
+        needed += [*POINT_LENS, *BINARY]
+    if any(name in parameters for name in (*PARALLAX, "t_0_par")):
+        needed += PARALLAX
+    if missing := [name for name in dict.fromkeys(needed) if name not in parameters]:
+        raise InputError(f"`parameters` lacks {', '.join(missing)}, which this kind of model needs.")
+
+
+def check_values(parameters: Parameters) -> None:
+    for name, value in parameters.items():
+        low, high = LIMITS[name]
+        if not low <= value <= high:
+            advice = " Leave it out for a point source." if name == "rho" and value < low else ""
+            raise InputError(f"{name} = {value:.10g} must lie between {low:.10g} and {high:.10g}.{advice}")

@@ -1,0 +1,157 @@
+"""χ² of several light curves as a function of the lens parameters, with each curve's two fluxes solved exactly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lensblend.arrays import Array
+from lensblend.lensing.curves import LightCurve, Line
+from lensblend.lensing.parameters import BINARY, LIMITS, PARALLAX, Parameters
+
+Predict = Callable[[Parameters], Sequence[Array]]  # the magnifications of every light curve
+
+LOGARITHMIC = ("t_E", "rho", "s", "q")
+# A light curve that cannot tell F_s from F_b would let a fit run off to u_0 = ∞ or t_E = ∞.
+WIDEST_U_0, LONGEST_T_E, LARGEST_PARALLAX = 3.0, 3000.0, 10.0
+MAX_STEPS = 150
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One free parameter as the optimiser sees it: 0 at the start, and 1 for a change that reshapes the curve."""
+
+    name: str
+    start: float
+    unit: float
+    step: float  # for derivatives, in the optimiser's units
+    limits: tuple[float, float]
+
+    def value(self, x: float) -> float:
+        value = self.start * np.exp(x * self.unit) if self.name in LOGARITHMIC else self.start + x * self.unit
+        return float(min(max(value, LIMITS[self.name][0]), LIMITS[self.name][1]))
+
+    def place(self, value: float) -> float:
+        return float(np.log(value / self.start) if self.name in LOGARITHMIC else value - self.start) / self.unit
+
+    def slope(self, x: float) -> float:
+        return self.unit * (self.value(x) if self.name in LOGARITHMIC else 1.0)
+
+
+def make_axis(name: str, start: Parameters) -> Axis:
+    reach = max(abs(start["u_0"]), start.get("rho", 0.0), 1e-3)  # in Einstein radii
+    unit = {"t_0": reach * start["t_E"], "u_0": reach, "alpha": 30.0}.get(name, 0.5)
+    if "rho" not in start:
+        step = 1e-5
+    elif name == "rho":
+        step = 0.04
+    else:
+        # A finite source's magnification is only good to a tolerance, which a smaller step would measure instead.
+        shift = min(start["rho"] / 50, 1e-3)
+        step = shift / reach if name in ("t_0", "u_0") or "s" not in start else shift * (10 if name == "q" else 1)
+    if name == "t_0":
+        step = max(step, 1e-6 / unit)  # a full Julian date is held to 5e-10 days
+    return Axis(name, start[name], unit, step, _limits(name, start))
+
+
+def _limits(name: str, start: Parameters) -> tuple[float, float]:
+    low, high = LIMITS[name]
+    usual = {"u_0": WIDEST_U_0, "t_E": LONGEST_T_E, **dict.fromkeys(PARALLAX, LARGEST_PARALLAX)}
+    if name in usual:
+        furthest = usual[name] if abs(start[name]) <= usual[name] else 3 * abs(start[name])
+        low, high = max(low, -furthest), min(high, furthest)
+    if name == "u_0" and not any(other in start for other in (*BINARY, *PARALLAX)):
+        return (0.0, high) if start[name] >= 0 else (low, 0.0)  # its sign means nothing
+    return low, high
+
+
+@dataclass(frozen=True)
+class Problem:
+    curves: Sequence[LightCurve]
+    predict: Predict
+    start: Parameters
+    axes: tuple[Axis, ...]
+    weights: Sequence[Array]  # 1/σ² for each point, 0 to leave it out
+
+    @classmethod
+    def of(cls, curves: Sequence[LightCurve], predict: Predict, start: Parameters, free: Sequence[str]) -> Problem:
+        axes = tuple(make_axis(name, start) for name in free)
+        return cls(curves, predict, start, axes, [curve.error**-2.0 for curve in curves])
+
+    def weighted(self, kept: Sequence[Array], scales: Sequence[float] | None = None) -> Problem:
+        """The same problem on the kept points, with each curve's quoted errors multiplied by its scale."""
+        parts = zip(self.curves, kept, scales or [1.0] * len(kept), strict=True)
+        return replace(self, weights=[keep / (curve.error * scale) ** 2 for curve, keep, scale in parts])
+
+    @cached_property
+    def bounds(self) -> Array:
+        return np.array([[axis.place(limit) for limit in axis.limits] for axis in self.axes]).reshape(-1, 2).T
+
+    def parameters(self, x: Array) -> dict[str, float]:
+        return {**self.start, **{axis.name: axis.value(place) for axis, place in zip(self.axes, x, strict=True)}}
+
+    def place(self, parameters: Parameters) -> Array:
+        return np.array([axis.place(parameters[axis.name]) for axis in self.axes])
+
+    def lines(self, x: Array) -> list[Line]:
+        return [Line(*pair) for pair in zip(self.predict(self.parameters(x)), self.weights, strict=True)]
+
+    def fluxes(self, x: Array) -> Array:
+        """F_s and the offset, a row for each curve."""
+        return np.array([line.fit(curve.flux) for line, curve in zip(self.lines(x), self.curves, strict=True)])
+
+    def pulls(self, x: Array) -> list[Array]:
+        """Every point's residual over its quoted error, left out or not."""
+        pairs = zip(self.lines(x), self.curves, strict=True)
+        return [line.residuals(curve.flux) / curve.error for line, curve in pairs]
+
+    def residuals(self, x: Array) -> Array:
+        parts = zip(self.lines(x), self.curves, self.weights, strict=True)
+        return np.concatenate([line.residuals(curve.flux) * np.sqrt(weight) for line, curve, weight in parts])
+
+    def chi2(self, x: Array) -> float:
+        return float((self.residuals(x) ** 2).sum())
+
+    def gradients(self, x: Array) -> list[Array]:
+        """For each curve, the derivative of the model's flux at fixed F_s: a row for each axis."""
+        slopes = [np.empty((len(self.axes), curve.times.size)) for curve in self.curves]
+        for index, axis in enumerate(self.axes):
+            step = axis.step * (np.arange(x.size) == index)
+            above, below = (self.predict(self.parameters(x + side * step)) for side in (1, -1))
+            for slope, high, low in zip(slopes, above, below, strict=True):
+                slope[index] = (high - low) / (2 * axis.step)
+        return [slope * f_s for slope, f_s in zip(slopes, self.fluxes(x)[:, 0], strict=True)]
+
+    def jacobian(self, x: Array) -> Array:
+        """Of `residuals`, in Kaufman's (1975) form: the gradients, less what the two fluxes can absorb."""
+        parts = zip(self.lines(x), self.gradients(x), self.weights, strict=True)
+        return -np.hstack([line.residuals(gradient) * np.sqrt(weight) for line, gradient, weight in parts]).T
+
+    def solve(self, x: Array, *, hold: int | None = None, tolerance: float = 1e-7) -> Array:
+        """The nearest minimum of χ², with the axis of index `hold` kept where it is."""
+        from scipy.optimize import least_squares
+
+        moving = np.arange(x.size) != hold
+        if not moving.any():
+            return x
+        x = np.clip(x, *self.bounds)
+
+        def moved(change: Array) -> Array:
+            whole = x.copy()
+            whole[moving] += change - 1
+            return whole
+
+        # Started from ones, because the first trust region is as large as the start.
+        with np.errstate(divide="ignore", invalid="ignore"):  # a light curve with no event has no gradient
+            found = least_squares(
+                lambda change: self.residuals(moved(change)),
+                np.ones(moving.sum()),
+                lambda change: self.jacobian(moved(change))[:, moving],
+                bounds=tuple((self.bounds - x + 1)[:, moving]),
+                ftol=tolerance,
+                max_nfev=MAX_STEPS,
+            )
+        return moved(found.x)

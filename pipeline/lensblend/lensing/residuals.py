@@ -1,0 +1,94 @@
+"""What a fit's residuals say: which points are outliers, how far to trust the errors, and whether the model fits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from lensblend.arrays import Array, robust_sigma
+from lensblend.lensing.curves import LightCurve
+
+OUTLIER_SIGMAS = 4.5
+MOST_OUTLIERS = 0.1  # a larger share of the points is the model's fault
+FEATURE_POINTS, FEATURE_SIGMAS = 3, 2.5  # so many in a row, so far to one side, are a feature and not outliers
+WORST_ERRORS = 3.0  # quoted errors may be too small by this factor before the scatter counts against the model
+
+
+def spikes(curve: LightCurve) -> Array:
+    """Points far from the median of their neighbours. With no model to ask, a sharp peak is among them."""
+    if curve.flux.size < 8:
+        return np.zeros(curve.flux.size, bool)
+    windows = sliding_window_view(np.pad(curve.flux, 2, mode="reflect"), 5)
+    pulls = (curve.flux - np.median(windows, axis=1)) / curve.error
+    far = np.abs(pulls) > OUTLIER_SIGMAS * max(1.0, robust_sigma(pulls))
+    return far & (np.argsort(np.argsort(-np.abs(pulls))) < 2 * MOST_OUTLIERS * pulls.size)
+
+
+def find_outliers(pulls: Sequence[Array], design: Array) -> list[Array]:
+    """For each curve, the lone points that the others refute.
+
+    `design` is the derivative of all the pulls by every fitted number. Each point is judged against the fit made
+    without it, so that one on the peak can neither hide by bending the fit, nor be blamed for an extrapolation.
+    """
+    values, edges = np.concatenate(pulls), np.cumsum([part.size for part in pulls])[:-1]
+    basis, strength, _ = np.linalg.svd(design / (np.linalg.norm(design, axis=0) + 1e-300), full_matrices=False)
+    basis = basis[:, strength > 1e-9]
+    out = np.zeros(values.size, bool)
+    most = max(1, int(MOST_OUTLIERS * values.size)) if values.size - basis.shape[1] >= 5 else 0
+    while True:
+        sigmas = np.concatenate([_in_sigmas(part) for part in np.split(_studentised(values, basis, out), edges)])
+        worst = np.argmax(np.abs(sigmas) * ~out)
+        if abs(sigmas[worst]) < OUTLIER_SIGMAS or out.sum() == most:
+            break
+        out[worst] = True
+    out &= np.abs(sigmas) >= OUTLIER_SIGMAS
+    return [far & ~_features(part) for far, part in zip(np.split(out, edges), np.split(sigmas, edges), strict=True)]
+
+
+def _studentised(values: Array, basis: Array, out: Array) -> Array:
+    solver = basis @ np.linalg.pinv(basis[~out].T @ basis[~out], hermitian=True)
+    leverage = (solver * basis).sum(axis=1)
+    residuals = values - solver @ (basis[~out].T @ values[~out])
+    return residuals / np.sqrt(np.maximum(np.where(out, 1 + leverage, 1 - leverage), 1e-6))
+
+
+def _in_sigmas(pulls: Array) -> Array:
+    return pulls / max(1.0, robust_sigma(pulls))
+
+
+def _features(sigmas: Array) -> Array:
+    side = np.sign(sigmas) * (np.abs(sigmas) > FEATURE_SIGMAS)
+    run = np.concatenate([[0], np.cumsum(np.diff(side) != 0)])
+    return (side != 0) & (np.bincount(run)[run] >= FEATURE_POINTS)
+
+
+def scatter_factor(pulls: Array, freedom: float) -> float:
+    """The factor on the quoted errors that makes χ² no more than its degrees of freedom."""
+    return float(np.sqrt(max(1.0, (pulls**2).sum() / freedom))) if freedom >= 1 else 1.0
+
+
+def correlation_factor(pulls: Array) -> float:
+    """The further factor where each residual resembles the last, as a night's systematic error makes it."""
+    power = pulls @ pulls
+    if power < 0.25 * pulls.size:  # whatever pattern there is lies well inside the errors
+        return 1.0
+    correlation = min(pulls[1:] @ pulls[:-1] / power, 0.8)
+    significant = correlation > 2 / np.sqrt(pulls.size)
+    return float(np.sqrt((1 + correlation) / (1 - correlation))) if significant else 1.0
+
+
+def rejects(pulls: Array, freedom: float) -> bool:
+    """Whether these residuals plainly speak against the model: as a whole, or along any stretch of time.
+
+    Real errors are often too small, so the yardstick is the scatter from one point to the next.
+    """
+    if freedom < 1:
+        return False
+    pulls = pulls / np.clip(robust_sigma(np.diff(pulls)) / np.sqrt(2), 1.0, WORST_ERRORS)
+    if pulls @ pulls > 3 * freedom + 6 * np.sqrt(2 * freedom) + 10:
+        return True
+    sums = np.concatenate([[0.0], np.cumsum(pulls)])
+    lengths = 2 ** np.arange(1, int(np.log2(pulls.size)) + 1)
+    return any(np.abs(sums[n:] - sums[:-n]).max() / n > 1.5 + 7 / np.sqrt(n) for n in lengths)

@@ -1,0 +1,63 @@
+"""What a user must be told about a model's fit to the light curves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from lensblend.lensing.fit import CurveFit, Fit
+from lensblend.lensing.problem import WIDEST_U_0
+from lensblend.stages.model_job import listing
+
+NOTABLE_FACTOR = 1.2  # chance alone gives smaller ones; `Fluxes.error_factor` records them all
+LOOSE = 0.3  # of F_s
+
+
+def is_adequate(found: CurveFit) -> bool:
+    return found.adequate and not _is_inverted(found)
+
+
+def fit_warnings(curves: Mapping[str, CurveFit], outliers: Mapping[str, Sequence[str]], fit: Fit | None) -> list[str]:
+    """`curves` and `outliers` are by label. `fit` is None where the lens parameters were not fitted."""
+    warnings = [warning for label, found in curves.items() if (warning := _about_scatter(label, found))]
+    warnings += [
+        f"outliers are left out of the fit to {label}: {listing(names)}. If they are real, the model lacks a feature."
+        for label, names in outliers.items()
+        if names
+    ]
+    if not all(map(is_adequate, curves.values())):
+        return warnings
+    best = max((found.fluxes for found in curves.values()), key=lambda fluxes: fluxes.f_s / fluxes.f_s_err)
+    if best.f_s**2 < 25 * (best.f_s_err**2 - best.f_s_model_err**2):
+        warnings.append("the light curve hardly shows this event: F_s is under 5σ even with the lens parameters held.")
+    elif fit and (best.f_s_model_err > LOOSE * best.f_s or _at_limit(fit)):
+        warnings.append(
+            "the light curve cannot tell a faint source that is much magnified from a bright one that is little "
+            "magnified, so u_0, t_E, F_s and F_b are poorly known. Add photometry of the wings and the baseline."
+        )
+    return warnings
+
+
+def _is_inverted(found: CurveFit) -> bool:
+    fluxes = found.fluxes
+    return fluxes.f_s < 0 and fluxes.f_s**2 > 25 * (fluxes.f_s_err**2 - fluxes.f_s_model_err**2)
+
+
+def _at_limit(fit: Fit) -> bool:
+    return "u_0" in fit.errors and abs(abs(fit.parameters["u_0"]) - WIDEST_U_0) < 0.01
+
+
+def _about_scatter(label: str, found: CurveFit) -> str | None:
+    chi2 = f"χ² = {found.chi2:.0f} for {(~found.outliers).sum()} points"
+    if _is_inverted(found):
+        return (
+            f"F_s is negative in {label}: the star fades where the model brightens ({chi2}). Check the target and "
+            "the model, and that no file has magnitudes in place of fluxes or magnifications, or the reverse."
+        )
+    if not found.adequate:
+        return (
+            f"it fits the light curve badly in {label} ({chi2}), so its F_s, F_b, B and S are not to be trusted. "
+            "Give a better model, or a `source_fraction`, which needs none."
+        )
+    if found.error_factor > NOTABLE_FACTOR:
+        return f"the errors in {label} were multiplied by {found.error_factor:.2f} to match the residuals ({chi2})."
+    return None
