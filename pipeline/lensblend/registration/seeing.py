@@ -1,0 +1,77 @@
+"""The size and shape of a frame's stars, from weighted moments of the brightest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import FWHM_PER_SIGMA, Array
+
+_ITERATIONS = 12
+_WINDOW_SHARE = 0.6  # of the stars' covariance: a window narrower than a star sees its core and not its neighbours
+_LEAST_WINDOW = 0.7**2  # pixels²; a narrower one is not sampled
+_WIDEST = 15.0**2  # pixels²
+
+
+@dataclass(frozen=True)
+class Seeing:
+    """The Gaussian that is most like the stars' cores, by its sigmas in pixels."""
+
+    minor: float
+    major: float
+
+    @property
+    def sigma(self) -> float:
+        """The rms of the two axes, so that a trail counts as the blur that it is."""
+        return float(np.hypot(self.minor, self.major) / np.sqrt(2))
+
+    @property
+    def fwhm(self) -> float:
+        return FWHM_PER_SIGMA * self.sigma
+
+    @property
+    def elongation(self) -> float:
+        return self.major / self.minor
+
+
+def measure_seeing(image: Array, x: Array, y: Array) -> Seeing:
+    """The median shape of the stars near these positions in a sky-subtracted image.
+
+    All share one window, which adapts to their median, so that a blend cannot inflate its own.
+    """
+    centres = np.column_stack([x, y]).astype(float)
+    covariance = 2.0 * np.eye(2)
+    for _ in range(_ITERATIONS):
+        window = _clipped(_WINDOW_SHARE * covariance, _LEAST_WINDOW, _WIDEST)
+        shifts, moments = _windowed_moments(image, centres, window)
+        # The product of two Gaussians has the sum of their inverse covariances.
+        precision = np.linalg.inv(_clipped(np.median(moments, axis=0), 0.02, _WIDEST)) - np.linalg.inv(window)
+        previous, covariance = covariance, np.linalg.inv(_clipped(precision, 1 / _WIDEST, 50.0))
+        covariance = _clipped(covariance, 0.02, 4 * np.trace(previous))
+        centres += np.clip(2 * shifts, -1, 1)
+        if np.abs(covariance - previous).max() < 0.004 * np.trace(covariance):
+            break
+    minor, major = np.sqrt(np.linalg.eigvalsh(covariance))
+    return Seeing(float(minor), float(major))
+
+
+def _clipped(matrix: Array, least: float, most: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.clip(values, least, most)) @ vectors.T
+
+
+def _windowed_moments(image: Array, centres: Array, window: Array) -> tuple[Array, Array]:
+    """Each star's mean offset from its centre, and its covariance about that, under a Gaussian window."""
+    radius = int(np.ceil(3.5 * np.sqrt(window.diagonal().max())))
+    steps = np.arange(-radius, radius + 1)
+    nearest = np.rint(centres).astype(int)
+    columns, rows = nearest[:, 0, None, None] + steps, nearest[:, 1, None, None] + steps[:, None]
+    stamps = image[rows.clip(0, image.shape[0] - 1), columns.clip(0, image.shape[1] - 1)]
+    dx, dy = columns - centres[:, 0, None, None], rows - centres[:, 1, None, None]
+    (a, b), (_, c) = np.linalg.inv(window)
+    light = stamps * np.exp(-0.5 * (a * dx**2 + c * dy**2) - b * dx * dy)
+    light /= np.maximum(light.sum(axis=(1, 2), keepdims=True), 1e-30)
+    mx, my, xx, xy, yy = ((light * term).sum(axis=(1, 2)) for term in (dx, dy, dx**2, dx * dy, dy**2))
+    moments = np.array([[xx - mx**2, xy - mx * my], [xy - mx * my, yy - my**2]])
+    return np.column_stack([mx, my]), moments.transpose(2, 0, 1)
