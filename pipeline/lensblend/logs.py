@@ -13,17 +13,25 @@ class _LogFile(logging.FileHandler):
         """On a full disk the run's own message says what is wrong, without a traceback for every lost line."""
 
 
+class _ToRoot(logging.Handler):
+    """Gives a Python caller's own handlers what they asked for, and not all that the file takes."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        logging.getLogger().handle(record)
+
+
 @contextmanager
 def logging_to(path: Path) -> Iterator[None]:
     handler = _LogFile(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)-7s %(message)s"))
-    level = PACKAGE_LOG.level
+    level, handlers, propagate = PACKAGE_LOG.level, PACKAGE_LOG.handlers, PACKAGE_LOG.propagate
+    onward = [_ToRoot(PACKAGE_LOG.getEffectiveLevel())] if propagate else []
+    PACKAGE_LOG.handlers, PACKAGE_LOG.propagate = [*handlers, handler, *onward], False
     PACKAGE_LOG.setLevel(logging.DEBUG)
-    PACKAGE_LOG.addHandler(handler)
     try:
         yield
     finally:
-        PACKAGE_LOG.removeHandler(handler)
+        PACKAGE_LOG.handlers, PACKAGE_LOG.propagate = handlers, propagate
         PACKAGE_LOG.setLevel(level)
         with suppress(OSError):
             handler.close()

@@ -37,6 +37,10 @@ class Place(BaseModel):
     def of(cls, path: Path, root: Path) -> Place:
         return cls(absolute=str(path), relative=os.path.relpath(path.parent.resolve() / path.name, root.resolve()))
 
+    def candidates(self, root: Path) -> tuple[Path, Path]:
+        """Where it was, and where it is if it moved with the output folder."""
+        return Path(self.absolute), Path(os.path.normpath(root.resolve() / self.relative))
+
 
 class Marker(BaseModel):
     format: int = FORMAT
@@ -78,7 +82,7 @@ class Marker(BaseModel):
 
     def find(self, place: Place, root: Path) -> Path:
         """Where a remembered file, folder or glob is now."""
-        old, beside = Path(place.absolute), Path(os.path.normpath(root.resolve() / place.relative))
+        old, beside = place.candidates(root)
         if old.resolve() == beside.resolve() or not _exists(beside):
             return old
         if not _exists(old):

@@ -24,14 +24,23 @@ def run_event(
     jobs: int | None,
     progress: Progress,
     new_reference: bool = False,
-) -> None:
+) -> list[str]:
+    """Run every stage that is out of date, and return the names of all the stages."""
     with _runner(out, jobs, progress, given=(frames, config)) as runner:
         runner.run(new_reference_from="register" if new_reference else None)
+        return runner.names
 
 
 def run_stage(name: str, out: Path, *, jobs: int | None, progress: Progress) -> None:
     with _runner(out, jobs, progress) as runner:
         runner.run_alone(name)
+
+
+def export_event(out: Path, names: Sequence[str], folder: Path) -> list[Path]:
+    from lensblend.stages.export import export_frames
+
+    with _runner(out, 1, Progress()) as runner, runner.reading("export", up_to="rescale"):
+        return export_frames(runner.workspace, names, folder)
 
 
 @contextmanager

@@ -15,6 +15,12 @@ RECORD = "record.json"
 WORK = "work"
 
 
+class Remarks(StageRecord):
+    """The part of any stage's record that is meant for the user."""
+
+    notes: list[str] = []
+
+
 @dataclass(frozen=True)
 class Workspace:
     """Products lie in `root`, and each stage's working files under `work`. Cheap to send to a worker."""
@@ -34,6 +40,9 @@ class Workspace:
             return self.record(stage, kind)
         except (FileNotFoundError, ValueError):
             return None
+
+    def remarks(self, stage: str) -> Remarks:
+        return self.record(stage, Remarks)
 
     def save_record(self, stage: str, record: StageRecord) -> None:
         write_text(self._record_path(stage), record.model_dump_json())

@@ -1,14 +1,18 @@
 """The commands and their options."""
 
 import json
+import os
 from collections.abc import Callable
 from pathlib import Path
+from shlex import join
 from typing import Annotated
 
 import typer
 
 from lensblend import __version__
 from lensblend.cli.terminal import Terminal, printable, table
+from lensblend.errors import InputError, StageError
+from lensblend.execution.threads import default_jobs
 
 # Repeated from stages/order.py, whose imports would take --help several seconds. A test holds the two together.
 STAGE_HELP = {
@@ -24,10 +28,17 @@ STAGE_HELP = {
 }
 
 _FRAMES_HELP = "FITS files, folders (searched below too) or globs."
+
+
+def _path(text: str) -> Path:
+    """The shell leaves a ~ alone in --out=~/x, and make does so too."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111  (Path's raises on an unknown ~name)
+
+
 Frames = Annotated[list[str], typer.Argument(metavar="FRAMES...", help=_FRAMES_HELP, show_default=False)]
-Out = Annotated[Path, typer.Argument(metavar="OUT", help="The output folder of a run.", show_default=False)]
-OutOption = Annotated[Path, typer.Option("--out", metavar="OUT", help="The output folder.", show_default=False)]
-Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="The settings file.")]
+Out = Annotated[Path, typer.Argument(metavar="OUT", parser=_path, help="The output folder of a run.")]
+OutOption = Annotated[Path, typer.Option("--out", metavar="OUT", parser=_path, help="The output folder.")]
+Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", parser=_path, help="The settings file.")]
 Jobs = Annotated[int | None, typer.Option("--jobs", metavar="N", min=1, help="Processes. By default, one a core.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
 Verbose = Annotated[bool, typer.Option("--verbose", help="Print all that goes into the log.")]
@@ -76,14 +87,12 @@ def run(
     from lensblend.reduce import run_event
 
     terminal = _terminal(context, quiet, verbose)
-    run_event(frames or [], config, out, jobs=jobs, progress=terminal, new_reference=new_reference)
+    stages = run_event(frames or [], config, out, jobs=jobs, progress=terminal, new_reference=new_reference)
 
     from lensblend.cli.summary import show_remarks, show_results
-    from lensblend.stages.order import STAGES
-    from lensblend.stages.state import name_of
     from lensblend.workspace import Workspace
 
-    show_remarks(terminal, Workspace(out), [name_of(stage) for stage in STAGES])
+    show_remarks(terminal, Workspace(out), stages)
     show_results(terminal, Workspace(out))
 
 
@@ -118,7 +127,83 @@ def inspect(
         print(json.dumps([each.as_json() for each in found], indent=2, allow_nan=False))
         return
     for each in found:
-        print(printable(f"{each.as_json()['file']}\n{table(['what', 'value', 'from'], each.rows())}\n"))
+        rows = [(field, "-" if value is None else value, card) for field, value, card in each.rows()]
+        print(printable(f"{each.file}\n{table(['what', 'value', 'from'], rows)}\n"))
+
+
+@app.command()
+def init(
+    frames: Frames,
+    to: Annotated[Path, typer.Option("--to", metavar="FILE", parser=_path, help="The file to write.")] = Path(
+        "event.toml"
+    ),
+) -> None:
+    """Write a commented settings file from the frames' headers."""
+    from lensblend.cli.starter import write_starter
+
+    write_starter(frames, to)
+    print(f"Wrote {to}. Edit it, then:\n  {join(['lensblend', 'run', '--config', str(to), '--out', 'out'])}")
+
+
+@app.command()
+def demo(
+    context: typer.Context,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", parser=_path, show_default=False)],
+    quiet: Quiet = False,
+) -> None:
+    """Write a simulated event: DIR/frames and DIR/event.toml."""
+    from lensblend.simulation.demo import write_demo
+
+    write_demo(folder)
+    command = ["lensblend", "run", folder / "frames", "--config", folder / "event.toml", "--out", folder / "out"]
+    _terminal(context, quiet, False).say(f"Wrote a simulated event. To reduce it:\n  {join(map(str, command))}")
+
+
+@app.command()
+def export(
+    context: typer.Context,
+    out: Out,
+    names: Annotated[list[str] | None, typer.Argument(metavar="[FRAME]...", help="Names. By default, all.")] = None,
+    to: Annotated[
+        Path | None, typer.Option("--to", metavar="DIR", parser=_path, help="By default, OUT/export.")
+    ] = None,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Write differences, kernels and matched frames as FITS files."""
+    from lensblend.reduce import export_event
+
+    terminal = _terminal(context, quiet, verbose)
+    folder = to or out / "export"
+    terminal.say(f"Wrote {len(export_event(out, names or [], folder))} files in {folder}")
+
+
+@app.command()
+def batch(
+    context: typer.Context,
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Settings files that name their frames.")],
+    out: OutOption,
+    jobs: Jobs = None,
+    scheduler: Annotated[str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster.")] = None,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Run many events, and tabulate their verdicts."""
+    from lensblend.batch.season import run_season
+    from lensblend.batch.tables import INDEX, TABLE
+    from lensblend.execution.cluster import Cluster
+    from lensblend.execution.pool import Pool
+
+    terminal = _terminal(context, quiet, verbose)
+    if scheduler and jobs:
+        raise InputError("--jobs does not apply with --scheduler, whose workers set the number. Leave one out.")
+    # Even a single job gets a process, so that an event's crash is only its own
+    with Cluster(scheduler) if scheduler else Pool(min(jobs or default_jobs(), len(files))) as executor:
+        outcomes = run_season(files, out, executor, terminal)
+    terminal.say(f"Verdicts: {out / TABLE}\nIndex: {out / INDEX}")
+    if failed := [outcome for outcome in outcomes if outcome.failure]:
+        error = InputError if all(outcome.bad_input for outcome in outcomes) else StageError
+        raise error(f"{len(failed)} of {len(outcomes)} events failed. Mend the causes above, and run the batch again.")
 
 
 def _stage_command(name: str) -> Callable[..., None]:

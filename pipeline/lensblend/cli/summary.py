@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 from lensblend.cli.terminal import Terminal, table
 from lensblend.marker import LOG, RESULTS
-from lensblend.records.base import StageRecord
 from lensblend.workspace import Workspace
 
 MOST_FRAMES_LISTED = 20
@@ -16,14 +15,8 @@ PLACES = {"Report": "report.html", "Picture": "summary.png", "Results": RESULTS}
 log = logging.getLogger(__name__)
 
 
-class _Remarks(StageRecord):
-    """The part of any stage's record that is meant for the user."""
-
-    notes: list[str] = []
-
-
 def show_remarks(terminal: Terminal, workspace: Workspace, stages: Sequence[str]) -> None:
-    records = {stage: workspace.record(stage, _Remarks) for stage in stages}
+    records = {stage: workspace.remarks(stage) for stage in stages}
     for stage, record in records.items():
         for note in record.notes:
             terminal.say(f"{stage}: {note}")

@@ -45,6 +45,7 @@ class Terminal(logging.Handler, Progress):
         PACKAGE_LOG.handlers = [handler for handler in PACKAGE_LOG.handlers if not isinstance(handler, cls)]
         PACKAGE_LOG.addHandler(terminal)
         PACKAGE_LOG.setLevel(logging.DEBUG)
+        PACKAGE_LOG.propagate = False
         return terminal
 
     @property

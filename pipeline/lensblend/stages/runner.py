@@ -67,8 +67,16 @@ class Runner:
         index = self.names.index(name)
         inputs = input_fingerprints(self.stages[index], self.settings)
         with self._session():
-            self._check_earlier(index)
+            self._check_earlier(name, index)
             self._run_stage(index, inputs, redo=True)
+
+    @contextmanager
+    def reading(self, reader: str, *, up_to: str) -> Iterator[None]:
+        """Hold the output folder still for a command that reads these stages' records."""
+        with self._session():
+            self._check_earlier(reader, self.names.index(up_to) + 1)
+            with self._explaining_failure(reader):
+                yield
 
     @contextmanager
     def _session(self) -> Iterator[None]:
@@ -84,13 +92,13 @@ class Runner:
                 log.debug("lensblend %s, with the settings %r", __version__, self.settings)
                 yield
 
-    def _check_earlier(self, index: int) -> None:
+    def _check_earlier(self, reader: str, index: int) -> None:
         advice = f"`lensblend run --out {self.workspace.root}`"
         for name in self.names[:index]:
             state = State.read(self.workspace, name)
             if state is None or state.run is None:
                 fault = "has not been run" if state is None else "did not finish"
-                raise InputError(f"{self.names[index]} needs {name}, which {fault}. Use {advice}.")
+                raise InputError(f"{reader} needs {name}, which {fault}. Use {advice}.")
         for status in statuses(self.stages[:index], self.settings, self.workspace):
             if status.condition != "done":
                 log.warning("%s is out of date (%s). %s brings it up to date.", status.stage, status.why, advice)

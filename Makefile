@@ -1,0 +1,60 @@
+# make run                                         simulate an event and reduce it
+# make run FRAMES=dir [CONFIG=file] [OUT=dir]      reduce your own frames
+# make STAGE [OUT=dir], make status [OUT=dir]      one stage alone; what is out of date
+# make test                                        lint, types and tests
+# JOBS=n sets the number of processes, and PYTHON=python3.12 the interpreter for a new environment.
+
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+DEMO := build/demo
+STAGES := ingest register match rescale photometry model images diagnose report
+
+# Plain assignments: the command line overrides them, and a stray variable in the environment does not.
+FRAMES :=
+CONFIG :=
+JOBS :=
+OUT := out
+
+# One word for the shell, whatever spaces, quotes or dollars the variable holds.
+quote = '$(subst ','\'',$(value $(1)))'
+option = $(if $(value $(2)),--$(1) $(call quote,$(2)))
+
+.PHONY: run status test $(STAGES)
+
+ifeq ($(value FRAMES)$(value CONFIG),)
+run: $(DEMO)/event.toml $(VENV)/.run
+	@$(BIN)/lensblend run $(DEMO)/frames --config $< --out $(call quote,OUT) $(call option,jobs,JOBS)
+else
+run: $(VENV)/.run
+	@$(BIN)/lensblend run $(if $(value FRAMES),$(call quote,FRAMES)) $(call option,config,CONFIG) \
+		--out $(call quote,OUT) $(call option,jobs,JOBS)
+endif
+
+$(STAGES): $(VENV)/.run
+	@$(BIN)/lensblend $@ $(call quote,OUT) $(call option,jobs,JOBS)
+
+status: $(VENV)/.run
+	@$(BIN)/lensblend status $(call quote,OUT)
+
+test: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2
+
+$(DEMO)/event.toml: | $(VENV)/.run
+	@echo "Simulating an event in $(DEMO)"
+	@$(BIN)/lensblend demo $(DEMO) --quiet
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("lensblend needs Python 3.11 or later: use make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.run: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(VENV)/.test: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test]'
+	@touch $@ $(VENV)/.run
