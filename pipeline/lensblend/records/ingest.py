@@ -1,11 +1,31 @@
 """What `ingest` found."""
 
+from lensblend.frames.recipe import Reading, Recipe
 from lensblend.records.base import Record, StageRecord
+
+
+class MasterKeys(Record):
+    """Where in the store the masters for a frame are."""
+
+    bias: str | None = None
+    dark: str | None = None
+    dark_scale: float = 1.0
+    flat: str | None = None
+
+
+class FrameSource(Record):
+    """All that is needed to read the frame again."""
+
+    path: str  # as a file URI, which can hold any name
+    stamp: tuple[int, int]
+    recipe: Recipe
+    masters: MasterKeys
+    maps: tuple[str, ...]  # the names of its small arrays in the store
 
 
 class IngestedFrame(Record):
     name: str  # the file's name, with as much of its folder as makes it unique
-    key: str
+    key: str  # changes whenever the frame's pixels, mask or noise do
     band: str
     hjd: float  # UTC, mid-exposure
     bjd_tdb: float
@@ -16,10 +36,12 @@ class IngestedFrame(Record):
     elongation: float  # of the stars: major over minor axis
     star_count: int
     wcs: dict[str, str | float | int] | None  # FITS cards, for the trimmed pixels
-    path: str = ""
-    gain: float = 1.0
-    read_noise: float = 0.0
-    saturation: float = 0.0
+    timed: bool = True  # false if the header gave no time of day, so that `hjd` only puts the frames in order
+    trim_corner: tuple[int, int] = (0, 0)  # the file's columns and rows that the trim took from before the first pixel
+    gain: Reading[float] | None = None  # electrons for each unit of the pixels; each of the three with its source
+    read_noise: Reading[float] | None = None  # electrons
+    saturation: Reading[float] | None = None  # in the file's own values
+    source: FrameSource | None = None
 
 
 class Ingested(StageRecord):

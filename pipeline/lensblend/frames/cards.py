@@ -1,0 +1,79 @@
+"""A header as plain values, whatever its cards do to the standard."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from typing import NamedTuple
+
+from astropy.io import fits
+
+
+class Card(NamedTuple):
+    key: str
+    value: str | float | int | bool
+    comment: str = ""
+
+    @property
+    def text(self) -> str:
+        return str(self.value).strip()
+
+    @property
+    def number(self) -> float | None:
+        """The value as a finite number, even if it was written as a string."""
+        try:
+            number = float(self.text.upper().replace("D", "E"))
+        except ValueError:
+            return None
+        return number if math.isfinite(number) else None
+
+    def says(self, pattern: str) -> bool:
+        """Whether the comment holds this regular expression, in any case."""
+        return re.search(pattern, self.comment, re.IGNORECASE) is not None
+
+
+Cards = dict[str, Card]
+
+
+def read_cards(*headers: fits.Header) -> Cards:
+    """The cards that have a value, by upper-case keyword. A later header wins, and HISTORY is joined into one."""
+    cards: Cards = {}
+    history: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for header in headers:
+            found = [card for card in map(_mended, header.cards) if card]
+            history += [card.text for card in found if card.key == "HISTORY"]
+            cards |= {card.key: card for card in reversed(found)}
+    if history:
+        cards["HISTORY"] = Card("HISTORY", "\n".join(history))
+    return cards
+
+
+def cards_from_text(text: str) -> Cards:
+    """From a header saved as text, with a card to a line or 80 columns to a card."""
+    lines = text.splitlines() if "\n" in text.strip() else [text[i : i + 80] for i in range(0, len(text), 80)]
+    printable = (re.sub(r"[^ -~]", " ", line).rstrip()[:80] for line in lines)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return read_cards(fits.Header.fromstring("".join(line.ljust(80) for line in printable if line)))
+
+
+def _mended(card: fits.Card) -> Card | None:
+    try:
+        key, value, comment = card.keyword, card.value, card.comment
+    except (fits.VerifyError, ValueError):
+        try:
+            card.verify("silentfix+ignore")
+            key, value, comment = card.keyword, card.value, card.comment
+        except (fits.VerifyError, ValueError):
+            return None
+    if isinstance(value, str) and value.lstrip().startswith("="):
+        # The equals sign is out of its column, or lacks its space: astropy takes the rest for text.
+        value, _, comment = value.lstrip("= ").partition(" /")
+    if isinstance(value, str):
+        value = value.strip().strip("'\"").strip()
+    if not isinstance(value, str | int | float) or value == "":
+        return None
+    return Card(" ".join(key.upper().split()), value, comment)

@@ -1,0 +1,115 @@
+"""Finding the user's frames, and naming them."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from lensblend.errors import InputError
+
+MAX_FILES = 100_000
+_FITS_NAME = re.compile(r"[^.].*\.(fits?|fts|fz)(\.(fz|gz|bz2))?", re.IGNORECASE | re.DOTALL)
+_OUTPUT_MARK = "lensblend.json"
+
+
+@dataclass(frozen=True)
+class FrameFile:
+    name: str  # with as much of its folder as makes it unique
+    path: Path
+    stamp: tuple[int, int]
+
+
+def stamp_of(path: Path) -> tuple[int, int]:
+    """The size and the time of the last change, by which a changed file is known. Zeros if it is gone."""
+    try:
+        status = path.stat()
+    except OSError:
+        return 0, 0
+    return status.st_size, status.st_mtime_ns
+
+
+def find_frames(sources: Sequence[Path]) -> list[FrameFile]:
+    """The files named, and the FITS files in or below the folders and globs. Each is listed once, in order of name."""
+    paths: dict[str, Path] = {}
+    for source in sources:
+        for path in _expand(source):
+            paths.setdefault(os.path.realpath(path), path.absolute())
+            if len(paths) > MAX_FILES:
+                raise InputError(
+                    f"{source} brings the frames past the limit of {MAX_FILES:,}. Name one event's frames."
+                )
+    names = _unique_names(list(paths.values()))
+    files = [FrameFile(name, path, stamp_of(path)) for path, name in names.items()]
+    return sorted(files, key=lambda file: natural_order(file.name))
+
+
+def require_frames(sources: Sequence[Path]) -> list[FrameFile]:
+    """As `find_frames`, but a source that is not there, or finding nothing, is an error."""
+    for source in sources:
+        if not os.path.lexists(source) and not _matches(source):
+            raise InputError(f"No frames at {source}: there is no such file or folder. Check the path.")
+    files = find_frames(sources)
+    if not files:
+        where = f"in {', '.join(map(str, sources))}" if sources else "were named"
+        raise InputError(f"No frames {where}. Give a folder of .fits, .fit, .fts, .fz or .gz files, or the files.")
+    return files
+
+
+def natural_order(name: str) -> tuple[list[str | int], str]:
+    """A sorting key by which frame_9 comes before frame_10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))], name
+
+
+def _expand(source: Path) -> Iterator[Path]:
+    if source.is_dir():
+        yield from _walk(source)
+    elif os.path.lexists(source):
+        yield source
+    else:
+        for match in _matches(source):
+            if any((folder / _OUTPUT_MARK).exists() for folder in match.parents if not source.is_relative_to(folder)):
+                continue
+            if match.is_dir():
+                yield from () if (match / _OUTPUT_MARK).exists() else _walk(match)
+            elif _FITS_NAME.fullmatch(match.name) or match.suffix == source.suffix != "":
+                yield match
+
+
+def _matches(pattern: Path) -> list[Path]:
+    # The folders that exist are taken literally, brackets and all.
+    root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
+    return sorted(root / match for match in glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True))  # noqa: PTH207
+
+
+def _walk(top: Path) -> Iterator[Path]:
+    seen: set[str] = set()
+    for folder, subfolders, names in os.walk(top, onerror=_unreadable, followlinks=True):
+        real = os.path.realpath(folder)
+        if real in seen or (_OUTPUT_MARK in names and Path(folder) != top):
+            subfolders.clear()
+            continue
+        seen.add(real)
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith(".") and name != "lost+found")
+        yield from (Path(folder, name) for name in sorted(names) if _FITS_NAME.fullmatch(name))
+
+
+def _unreadable(error: OSError) -> None:
+    raise InputError(f"The folder {error.filename} cannot be read: {error.strerror}. Check its permissions.")
+
+
+def _unique_names(paths: list[Path]) -> dict[Path, str]:
+    names: dict[Path, str] = {}
+    depth = 0
+    while paths:
+        depth += 1
+        # Bytes that are not UTF-8 would not pass into JSON.
+        tails = {path: os.fsencode("/".join(path.parts[-depth:])).decode(errors="backslashreplace") for path in paths}
+        counts = Counter(tails.values())
+        names |= {path: tail for path, tail in tails.items() if counts[tail] == 1 or depth > len(path.parts)}
+        paths = [path for path in paths if path not in names]
+    return names

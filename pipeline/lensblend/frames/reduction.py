@@ -1,0 +1,212 @@
+"""A science frame's file becomes a `Frame`, in two steps.
+
+`survey` reads the whole file once, and learns a `Recipe`. With that, `load` gives any part of the frame at the cost
+of that part alone.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from lensblend.arrays import Array, Box, robust_sigma
+from lensblend.errors import FrameError
+from lensblend.frames import blemishes, companions
+from lensblend.frames.calibration import Masters, measure_overscan, read_trimmed, subtract_overscan
+from lensblend.frames.exposure import Exposure
+from lensblend.frames.fitsfile import ceiling, open_fits
+from lensblend.frames.maps import sample
+from lensblend.frames.noise import (
+    DATA,
+    EXTENSION,
+    SETTINGS,
+    Noise,
+    fitted_noise_model,
+    measure_scatter,
+    noise_model,
+    settle_noise,
+)
+from lensblend.frames.recipe import Maps, Reading, Recipe
+from lensblend.frames.saturation import TRAIL, find_plateau, saturated_pixels
+from lensblend.pixels import NOISE_BLOCK, Defect, Frame, NoiseModel
+
+FEWEST_STARS = 3
+_MARGIN = blemishes.REACH + TRAIL
+
+
+class StarList(Protocol):
+    @property
+    def x(self) -> Array: ...
+    @property
+    def y(self) -> Array: ...
+    @property
+    def fwhm(self) -> float: ...
+    @property
+    def elongation(self) -> float: ...
+
+
+S = TypeVar("S", bound=StarList)
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What is known of the detector before the frame's pixels are read."""
+
+    gain: Reading[float] | None = None
+    read_noise: Reading[float] | None = None
+    saturation: Reading[float] | None = None
+    bias_scatter: float | None = None  # counts
+
+
+@dataclass(frozen=True)
+class Survey(Generic[S]):
+    recipe: Recipe
+    maps: Maps
+    stars: S
+    noise: Noise
+    saturation: Reading[float] | None
+    doubts: tuple[str, ...]  # each completes "In these frames, ..."
+    digest: str  # of the file's pixels
+
+
+def survey(
+    path: Path, exposure: Exposure, masters: Masters, stated: Stated, find_stars: Callable[[Array, Array], S]
+) -> Survey[S]:
+    layout = exposure.layout
+    with open_fits(path) as hdus:
+        hdu = hdus[exposure.hdu]
+        image, top = read_trimmed(hdu, layout), ceiling(hdu)
+        overscan, read_counts = measure_overscan(hdu, layout)
+        variance, flagged = companions.read_variance(hdus, exposure), companions.read_flags(hdus, exposure)
+    digest = hashlib.sha256(image[:: 1 + len(image) // 64].tobytes()).hexdigest()[:20]
+    level, spread, zero_is_blank = _levels(image)
+    saturation, doubt = _saturation(stated.saturation, find_plateau(image, level, spread), top)
+    recipe = Recipe(exposure.hdu, layout, saturation.value if saturation else None, zero_is_blank, level)
+    mask = _calibrate(image, Box.of(image.shape), recipe, overscan, masters)
+    sky, sky_sigma = _sky(image, mask)
+    bad = blemishes.find_bad_columns(image, sky_sigma) & (mask == 0)
+    for condemned in (flagged, None if variance is None else np.isnan(variance)):
+        bad |= False if condemned is None else condemned
+    _flag(mask, bad, Defect.BAD_PIXEL)
+    blemishes.fill(image, _holes(mask), sky)
+    stars = find_stars(image, mask)
+    if len(stars.x) < FEWEST_STARS:
+        raise FrameError(f"it is blank or clouded: {len(stars.x)} stars were found, and {FEWEST_STARS} are needed")
+    scatter = measure_scatter(image, mask != 0, stars.fwhm)
+    noise = settle_noise(scatter, stated.gain, stated.read_noise, read_counts or stated.bias_scatter)
+    if variance is not None and masters.flat is None and noise.gain.card != SETTINGS:
+        model = fitted_noise_model(image, variance, noise, scatter)
+        noise = replace(noise, gain=Reading(1 / float(model.slope.max()), EXTENSION), pedestal=0, doubt="")
+    else:
+        model = noise_model(noise, masters.flat, masters.dark, masters.dark_scale)
+    sharpness = blemishes.sharpness_limit(image, *_unsaturated(stars, mask), stars.fwhm / np.sqrt(stars.elongation))
+    recipe = replace(recipe, sky=sky - noise.pedestal, pedestal=noise.pedestal, sharpness=sharpness)
+    maps = Maps(overscan, model, np.packbits(bad, axis=1) if bad.any() else None)
+    return Survey(recipe, maps, stars, noise, saturation, tuple(filter(None, (doubt, noise.doubt))), digest)
+
+
+def load(path: Path, recipe: Recipe, maps: Maps, masters: Masters, box: Box | None = None) -> Frame:
+    """The part of the box that is on the frame. Its pixels and mask are those that the whole frame has there."""
+    whole = Box.of(recipe.layout.trim.shape)
+    box = (box or whole).overlap(whole)
+    if 0 in box.shape:
+        raise FrameError("the region that is wanted lies off the frame")
+    # Whole blocks, so that the noise maps are cut exactly.
+    x0, y0, x1, y1 = box.grown(_MARGIN).overlap(whole)
+    outer = Box(x0 - x0 % NOISE_BLOCK, y0 - y0 % NOISE_BLOCK, x1, y1)
+    with open_fits(path) as hdus:
+        image = read_trimmed(hdus[recipe.hdu], recipe.layout, outer)
+    mask = _calibrate(image, outer, recipe, maps.overscan, masters)
+    if maps.bad is not None:
+        bits = maps.bad[outer.y0 : outer.y1, outer.x0 // 8 :]
+        _flag(mask, np.unpackbits(bits, axis=1, count=outer.shape[1]).view(bool), Defect.BAD_PIXEL)
+    bright, dead = blemishes.find_spikes(image, mask != 0, _cut(maps.noise, outer), recipe.sky, recipe.sharpness)
+    mask.flat[bright], mask.flat[dead] = Defect.COSMIC_RAY, Defect.BAD_PIXEL
+    blemishes.fill(image, _holes(mask), recipe.sky)
+    part = box.within(outer)
+    return Frame(np.ascontiguousarray(image[part]), np.ascontiguousarray(mask[part]), _cut(maps.noise, box))
+
+
+def _calibrate(image: Array, box: Box, recipe: Recipe, overscan: Array, masters: Masters) -> Array:
+    """In place. Returns the mask of what the file and the masters alone condemn."""
+    mask = saturated_pixels(image, recipe.saturation).view(np.uint8) * np.uint8(Defect.SATURATED)
+    missing = ~np.isfinite(image)
+    if recipe.zero_is_blank:
+        missing |= image == 0
+    subtract_overscan(image, box, recipe.layout, overscan)
+    if any(master is not None for master in (masters.bias, masters.dark, masters.flat)):
+        masters.apply(image, box)
+        mask[~np.isfinite(image)] = Defect.BAD_PIXEL
+    mask[missing] = Defect.NO_DATA
+    image[missing] = np.nan
+    if recipe.pedestal:
+        image -= np.float32(recipe.pedestal)
+    return np.asarray(mask)
+
+
+def _flag(mask: Array, where: Array, defect: Defect) -> None:
+    mask[where & (mask == 0)] = defect
+
+
+def _holes(mask: Array) -> Array:
+    return np.asarray(mask & np.uint8(0xFF ^ Defect.SATURATED) != 0)
+
+
+def _levels(raw: Array) -> tuple[float, float, bool]:
+    """The median and scatter of the file's values, and whether an exact zero in them is padding."""
+    values = sample(raw)
+    nonzero = values[values != 0]
+    if nonzero.size < 0.02 * values.size or not nonzero.size or nonzero.min() == nonzero.max():
+        raise FrameError("it is blank: its pixels are all the same, or have no values")
+    level, spread = float(np.median(nonzero)), robust_sigma(nonzero)
+    # Zero is an ordinary value only among whole numbers that come near it.
+    zero_is_blank = bool(level > 8 * spread or np.percentile(nonzero, 0.1) > 20 or (nonzero % 1 != 0).mean() > 0.5)
+    return level, spread, zero_is_blank
+
+
+def _sky(image: Array, mask: Array) -> tuple[float, float]:
+    step = 1 + len(image) // 96
+    rows = np.where(mask[::step] == 0, image[::step], np.nan)
+    values, steps = sample(rows), sample(np.diff(rows))
+    if steps.size < 20 or np.count_nonzero(mask[::step] & Defect.SATURATED) > 0.5 * rows.size:
+        raise FrameError("most of its pixels are saturated or have no values")
+    return float(np.median(values)), max(robust_sigma(steps), 0.1 * float(np.mean(np.abs(steps)))) / np.sqrt(2)
+
+
+def _saturation(
+    stated: Reading[float] | None, plateau: float | None, top: float | None
+) -> tuple[Reading[float] | None, str]:
+    """The user's level; or else the lowest of the header's, the pixels' own and the most that the file can hold."""
+    is_wrong = stated is not None and plateau is not None and plateau < 0.8 * stated.value
+    if stated and stated.card == SETTINGS:
+        return stated, "stars are cut off well below the saturation in the settings; check it" if is_wrong else ""
+    levels = [stated] if stated else []
+    if plateau is not None and not (stated and stated.value <= 1.01 * plateau):
+        levels.append(Reading(plateau, DATA))
+    if top is not None and not (stated and stated.value <= top):
+        levels.append(Reading(0.995 * top, DATA))
+    doubt = f"stars are cut off well below {stated.card}, so the level was measured" if stated and is_wrong else ""
+    return min(levels, default=None), doubt
+
+
+def _unsaturated(stars: StarList, mask: Array) -> tuple[Array, Array]:
+    """The brightest few whose peaks are sound."""
+    x, y = stars.x[:100], stars.y[:100]
+    sound = mask[np.clip(y.round().astype(int), 0, len(mask) - 1), np.clip(x.round().astype(int), 0, mask.shape[1] - 1)]
+    count = max(5, min(30, len(stars.x) // 3))
+    return x[sound == 0][:count], y[sound == 0][:count]
+
+
+def _cut(noise: NoiseModel, box: Box) -> NoiseModel:
+    """Counted from the box's corner."""
+    if noise.floor.size == 1:
+        return noise
+    x, y = (
+        np.arange(start, end, NOISE_BLOCK) + NOISE_BLOCK // 2 for start, end in ((box.x0, box.x1), (box.y0, box.y1))
+    )
+    return NoiseModel(*noise.terms_at(x[None, :], y[:, None]))
