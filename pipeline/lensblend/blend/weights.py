@@ -132,7 +132,7 @@ class RunningSums:
 
 @numba.njit(cache=True, error_model="numpy")
 def _add_light(moments: Array, light: Array, image: Array, magnification: float, weight: Array) -> None:
-    """West's (1979) update of means and of sums about them: raw sums of A²Q would cancel where A is in the thousands."""
+    """West's (1979) update of means and of sums about them: raw sums of A²Q cancel where A is in the thousands."""
     for i in range(image.size):
         q = np.float64(weight[i])
         if 0 < q < np.inf and np.isfinite(image[i]):

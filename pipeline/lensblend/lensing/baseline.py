@@ -28,7 +28,7 @@ def measure_baseline(curve: LightCurve) -> Baseline:
     flux, error = curve.flux[~outliers], curve.error[~outliers]
     mean, total_weight = np.average(flux, weights=error**-2.0, returned=True)
     pulls, freedom = (flux - mean) / error, flux.size - 1
-    factor = residuals.scatter_factor(pulls, freedom) * residuals.correlation_factor(pulls)
+    factor = residuals.error_factor(curve.times[~outliers], pulls, freedom)
     flat = not residuals.rejects(pulls, freedom)
     return Baseline(float(mean), factor / float(np.sqrt(total_weight)), float(pulls @ pulls), factor, outliers, flat)
 

@@ -112,7 +112,8 @@ def _finish(problem: Problem, x: Array, rivals: Sequence[Parameters]) -> Fit:
         problem = problem.weighted(kept, [residuals.scatter_factor(*part) for part in _kept_pulls(problem, x)])
         x = problem.solve(x)
     parts = _kept_pulls(problem, x)
-    factors = [residuals.scatter_factor(*part) * residuals.correlation_factor(part[0]) for part in parts]
+    times = [curve.times[keep] for curve, keep in zip(problem.curves, kept, strict=True)]
+    factors = [residuals.error_factor(when, *part) for when, part in zip(times, parts, strict=True)]
     adequate = [not residuals.rejects(*part) for part in parts]
     problem = problem.weighted(kept, factors)
     x = problem.solve(x)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,9 +9,8 @@ from lensblend.arrays import Array
 from lensblend.errors import InputError
 from lensblend.lensing.parallax import sun_offsets
 from lensblend.lensing.parameters import Parameters, check_names, check_values
+from lensblend.lensing.solver import solve
 
-ABSOLUTE_TOLERANCE = 1e-3
-RELATIVE_TOLERANCE = 1e-4  # VBMicrolensing stops at whichever of the two it meets first
 CLOSEST = 1e-8  # Einstein radii: a point source exactly behind the lens would be infinitely bright
 FAR = 1e3  # beyond this, A − 1 is under 1e-11 and the binary's polynomial loses its roots
 
@@ -45,7 +42,7 @@ def magnification(
     if "s" in parameters:
         return _binary_lens(along, across, parameters, limb_darkening)
     if "rho" in parameters:
-        return _finite_source(np.hypot(along, across), parameters["rho"], limb_darkening)
+        return _finite_source(np.hypot(along, across), parameters, limb_darkening)
     return point_lens(np.hypot(along, across))
 
 
@@ -68,30 +65,31 @@ def _trajectory(times: Array, parameters: Parameters, coordinates: tuple[float, 
     return along + north * pi_north + east * pi_east, across - north * pi_east + east * pi_north
 
 
-def _finite_source(separation: Array, rho: float, limb_darkening: float) -> Array:
-    result, solver = point_lens(separation), _solver(limb_darkening)
+def _finite_source(separation: Array, parameters: Parameters, limb_darkening: float) -> Array:
+    result, rho = point_lens(separation), parameters["rho"]
     near = separation < min(100 * rho, FAR)  # further out, the source's size changes A by about 1e-5 of itself
-    result[near] = [solver.ESPLMag2(u, rho) for u in np.maximum(separation[near], 1e-4 * rho).tolist()]
+    calls = [(u, rho) for u in np.maximum(separation[near], 1e-4 * rho).tolist()]
+    result[near] = _solved("ESPLMag2", calls, parameters, limb_darkening)
     return result
 
 
 def _binary_lens(along: Array, across: Array, parameters: Parameters, limb_darkening: float) -> Array:
-    alpha, s, q = np.radians(parameters["alpha"]), parameters["s"], parameters["q"]
-    near = np.hypot(along, across) < FAR
+    alpha, near = np.radians(parameters["alpha"]), np.hypot(along, across) < FAR
     x = -along[near] * np.cos(alpha) + across[near] * np.sin(alpha)
     y = -along[near] * np.sin(alpha) - across[near] * np.cos(alpha)
-    places, solver = zip(x.tolist(), y.tolist(), strict=True), _solver(limb_darkening)
+    method, size = ("BinaryMag2", [parameters["rho"]]) if "rho" in parameters else ("BinaryMag0", [])
+    calls = [(parameters["s"], parameters["q"], *place, *size) for place in zip(x.tolist(), y.tolist(), strict=True)]
     result = np.ones_like(along)
-    if "rho" in parameters:
-        result[near] = [solver.BinaryMag2(s, q, *place, parameters["rho"]) for place in places]
-    else:
-        result[near] = [solver.BinaryMag0(s, q, *place) for place in places]
+    result[near] = _solved(method, calls, parameters, limb_darkening)
     return result
 
 
-def _solver(limb_darkening: float) -> Any:
-    from VBMicrolensing import VBMicrolensing
-
-    solver = VBMicrolensing()
-    solver.Tol, solver.RelTol, solver.a1 = ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE, limb_darkening
-    return solver
+def _solved(method: str, calls: list[tuple[float, ...]], parameters: Parameters, limb_darkening: float) -> list[float]:
+    values = solve(method, calls, limb_darkening)
+    if values is None or not all(0.9 < value < np.inf for value in values):  # it reports a failure as −1
+        lens = ", ".join(f"{name} = {parameters[name]:.6g}" for name in ("u_0", "rho", "s", "q") if name in parameters)
+        raise InputError(
+            f"VBMicrolensing could not compute the magnification for {lens}. Use less extreme parameters, name in "
+            "`fixed` those that a fit cannot measure, or give the model as a `table`."
+        )
+    return values

@@ -69,14 +69,36 @@ def scatter_factor(pulls: Array, freedom: float) -> float:
     return float(np.sqrt(max(1.0, (pulls**2).sum() / freedom))) if freedom >= 1 else 1.0
 
 
-def correlation_factor(pulls: Array) -> float:
-    """The further factor where each residual resembles the last, as a night's systematic error makes it."""
+def error_factor(times: Array, pulls: Array, freedom: float) -> float:
+    """The factor on the quoted errors that also allows for residuals that are correlated in time."""
+    drifting = scatter_factor(pulls, freedom) * _drift_factor(pulls)
+    return max(drifting, _nightly_factor(times, pulls, pulls.size - freedom))
+
+
+def _drift_factor(pulls: Array) -> float:
+    """Where each residual resembles the last, fewer of them are independent."""
     power = pulls @ pulls
     if power < 0.25 * pulls.size:  # whatever pattern there is lies well inside the errors
         return 1.0
     correlation = min(pulls[1:] @ pulls[:-1] / power, 0.8)
     significant = correlation > 2 / np.sqrt(pulls.size)
     return float(np.sqrt((1 + correlation) / (1 - correlation))) if significant else 1.0
+
+
+def _nightly_factor(times: Array, pulls: Array, unknowns: float) -> float:
+    """Where the frames of a night share an error, taking more of them does not average it away."""
+    midnight = np.angle(np.exp(2j * np.pi * times).sum()) / (2 * np.pi)
+    _, night, counts = np.unique(np.round(times - midnight), return_inverse=True, return_counts=True)
+    freedom, means = counts.size - unknowns, np.bincount(night, pulls) / counts
+    if freedom < 2 or pulls.size - counts.size < 2:
+        return 1.0
+    within = max(1.0, ((pulls - means[night]) ** 2).sum() / (pulls.size - counts.size))
+    between = counts @ means**2 / freedom
+    if between < within * (1 + 2 * np.sqrt(2 / freedom)):
+        return 1.0
+    # The fit leans on the fullest nights and so hides their errors: what is left shows in the typical ones.
+    shared = (between - within) / np.sort(counts)[: int(np.ceil(freedom))].mean()
+    return float(np.sqrt(within + shared * (counts @ counts) / pulls.size))
 
 
 def rejects(pulls: Array, freedom: float) -> bool:

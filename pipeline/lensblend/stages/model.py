@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from lensblend.errors import InputError, StageError
+from lensblend.lensing import solver
 from lensblend.lensing.observations import read_photometry
 from lensblend.records.ingest import Ingested
 from lensblend.records.model import Model, Modelled, Observed
@@ -58,6 +59,8 @@ def build_model(job: Job) -> Model:
         return table_model(job, job.settings.table) if job.settings.table else lens_model(job)
     except InputError as error:
         raise InputError(f"Model {job.name!r}: {error}") from None
+    finally:
+        solver.stop()  # so that no model's last digits depend on which was computed before it
 
 
 def _contents(path: Path | None) -> str | None:
