@@ -50,6 +50,9 @@ class NoiseModel:
         # Expected values below zero are real in sky-subtracted frames, but must not cancel the floor.
         return np.maximum(floor + slope * expected, 0.25 * floor)
 
+    def slope_in(self, box: Box) -> Array:
+        return np.broadcast_to(self._spread(self.slope, box), box.shape)
+
     @staticmethod
     def _spread(term: Array, box: Box) -> Array:
         if term.size == 1:

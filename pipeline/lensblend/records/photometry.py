@@ -25,6 +25,7 @@ class Point(Record):
     bjd_tdb: float
     delta_flux: float
     delta_flux_err: float
+    photon_err: float = 0.0  # the part of that error which photon noise explains
     crowded_flux: float
     crowded_flux_err: float
     centroid: Position  # of the source and its blend together, less the source's position
@@ -38,7 +39,7 @@ class Point(Record):
 class BandPhotometry(Record):
     """The regression of crowded-field flux on difference flux: flux = delta_flux + zero_point."""
 
-    key: str
+    key: str  # of the neighbourhood, and of `stamps`: the differences at the source, one for each point
     zero_point: float
     zero_point_err: float  # all told, confusion included
     confusion: float  # the part of that error which unresolved and crowding stars cause

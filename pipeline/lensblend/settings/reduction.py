@@ -12,7 +12,7 @@ class ReferenceSettings(Section):
 
 
 class KernelSettings(Section):
-    spatial_degree: Annotated[int, Field(ge=0, le=3)] | None = None  # by default, what each frame asks for
+    spatial_degree: Annotated[int, Field(ge=0, le=3)] = 2  # at most: each frame keeps only the terms that it needs
 
 
 class ImageSettings(Section):

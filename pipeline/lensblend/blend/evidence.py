@@ -1,0 +1,102 @@
+"""What one B image says of the light at and around the source."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array
+from lensblend.photometry.resolve import SIGNIFICANT, Resolution, freed
+from lensblend.photometry.scene import Scene, SceneFitter
+
+
+@dataclass(frozen=True)
+class Measure:
+    value: float
+    error: float
+
+    @property
+    def sigmas(self) -> float:
+        return self.value / self.error
+
+
+@dataclass(frozen=True)
+class Evidence:
+    resolution: Resolution
+    stars: Array  # rows of flux, dx and dy, the brightest first
+    star_errors: Array
+    blend: tuple[Array, Array] | None  # one such row, and its errors
+    beside: bool  # whether a star stands within the blend's radius, apart from the source
+    point: Measure
+    point_sigmas: float
+    f_b: Measure
+    moment: tuple[Measure, Measure]  # Σ flux × offset, within the blend's radius
+    dipole: float
+
+
+def weigh(resolution: Resolution, *, radius: float, source_err: float) -> Evidence:
+    """`radius` bounds the blend, and `source_err` is the error of the source's position."""
+    scene, excess = resolution.best(radius), resolution.excess
+    stars, errors = _rows(scene, excess, source_err)
+    order, near = np.argsort(-stars[:, 0]), scene.within(radius)
+    blend = None
+    if near.any():
+        brightest = order[near[order]][0]
+        blend = stars[brightest], errors[brightest]
+    elif resolution.point_sigmas > SIGNIFICANT:
+        blend = tuple(part[-1] for part in _rows(freed(resolution.fitter, scene), excess, source_err))
+    total, total_err = scene.light_within(radius)
+    centred = resolution.fitter.fit(scene.stars[~near], point=None)
+    moved = freed(resolution.fitter, centred)
+    return Evidence(
+        resolution=resolution,
+        stars=stars[order],
+        star_errors=errors[order],
+        blend=blend,
+        beside=bool(near.any()),
+        point=Measure(resolution.with_point.point, resolution.with_point.point_err * excess),
+        point_sigmas=resolution.point_sigmas,
+        f_b=Measure(total, total_err * excess),
+        moment=_moment(scene if near.any() else moved, radius, excess),
+        dipole=math.sqrt(max(centred.chi2 - moved.chi2, 0)) / excess,
+    )
+
+
+def follow(fitter: SceneFitter, first: Evidence, *, flux_ratio: float) -> Resolution:
+    """Another band's B, fitted with the stars that the first band found, each held near its place."""
+    found = first.resolution
+
+    def refit(scene: Scene, point: float | None) -> Scene:
+        leash = np.clip(scene.errors[:, 1:].mean(1), 1e-3, fitter.fwhm)
+        return fitter.fit(scene.stars * (flux_ratio, 1, 1), point=point, leash=leash)
+
+    return Resolution(fitter, found.outer, refit(found.with_point, None), refit(found.without_point, 0.0))
+
+
+def colour_difference(first: Measure, other: Measure, *, source_ratio: float) -> Measure:
+    """How far light in two bands is from the source's colour: 0 if it has that colour, −1 if the other band lacks it.
+
+    The error is that which holds if it does have the source's colour.
+    """
+    expected = first.value * source_ratio
+    return Measure(other.value / expected - 1, math.hypot(other.error, first.error * source_ratio) / abs(expected))
+
+
+def _rows(scene: Scene, excess: float, source_err: float) -> tuple[Array, Array]:
+    return scene.stars, np.hypot(scene.errors * excess, (0, source_err, source_err))
+
+
+def _moment(scene: Scene, radius: float, excess: float) -> tuple[Measure, Measure]:
+    near = scene.within(radius)
+
+    def along(axis: int) -> Measure:
+        slopes = np.zeros_like(scene.stars)
+        slopes[near, 0], slopes[near, axis] = scene.stars[near, axis], scene.stars[near, 0]
+        gradient = np.append(0, slopes)
+        return Measure(
+            float(slopes[:, 0] @ scene.stars[:, 0]), math.sqrt(gradient @ scene.covariance @ gradient) * excess
+        )
+
+    return along(1), along(2)

@@ -1,0 +1,80 @@
+"""The paper's B and S on one tile, from frames matched to the worst seeing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from lensblend.arrays import Array
+from lensblend.blend.seeing import COARSE, Target, matching_filter, resampled_noise
+from lensblend.blend.weights import BlendImages, RunningSums
+from lensblend.fourier import Shape, mean_over_frequencies, spectrum, stamp_of
+
+Region = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """One frame on one tile, with the reference's flux scale: the frame is kernel ⊗ reference + difference."""
+
+    difference: Array  # finite: masked pixels hold their model
+    variance: Array
+    seen: Array
+    kernel: Array
+
+    @cached_property
+    def transform(self) -> Array:
+        return fft.rfft2(self.difference)
+
+    @cached_property
+    def kernel_transform(self) -> Array:
+        return spectrum(self.kernel, self.difference.shape)
+
+
+class Matcher:
+    """Brings frames to the target's seeing, as target ⊗ reference + matching kernel ⊗ difference.
+
+    That equals matching kernel ⊗ frame, but masked pixels cannot spread, and constant stars cancel however the
+    matching kernel errs.
+    """
+
+    def __init__(self, reference: Array, target: Target) -> None:
+        self._shape: Shape = reference.shape
+        self._target, self._coarse_target = target.transfer(self._shape), target.transfer(COARSE)
+        self.reference = fft.irfft2(fft.rfft2(reference) * self._target, self._shape)
+
+    def __call__(self, exposure: Exposure) -> tuple[Array, Array]:
+        """The matched difference, and each of its pixels' variance."""
+        matched = fft.irfft2(exposure.transform * matching_filter(exposure.kernel_transform, self._target), self._shape)
+        coarse = matching_filter(spectrum(exposure.kernel, COARSE), self._coarse_target)
+        squared = stamp_of(coarse, COARSE, 12) ** 2
+        squared *= mean_over_frequencies(np.abs(coarse) ** 2 * resampled_noise(COARSE)) / squared.sum()
+        return matched, fft.irfft2(fft.rfft2(exposure.variance) * spectrum(squared, self._shape), self._shape)
+
+
+class MatchedCoadd:
+    """B and S for several models in one pass over the frames, on the `region` of the tile that its margin protects."""
+
+    def __init__(self, reference: Array, target: Target, models: int, region: Region) -> None:
+        self._match, self._region = Matcher(reference, target), region
+        self._sums = [RunningSums(reference[region].shape) for _ in range(models)]
+
+    def add(self, exposure: Exposure, magnifications: Sequence[float], *, weight: float | None = None) -> None:
+        """`weight` is the frame's one Q for all its pixels. Without it, each pixel has its own optimal weight."""
+        matched, variance = (np.ascontiguousarray(part[self._region]) for part in self._match(exposure))
+        seen = exposure.seen[self._region]
+        for sums, magnification in zip(self._sums, magnifications, strict=True):
+            if weight is None:
+                sums.add(matched, magnification, seen / variance)
+            else:
+                sums.add(matched, magnification, seen * np.float32(weight), variance)
+
+    def result(self) -> list[BlendImages]:
+        # The a_i sum to one and the a'_i to zero, so the reference comes back whole in B and not at all in S.
+        reference = self._match.reference[self._region]
+        found = [sums.result() for sums in self._sums]
+        return [BlendImages(b=one.b + reference, s=one.s, b_err=one.b_err, s_err=one.s_err) for one in found]

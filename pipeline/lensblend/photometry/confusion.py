@@ -1,0 +1,38 @@
+"""Confusion: how uneven the stars too faint to count make the sky."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lensblend.arrays import Array, Position, robust_sigma
+from lensblend.fourier import correlate
+from lensblend.masks import disc, grow
+from lensblend.photometry.field import Picture
+from lensblend.photometry.psf import fwhm_of, render, resized
+
+_FEWEST_BEAMS = 10
+
+
+def confusion_power(picture: Picture, psf: Array, xy: Array, flux: Array, *, source: Position) -> float:
+    """Σ flux² of the unresolved stars in each pixel, from the scatter of a star's flux measured at random places.
+
+    `xy` and `flux` are the resolved stars. The picture's noise is white, or its variance that of the equal white noise.
+    """
+    fwhm, shape = fwhm_of(psf), picture.image.shape
+    stars = render(psf, xy, flux, shape)
+    # The filter has no response to a flat sky, so large-scale errors of the sky are not taken for stars.
+    core = resized(psf, round(2.5 * fwhm))
+    core = core - core.mean()
+    core /= (core**2).sum()
+    measured = correlate(np.where(picture.good, picture.image - stars, 0), core)
+    edge = ~picture.good
+    edge[[0, -1], :] = edge[:, [0, -1]] = True
+    places = ~grow(edge, 2.5 * fwhm) & ~disc(source, 2.5 * fwhm, shape)
+    if places.sum() < _FEWEST_BEAMS * fwhm**2:
+        places = picture.good & ~disc(source, 1.5 * fwhm, shape)
+    # The fit of a resolved star takes up the unresolved light under it, and leaves errors of its own.
+    places &= stars <= np.median(stars[places])
+    values = measured[places] - np.median(measured[places])
+    scatter = np.mean(values[np.abs(values) < 5 * robust_sigma(values) + 1e-30] ** 2)
+    photons = np.median(picture.variance[places]) * (core**2).sum()
+    return float(max(scatter - photons, 0) / (correlate(resized(psf, len(core)), core) ** 2).sum())

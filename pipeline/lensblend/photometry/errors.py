@@ -1,0 +1,55 @@
+"""Checking the quoted errors against constant stars."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array
+
+_FAINT = 60.0  # below this S/N, a star's scatter is taken as noise and not as a share of its flux
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """error² = (factor × photon error)² + (share × flux)²"""
+
+    factor: float = 1.0
+    share: float = 0.0
+
+    def __call__(self, photon_error: Array, flux: Array) -> Array:
+        return np.hypot(self.factor * photon_error, self.share * flux)
+
+
+def check_star_fluxes(difference: Array, variance: Array, stars: Array) -> tuple[Array, Array]:
+    """The flux and photon error in each stamp of a difference (the first axis), NaN where its core is masked."""
+    seen = np.isfinite(difference + variance)
+    weights = np.where(seen, stars / variance, 0)
+    information = (weights * stars).sum((1, 2))
+    whole = (seen * stars**2).sum((1, 2)) > 0.98 * (stars**2).sum((1, 2))
+    information = np.where(whole, information, np.nan)
+    return (weights * np.nan_to_num(difference)).sum((1, 2)) / information, information**-0.5
+
+
+def fit_error_model(changes: Array, errors: Array, flux: Array) -> ErrorModel:
+    """From each constant star's difference flux and photon error (frame, star), and its own flux."""
+    enough = np.isfinite(changes).sum(0) >= 5
+    if not enough.any():
+        return ErrorModel()
+    changes, errors, flux = changes[:, enough], errors[:, enough], flux[enough]
+    count = np.isfinite(changes).sum(0)
+    mean = np.nansum(changes / errors**2, 0) / np.nansum(errors**-2.0, 0)
+    misses = (changes - mean) * np.sqrt(count / (count - 1))
+
+    def scatter(model: ErrorModel, stars: Array) -> float:
+        """The typical star's rms pull: a few of them are variables."""
+        pulls = (misses / model(errors, flux))[:, stars]
+        return float(np.median(np.sqrt(np.nanmean(np.minimum(pulls**2, 36), 0))))
+
+    faint = flux < _FAINT * np.nanmedian(errors, 0)
+    factor = max(1.0, scatter(ErrorModel(), faint)) if faint.any() else 1.0
+    for share in np.append(0, np.geomspace(2e-4, 0.1, 60)):
+        if faint.all() or scatter(ErrorModel(factor, share), ~faint) <= 1:
+            break
+    return ErrorModel(factor, float(share))

@@ -1,0 +1,102 @@
+"""How many stars stand around the source, and whether a point on the source itself is needed beside them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array
+from lensblend.photometry.scene import INNER_RADIUS, Scene, SceneFitter, View
+
+# Gains in χ². Noise gives each somewhere near the source about once in 300 images.
+_NEW_STAR = 18.0
+_OFFSET = 13.0
+_KEEP_KNOWN_STAR = 6.0
+_MOST_STARS = 5
+
+SIGNIFICANT = 3.0
+
+
+@dataclass(frozen=True)
+class Resolution:
+    fitter: SceneFitter
+    outer: Array
+    with_point: Scene
+    without_point: Scene
+
+    @property
+    def excess(self) -> float:
+        """The factor by which errors grow because the scene fits worse than its covariance says."""
+        return math.sqrt(max(1.0, self.with_point.chi2 / self.fitter.freedom))
+
+    @property
+    def point_sigmas(self) -> float:
+        """How strongly the image needs a point on the source, with the point's sign."""
+        gain = max(self.without_point.chi2 - self.with_point.chi2, 0)
+        return math.copysign(math.sqrt(gain) / self.excess, self.with_point.point)
+
+    def best(self, radius: float) -> Scene:
+        """The scene with the point, unless stars within `radius` make it needless."""
+        needless = abs(self.point_sigmas) < SIGNIFICANT and self.without_point.within(radius).any()
+        return self.without_point if needless else self.with_point
+
+
+def resolve(view: View, known: Array, *, confusion: float, point_error: float = 0.0) -> Resolution:
+    """Fit the view with as few stars as it asks for. `known` are the field's resolved stars, as in `Scene.stars`.
+
+    Those within a FWHM of the source came from an image with the source in it, so they are searched for afresh.
+    """
+    # The first pass only needs the brightness of what is there, which sizes the errors of the PSF.
+    rough = SceneFitter(view, outer=known[:0], inner=known[:0], confusion=confusion)
+    distance = np.hypot(known[:, 1], known[:, 2]) / rough.fwhm
+    outer, stars = known[distance >= INNER_RADIUS], known[(distance > 1) & (distance < INNER_RADIUS)]
+    inner = np.vstack([stars, [rough.fit(known[:0], point=None).point, 0, 0]])
+    for _ in range(2):
+        fitter = SceneFitter(view, outer=outer, inner=inner, confusion=confusion, point_error=point_error)
+        scene = _grown(fitter, _pruned(fitter, stars))
+        stars = scene.stars
+        inner = _plainest(fitter, scene)
+    without = fitter.fit(scene.stars, point=0.0)
+    again = fitter.fit(without.stars, point=None)
+    return Resolution(fitter, outer, min(scene, again, key=lambda fitted: fitted.chi2), without)
+
+
+def freed(fitter: SceneFitter, scene: Scene) -> Scene:
+    """The scene with its point turned into a star that is free to move, which comes last."""
+    return fitter.fit(np.vstack([scene.stars, [max(scene.point, 0), 0, 0]]), point=0.0)
+
+
+def _plainest(fitter: SceneFitter, scene: Scene) -> Array:
+    """The scene's stars and point, without a needless point that a star beside it cancels."""
+    without = fitter.fit(scene.stars, point=0.0)
+    return without.stars if without.chi2 < scene.chi2 + 4 else np.vstack([scene.stars, [scene.point, 0, 0]])
+
+
+def _pruned(fitter: SceneFitter, stars: Array) -> Scene:
+    scene = fitter.fit(stars, point=None)
+    while len(scene.stars):
+        weakest = int(np.argmin(scene.stars[:, 0] / scene.errors[:, 0]))
+        if scene.stars[weakest, 0] > 6 * scene.errors[weakest, 0]:
+            break
+        fewer = fitter.fit(np.delete(scene.stars, weakest, axis=0), point=None)
+        near = scene.within(fitter.fwhm)[weakest]
+        if fewer.chi2 - scene.chi2 > (_OFFSET if near else _KEEP_KNOWN_STAR):
+            break
+        scene = fewer
+    return scene
+
+
+def _grown(fitter: SceneFitter, scene: Scene) -> Scene:
+    for _ in range(_MOST_STARS):
+        added = fitter.fit(np.vstack([scene.stars, fitter.best_new_star(scene)]), point=None)
+        options = [(added, _NEW_STAR)]
+        if scene.point > SIGNIFICANT * scene.point_err:
+            options.append((freed(fitter, scene), _OFFSET))
+        noise = max(1.0, min(option.chi2 for option, _ in options) / fitter.freedom)
+        better, price = min(options, key=lambda option: option[0].chi2 + option[1] * noise)
+        if scene.chi2 - better.chi2 < price * noise:
+            break
+        scene = fitter.fit(better.stars, point=None)
+    return scene

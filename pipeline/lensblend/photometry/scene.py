@@ -1,0 +1,192 @@
+"""A few stars around the source, fitted by generalised least squares.
+
+The covariance holds correlated photon noise, the unresolved stars as a white field seen through the PSF, the error of
+the PSF, and the stars farther out. So every error from these fits includes all four.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from lensblend.arrays import Array, Box, Position
+from lensblend.errors import StageError
+from lensblend.fourier import convolve, correlate
+from lensblend.masks import distance_from
+from lensblend.photometry.psf import fwhm_of, render, resized, stars_and_slopes
+
+INNER_RADIUS = 2.2  # in FWHM: stars within it are fitted freely
+SMOOTHED_NOISE_FLOOR = 0.02  # white, as a share of the variance: so that no fit trusts what smoothing all but removed
+_STAMP_RADIUS = 3.0
+_PIXEL_ERROR = 0.003  # of a pixel's light
+
+
+@dataclass(frozen=True)
+class View:
+    """An image of the source's surroundings, with all that a fit needs to know of it."""
+
+    image: Array  # NaN where there is no data
+    error: Array
+    correlation: Array  # of the noise, as a centred stamp: one pixel if it is white
+    psf: Array
+    psf_errors: Array  # a stack of independent 1σ changes to the PSF
+    source: Position
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Stars as rows of (flux, x, y), with positions counted from the source, and a point on the source itself."""
+
+    stars: Array
+    point: float
+    chi2: float
+    covariance: Array  # of the point's flux, then each star's three numbers
+    residual: Array  # whitened
+
+    @property
+    def point_err(self) -> float:
+        return math.sqrt(self.covariance[0, 0])
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.diag(self.covariance)[1:]).reshape(-1, 3)
+
+    def within(self, radius: float) -> Array:
+        return np.hypot(self.stars[:, 1], self.stars[:, 2]) < radius
+
+    def light_within(self, radius: float) -> tuple[float, float]:
+        """The flux of the point and the stars within that radius together, and its error."""
+        picks = np.append(1.0, np.outer(self.within(radius), [1, 0, 0]))
+        return float(picks @ np.append(self.point, self.stars)), math.sqrt(picks @ self.covariance @ picks)
+
+
+class SceneFitter:
+    def __init__(self, view: View, *, outer: Array, inner: Array, confusion: float, point_error: float = 0.0) -> None:
+        """`outer` are known stars, which are taken out. `inner` is a guess at the rest, to size the PSF's errors.
+
+        `confusion` is a `confusion_power`. `point_error` is how far the flux on the source is uncertain by other causes.
+        """
+        self.fwhm, self._view, self._confusion = fwhm_of(view.psf), view, confusion
+        # A wide PSF is sampled more finely than a fit needs.
+        stride, reach = math.ceil(self.fwhm / 5.2), max(_STAMP_RADIUS * self.fwhm, 6)
+        box = self.box = Box.around(view.source, stride * math.ceil(reach / stride))
+        self._x, self._y = np.arange(box.x0, box.x1, stride), np.arange(box.y0, box.y1, stride)
+        image, error = (box.cut(part, dtype=float)[::stride, ::stride] for part in (view.image, view.error))
+        distance = distance_from(box.local(view.source), box.shape)[::stride, ::stride]
+        self._used = np.isfinite(image + error) & (distance <= reach)
+        if self._used[distance < self.fwhm].mean() < 0.5:
+            raise StageError("Most pixels at the source are saturated or masked, so its surroundings cannot be fitted.")
+        self._pixels = np.argwhere(self._used)[:, ::-1] * stride
+        self._psf = resized(view.psf, min(len(view.psf) // 2, math.ceil(reach + INNER_RADIUS * self.fwhm) + 4))
+
+        def drawn(psf: Array, stars: Array) -> Array:
+            place = stars[:, 1:] + box.local(view.source)
+            return render(psf, place, stars[:, 0], box.shape)[..., ::stride, ::stride][..., self._used]
+
+        everything = np.vstack([outer, inner])
+        point = self._columns(np.zeros((1, 3)))[0]
+        nuisances = np.vstack(
+            [drawn(view.psf_errors, everything), point * point_error, self._outer_errors(outer, reach)]
+        )
+        covariance = self._lagged(view.correlation) * np.outer(error[self._used], error[self._used])
+        covariance += confusion * self._lagged(correlate(resized(view.psf, 2 * math.ceil(reach)), view.psf))
+        covariance += nuisances.T @ nuisances
+        white = 0.0 if view.correlation.size == 1 else SMOOTHED_NOISE_FLOOR * error[self._used] ** 2
+        covariance[np.diag_indices_from(covariance)] += white + (_PIXEL_ERROR * drawn(view.psf, everything)) ** 2
+        triangle = linalg.cholesky(covariance, lower=True, check_finite=False)
+        whiten = linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=True, check_finite=False)
+        self._plane = np.c_[np.ones(len(whiten)), self._pixels - box.local(view.source)]
+        self._sky_solver = np.linalg.pinv(whiten @ self._plane) @ whiten
+        self._whiten = whiten - whiten @ self._plane @ self._sky_solver  # and the sky's plane is projected out
+        self._pixel_values = image[self._used] - drawn(view.psf, outer)
+        self._data, self._point = self._whiten @ self._pixel_values, self._whiten @ point
+
+    @property
+    def freedom(self) -> int:
+        return len(self._data) - 3
+
+    def fit(self, start: Array, *, point: float | None, leash: Array | None = None) -> Scene:
+        """Refine the stars, whose fluxes stay positive, beside a point whose flux is given or, if None, free.
+
+        `leash` is the prior error of each star's position. By default it only holds neighbours in their places.
+        """
+        if leash is None:
+            leash = np.where(np.hypot(start[:, 1], start[:, 2]) > self.fwhm, 0.25, 2.0) * self.fwhm
+        prior = np.append(0.0, np.outer(leash**-2.0, [0, 1, 1]))
+        values = origin = np.append(point or 0.0, start)
+        free = np.append(point is None, np.ones(start.size, bool))
+        state, damping = self._linearised(values, origin, prior), 1e-4
+        for _ in range(60):
+            chi2, _, normal, gradient = state
+            active = free & ~np.append(False, np.outer((values[1::3] <= 0) & (gradient[1::3] < 0), [1, 0, 0]) > 0)
+            trial = values.copy()
+            trial[active] += _inverse(normal[np.ix_(active, active)], damping) @ gradient[active]
+            trial[1::3] = np.maximum(trial[1::3], 0)
+            attempt = self._linearised(trial, origin, prior)
+            if attempt[0] <= chi2:
+                values, state, damping = trial, attempt, damping / 10
+            else:
+                damping = max(damping * 10, 1e-5)
+            if 0 <= chi2 - attempt[0] < 0.01 or damping > 1e3:
+                break
+        chi2, residual, normal, _ = state
+        covariance = np.zeros_like(normal)
+        covariance[np.ix_(free, free)] = _inverse(normal[np.ix_(free, free)], 1e-10)
+        return Scene(values[1:].reshape(-1, 3), float(values[0]), chi2, covariance, residual)
+
+    def best_new_star(self, scene: Scene) -> Array:
+        """The star that would best take up the scene's residual, from a grid of places."""
+        steps = np.arange(-7, 8) * INNER_RADIUS * self.fwhm / 7
+        places = np.array([(0, x, y) for x in steps for y in steps if 0 < math.hypot(x, y) <= steps[-1]])
+        if not hasattr(self, "_trials"):
+            self._trials = self._columns(places)[::3] @ self._whiten.T
+        known = np.linalg.qr(self._jacobian(np.append(scene.point, scene.stars)).T)[0]
+        fresh = self._trials - self._trials @ known @ known.T
+        overlap, norm = fresh @ scene.residual, (fresh**2).sum(1) + 1e-6 * (self._trials**2).sum(1)
+        best = np.argmax(overlap / np.sqrt(norm))
+        return np.array([[max(overlap[best] / norm[best], 0), *places[best, 1:]]])
+
+    def unresolved(self, scene: Scene) -> tuple[Array, float]:
+        """The likeliest unresolved stars, as an image of points on `box`, and the level of the sky."""
+        solved = np.zeros(self.box.shape)
+        solved[self._pixels[:, 1], self._pixels[:, 0]] = self._whiten.T @ scene.residual
+        rows = np.vstack([[scene.point, 0, 0], scene.stars])
+        sky = self._sky_solver @ (self._pixel_values - rows[:, 0] @ self._columns(rows)[::3])
+        return self._confusion * convolve(solved, self._view.psf[::-1, ::-1]), float(sky[0])
+
+    def _columns(self, stars: Array) -> Array:
+        """For each star, the slope of the model by its flux, x and y."""
+        slopes = np.stack(stars_and_slopes(self._psf, stars[:, 1:] + self._view.source, self._x, self._y), axis=1)
+        slopes[:, 1:] *= stars[:, 0, None, None, None]
+        return slopes[..., self._used].reshape(3 * len(stars), len(self._pixels))
+
+    def _jacobian(self, values: Array) -> Array:
+        return np.vstack([self._point, self._columns(values[1:].reshape(-1, 3)) @ self._whiten.T])
+
+    def _linearised(self, values: Array, origin: Array, prior: Array) -> tuple[float, Array, Array, Array]:
+        jacobian = self._jacobian(values)
+        residual = self._data - values[0] * jacobian[0] - values[1::3] @ jacobian[1::3]
+        pull = prior * (origin - values)
+        chi2 = float(residual @ residual + pull @ (origin - values))
+        return chi2, residual, jacobian @ jacobian.T + np.diag(prior), jacobian @ residual + pull
+
+    def _outer_errors(self, outer: Array, reach: float) -> Array:
+        close = outer[np.hypot(outer[:, 1], outer[:, 2]) < reach + 1.5 * self.fwhm]
+        sizes = np.c_[0.3 * close[:, 0], np.full((len(close), 2), 0.1 * self.fwhm)]
+        return self._columns(close) * sizes.reshape(-1, 1)
+
+    def _lagged(self, stamp: Array) -> Array:
+        """The matrix whose entries are the stamp's value at the offset between two pixels."""
+        radius = self.box.shape[0]
+        index = self._pixels[:, 1] * (2 * radius + 1) + self._pixels[:, 0]
+        return resized(stamp, radius).take(index[:, None] - index + (2 * radius + 1) ** 2 // 2).astype(float)
+
+
+def _inverse(normal: Array, damping: float) -> Array:
+    scale = np.sqrt(np.diag(normal)) + 1e-150
+    return np.linalg.inv(normal / np.outer(scale, scale) + (damping + 1e-12) * np.eye(len(scale))) / np.outer(
+        scale, scale
+    )

@@ -1,0 +1,117 @@
+"""The source's position and PSF, from all the differences together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array, Box, Position
+from lensblend.fourier import convolve, correlate
+from lensblend.masks import distance_from
+from lensblend.photometry.difference import difference_flux, frame_psf
+from lensblend.photometry.psf import fwhm_of, shape_modes, star_in
+from lensblend.subtraction.cutout import Cutout
+
+_MOST_FRAMES = 64
+_SHAPE_PRIOR = 0.008  # how far the stars' PSF may miss the source's in each mode, as a share of the PSF
+_SHAPE_FLOOR = 0.002  # and how far any other star's may then miss, for its colour and place
+_SUBTRACTION_ERROR = 0.005  # of a pixel's light
+
+
+@dataclass(frozen=True)
+class Source:
+    position: Position
+    position_err: float  # on each axis
+    psf: Array  # in the reference
+    psf_errors: Array  # a stack of independent 1σ changes to it
+    blemish: Array  # noise of the reference under the source, which every difference holds: a stamp centred on it
+
+
+def locate(cutouts: Sequence[Cutout], psf: Array, rough: Position, *, radius: float) -> tuple[Position, float]:
+    """The pixel within `radius` of the rough position where a star would vary most, and that in sigmas."""
+    weight, total, squares = np.zeros((3, *cutouts[0].box.shape))
+    for cutout in cutouts:
+        star = frame_psf(psf, cutout.kernel)
+        precision = np.isfinite(cutout.difference) / (cutout.variance + (0.02 * cutout.stars) ** 2)
+        overlap = correlate(np.nan_to_num(cutout.difference) * precision, star)
+        information = np.maximum(correlate(precision, star**2), 1e-4 * (star**2).sum() / np.median(cutout.variance))
+        weight, total, squares = weight + information, total + overlap, squares + overlap**2 / information
+    box, freedom = cutouts[0].box, max(len(cutouts) - 1, 1)
+    chi2 = np.where(distance_from(box.local(rough), box.shape) <= radius, squares - total**2 / weight, 0)
+    y, x = np.unravel_index(chi2.argmax(), chi2.shape)
+    return (float(x + box.x0), float(y + box.y0)), float((chi2.max() - freedom) / np.sqrt(2 * freedom))
+
+
+def refine(cutouts: Sequence[Cutout], psf: Array, start: Position, *, start_err: float) -> Source:
+    """Fit each difference as kernel ⊗ (its own flux × PSF + a blemish that they share), on a flat sky.
+
+    This is the PSF that S gives. Where the source is faint, it stays the one that the field's stars gave.
+    """
+    fwhm = fwhm_of(psf)
+    modes, slopes = shape_modes(psf, fwhm), _slopes(psf)
+    fluxes = np.array([_flux(cutout, psf, start) for cutout in cutouts])
+    measured = np.flatnonzero(np.isfinite(fluxes))
+    order = measured[np.argsort(fluxes[measured], kind="stable")]
+    # The faintest and the brightest frames hold the most evidence.
+    chosen = order if len(order) <= _MOST_FRAMES else np.append(order[: _MOST_FRAMES // 2], order[-_MOST_FRAMES // 2 :])
+    noise = np.sqrt(np.median([np.median(cutouts[i].variance) for i in chosen] or 1) / (psf**2).sum())
+    blemishes = np.concatenate([slopes * fwhm / 2, modes]) * noise
+    prior = np.concatenate([np.full(2, start_err**-2), np.full(len(modes), _SHAPE_PRIOR**-2), np.ones(len(blemishes))])
+    values, shapes = np.zeros(len(prior)), slice(2, 2 + len(modes))
+    for step in range(6):
+        position = (start[0] + values[0], start[1] + values[1])
+        current = psf + np.tensordot(values[shapes], modes, 1)
+        blemish = np.tensordot(values[shapes.stop :], blemishes, 1)
+        box = cutouts[0].box.grown(len(cutouts[0].kernel) // 4)
+        stack = star_in(np.concatenate([[current, blemish], _slopes(current), modes]), position, box).astype(np.float32)
+        normal, gradient, chi2, count = np.diag(prior), -prior * values, 0.0, 0
+        for index in chosen:
+            inner = (..., *cutouts[index].box.within(box))
+            design, residual = _linearised(cutouts[index], convolve(stack, cutouts[index].kernel)[inner], noise, fwhm)
+            normal, gradient = normal + design @ design.T, gradient + design @ residual
+            chi2, count = chi2 + residual @ residual, count + len(residual)
+        change = np.linalg.solve(normal, gradient)
+        change *= min(1.0, 0.3 * fwhm / (np.hypot(*change[:2]) + 1e-30))
+        values = values + change
+        if step and np.hypot(*change[:2]) < 0.01:
+            break
+    covariance = np.linalg.inv(normal) * max(1.0, chi2 / max(count, 1))
+    spread = np.linalg.cholesky(covariance[shapes, shapes] + _SHAPE_FLOOR**2 * np.eye(len(modes)))
+    return Source(
+        position=(float(start[0] + values[0]), float(start[1] + values[1])),
+        position_err=float(np.sqrt(np.trace(covariance[:2, :2]) / 2)),
+        psf=psf + np.tensordot(values[shapes], modes, 1),
+        psf_errors=np.tensordot(spread.T, modes, 1),
+        blemish=np.tensordot(values[shapes.stop :], blemishes, 1),
+    )
+
+
+def _flux(cutout: Cutout, psf: Array, position: Position) -> float:
+    return difference_flux(cutout, star_in(frame_psf(psf, cutout.kernel), position, cutout.box)).flux
+
+
+def _slopes(psf: Array) -> Array:
+    """The PSF's derivatives by the star's x and y."""
+    box = Box.around((0, 0), len(psf) // 2)
+    return np.array(
+        [(star_in(psf, (x, y), box) - star_in(psf, (-x, -y), box)) / 0.02 for x, y in ((0.01, 0), (0, 0.01))]
+    )
+
+
+def _linearised(cutout: Cutout, images: Array, noise: float, fwhm: float) -> tuple[Array, Array]:
+    """One frame's whitened design and residual, with its own flux and sky projected out."""
+    star, blemish, changes = images[0], images[1], images[2:]
+    fit = difference_flux(cutout, star)
+    used = np.isfinite(cutout.difference) & ~fit.clipped
+    light = cutout.stars + fit.flux * star
+    variance = np.maximum(cutout.variance + cutout.slope * fit.flux * star, 0.2 * cutout.variance)
+    weight = (variance + (_SUBTRACTION_ERROR * light) ** 2)[used] ** -0.5
+    columns = changes[:, used] * weight
+    own = np.linalg.qr(np.c_[star[used] * weight, weight])[0]
+    residual = (cutout.difference - blemish)[used] * weight
+    residual = residual - own @ (own.T @ residual)
+    columns = columns - columns @ own @ own.T
+    sizes = np.append(np.full(2, fwhm / 2), np.ones(len(columns) - 2)) * noise
+    return np.vstack([columns * fit.flux, columns * sizes[:, None]]), residual

@@ -1,0 +1,16 @@
+"""What `images` made."""
+
+from lensblend.records.base import Record, StageRecord
+
+
+class BandImages(Record):
+    key: str  # of the filters that turn the reference's PSF into those of B_sharp and S_sharp
+    paths: dict[str, str]  # by kind (B, S, B_sharp, S_sharp), relative to OUT
+    fwhm: dict[str, float]  # by kind, at the source
+    frames: list[str]  # those in B and S; the sharp images have every measured frame
+    weights: list[float]  # each of those frames' a_i at the source
+
+
+class Imaged(StageRecord):
+    references: dict[str, str]  # by band: the reference's path, relative to OUT
+    models: dict[str, dict[str, BandImages]]  # by model and band

@@ -1,0 +1,126 @@
+"""The stars, the PSF and the source in each band's reference. Part of `photometry`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array, Box, Position
+from lensblend.errors import StageError
+from lensblend.photometry.confusion import confusion_power
+from lensblend.photometry.crowded import Group, make_group
+from lensblend.photometry.field import Field, Picture, fit_field, fit_known_stars, resolved_limit
+from lensblend.photometry.resolve import resolve
+from lensblend.photometry.scene import View
+from lensblend.photometry.source import Source, locate, refine
+from lensblend.records.match import BandReference
+from lensblend.records.rescale import ScaledFrame
+from lensblend.stages.cutouts import SubtractedFrame
+from lensblend.stages.references import open_reference
+from lensblend.storage import Store
+from lensblend.subtraction.cutout import Cutout
+from lensblend.workspace import Workspace
+
+_FIELD_RADIUS = 128
+_VARIES = 8.0  # sigmas
+_BAND_SHIFT = 0.15  # pixels: how far the source may lie from its place in the first band
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """One band's view of the source and the stars around it. Positions are on the working grid."""
+
+    source: Source
+    xy: Array
+    flux: Array
+    resolved: Array  # which stars are bright enough to count one by one
+    confusion: float
+
+    def known_stars(self) -> Array:
+        """The resolved stars as rows of flux and offset from the source."""
+        return np.c_[np.maximum(self.flux, 0), self.xy - self.source.position][self.resolved]
+
+    def arrays(self) -> dict[str, Array | float]:
+        return {**vars(self.source), **{name: getattr(self, name) for name in ("xy", "flux", "resolved", "confusion")}}
+
+    @classmethod
+    def load(cls, store: Store, key: str) -> Neighbourhood:
+        saved = store.load(key)
+        x, y = map(float, saved["position"])
+        source = Source((x, y), float(saved["position_err"]), saved["psf"], saved["psf_errors"], saved["blemish"])
+        return cls(source, saved["xy"], saved["flux"], saved["resolved"], float(saved["confusion"]))
+
+
+@dataclass(frozen=True)
+class Survey:
+    neighbourhood: Neighbourhood
+    group: Group
+    blend_flux: float  # of the source and its blend in the reference
+    blend_flux_err: float
+    varies: bool
+
+
+def survey_band(
+    workspace: Workspace,
+    record: BandReference,
+    frames: Sequence[ScaledFrame],
+    target: Position,
+    first: Neighbourhood | None,
+) -> Survey:
+    """`first` is the best band's neighbourhood, whose stars and source serve all the others."""
+    reference = open_reference(workspace, record)
+    box = Box.around(target, max(_FIELD_RADIUS, round(20 * record.fwhm))).overlap(Box.of(reference.image.shape))
+    picture = Picture(
+        box.cut(reference.image, dtype=float), box.cut(reference.variance), box.cut(reference.mask, 1) == 0
+    )
+    corner = np.array([box.x0, box.y0])
+    if first is None:
+        field = fit_field(picture, fwhm=record.fwhm, position=box.local(target))
+        resolved = field.flux > resolved_limit(picture, field)
+    else:
+        field = fit_known_stars(picture, first.xy - corner, fwhm=record.fwhm, position=box.local(target))
+        resolved = first.resolved
+    seeing = float(np.median([frame.registered.fwhm for frame in frames]))
+    source, varies = _find_source(workspace, frames, field, target, seeing, first)
+    place = box.local(source.position)
+    confusion = confusion_power(picture, source.psf, field.xy[resolved], field.flux[resolved], source=place)
+    neighbourhood = Neighbourhood(source, field.xy + corner, field.flux, resolved, confusion)
+
+    image = np.where(picture.good, picture.image, np.nan)
+    view = View(image, np.sqrt(picture.variance), np.ones((1, 1)), source.psf, source.psf_errors, place)
+    resolution = resolve(view, neighbourhood.known_stars(), confusion=confusion)
+    flux, error = resolution.best(seeing).light_within(seeing)
+    group = make_group(resolution, source.position, blend_radius=seeing, reach=math.ceil(8 * seeing))
+    return Survey(neighbourhood, group, flux, error * resolution.excess, varies)
+
+
+def _find_source(
+    workspace: Workspace,
+    frames: Sequence[ScaledFrame],
+    field: Field,
+    target: Position,
+    seeing: float,
+    first: Neighbourhood | None,
+) -> tuple[Source, bool]:
+    search = max(4.0, 1.3 * seeing)
+
+    def cutouts(position: Position, radius: float) -> list[Cutout]:
+        box = Box.around(position, math.ceil(radius))
+        return [SubtractedFrame(workspace, f, scale=f.scaled.scale).cutout(box) for f in frames]
+
+    if first is not None:
+        start, start_err, varies = first.source.position, math.hypot(_BAND_SHIFT, first.source.position_err), True
+    else:
+        start, sigmas = locate(cutouts(target, search + 2 * seeing), field.psf, target, radius=search)
+        varies, start_err = sigmas > _VARIES, 2.0
+        start = start if varies else target
+    stamps = cutouts(start, 2.5 * seeing + 1)
+    if not any(np.isfinite(stamp.difference[stamp.box.shape[0] // 2, stamp.box.shape[1] // 2]) for stamp in stamps):
+        raise StageError(
+            f"The source is masked in every frame of band {frames[0].band}: it is saturated, beside a saturated star, "
+            "or within two FWHM of the edge. Check [target], and the saturation level under [instrument]."
+        )
+    return refine(stamps, field.psf, start, start_err=start_err), varies

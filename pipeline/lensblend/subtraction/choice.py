@@ -1,0 +1,49 @@
+"""Which frames make the reference, and which are too blurred to keep."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lensblend.arrays import Array, Box, Position
+from lensblend.masks import distance_from
+from lensblend.pixels import Frame
+
+_MOST_FRAMES = 10
+_MOST_PIXELS = 5 * 2048**2  # all the members are in memory at once
+
+
+def blur_limit(fwhm: Array) -> float:
+    """The FWHM beyond which a frame stands apart from the rest, and would set the worst seeing for all of them."""
+    return float(max(1.6 * np.median(fwhm), 1.35 * np.percentile(fwhm, 90, method="lower")))
+
+
+def light_at(frame: Frame, position: Position, *, fwhm: float) -> float:
+    """The rough flux of the star at that position, or NaN if any pixel of it is masked."""
+    box = Box.around(position, round(3 * fwhm))
+    image, mask = box.cut(frame.image), box.cut(frame.mask, 1)
+    distance = distance_from(box.local(position), box.shape)
+    if mask[distance < 1.5 * fwhm].any():
+        return np.nan
+    return float((image[distance < fwhm] - np.percentile(image[mask == 0], 20)).sum())
+
+
+def choose_members(*, fwhm: Array, noise: Array, coverage: Array, source_flux: Array, pixels: int) -> list[int]:
+    """The frames of the reference, as indices. The first is the anchor, whose PSF the others are given.
+
+    `noise` and `source_flux` are on one flux scale. A frame is good if it is sharp and deep, covers the grid, and has
+    a faint source, since an error in the PSF multiplies the source's change from the reference.
+    """
+    known = np.isfinite(source_flux)
+    brightness = np.zeros(len(fwhm))
+    if known.any():
+        faintest, brightest = np.percentile(source_flux[known], [5, 100])
+        brightness = np.where(
+            known, (source_flux - faintest) / max(brightest - faintest, 0.5 * abs(faintest), 1e-30), 4
+        )
+    cost = np.log(fwhm) + 0.2 * np.log(noise) + 0.8 * (1 - coverage) + 0.3 * np.maximum(brightness, 0)
+    count = min(max(4, round(0.12 * len(fwhm))), _MOST_FRAMES, max(3, _MOST_PIXELS // pixels))
+    ranked = np.argsort(cost, kind="stable")[:count]
+    members = ranked[cost[ranked] < cost[ranked[0]] + 0.3]
+    # Nearly the broadest, so that few need sharpening, and then only a little.
+    anchor = members[np.argsort(fwhm[members], kind="stable")[round(0.7 * (len(members) - 1))]]
+    return [int(anchor), *(int(index) for index in members if index != anchor)]

@@ -1,0 +1,19 @@
+"""A part of one subtracted frame, on the reference's flux scale: what photometry and the images are made from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from lensblend.arrays import Array, Box
+
+
+@dataclass(frozen=True)
+class Cutout:
+    """Here (frame − background) / scale = kernel ⊗ reference + difference."""
+
+    box: Box
+    difference: Array  # NaN where masked
+    stars: Array  # kernel ⊗ reference
+    variance: Array  # had nothing varied since the reference
+    slope: Array  # the variance that each unit of added light brings
+    kernel: Array

@@ -1,0 +1,64 @@
+"""A frame less the reference, at the frame's own seeing."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array, Box, Position
+from lensblend.masks import disc, grow
+from lensblend.pixels import Frame
+from lensblend.subtraction.basis import Basis
+from lensblend.subtraction.design import build_design
+from lensblend.subtraction.fit import KernelFit, fit_kernel
+from lensblend.subtraction.kernel import Convolver
+from lensblend.subtraction.reference import Reference
+
+_NEIGHBOURS = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]).T
+
+
+@dataclass(frozen=True)
+class Difference:
+    image: Array  # in the frame's units; NaN where it is not to be used
+    variance: Array  # of the frame, had nothing varied
+    fit: KernelFit
+
+
+class Subtractor:
+    """Subtracts one reference from any number of frames, doing the work that they share once."""
+
+    def __init__(self, reference: Reference, *, broad_fwhm: float, source: Position | None, degree: int = 2) -> None:
+        basis = Basis.for_kernel(reference.fwhm, broad_fwhm)
+        usable = reference.fittable(1.5 * broad_fwhm, source)
+        self._design = build_design(reference.image, usable, basis, noise=reference.sky_sigma)
+        self._convolve = Convolver(reference.image, basis.radius)
+        self._unsafe = reference.unsafe(1.2 * broad_fwhm)
+        self._source, self._degree = source, degree
+
+    def __call__(self, frame: Frame, *, fwhm: float) -> Difference:
+        position = self._source or Box.of(frame.image.shape).centre
+        fit = fit_kernel(self._design, frame, fwhm=fwhm, position=position, degree=self._degree)
+        model = self._convolve(fit.kernel)
+        image, variance = frame.image - model, frame.noise.variance(model)
+        hits = _cosmic_rays(image, variance, model, fwhm)
+        if self._source is not None:  # there the PSF fit judges each pixel, and knows more
+            hits &= ~disc(self._source, 1.5 * fwhm, hits.shape)
+        image[self._unsafe | (frame.mask != 0) | hits] = np.nan
+        return Difference(image, variance, fit)
+
+
+def _cosmic_rays(difference: Array, variance: Array, model: Array, fwhm: float) -> Array:
+    """Residuals too sharp to be a star."""
+    y, x = np.nonzero((difference * np.abs(difference) > 20 * variance)[1:-1, 1:-1])
+    y, x = y + 1, x + 1
+    around = np.median(difference[y[:, None] + _NEIGHBOURS[0], x[:, None] + _NEIGHBOURS[1]], axis=1)
+    steepest = 1.5 * math.exp(
+        min(4 * math.log(2) * 1.5 / fwhm**2, 5)
+    )  # a star's peak over its neighbours, and a margin
+    excess = difference[y, x] - steepest * np.maximum(around, 0)
+    sharp = excess > 3 * np.sqrt(variance[y, x]) + 0.05 * np.abs(model[y, x])
+    hits = np.zeros(difference.shape, bool)
+    hits[y[sharp], x[sharp]] = True
+    return grow(hits, 1)

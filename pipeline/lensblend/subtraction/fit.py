@@ -1,0 +1,79 @@
+"""The Alard–Lupton fit of one frame, with outliers and variable stars rejected."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from lensblend.arrays import Array, Position
+from lensblend.errors import FrameError
+from lensblend.masks import grow
+from lensblend.pixels import Frame
+from lensblend.subtraction.design import Design
+from lensblend.subtraction.kernel import Kernel
+from lensblend.subtraction.solver import Solver
+
+_FLAT_ERROR = 0.004  # no pixel is trusted to better than this share of its light, so no one star rules the fit
+_CLIP = 5.0
+_MAX_STEPS = 6
+
+
+@dataclass(frozen=True)
+class KernelFit:
+    kernel: Kernel
+    chi2: float  # for each pixel used
+    rejected: float  # the share of pixels rejected as outliers or variables
+    flux_error: float  # fractional, for a star at the position asked for
+
+
+def fit_kernel(design: Design, frame: Frame, *, fwhm: float, position: Position, degree: int = 2) -> KernelFit:
+    """Fit frame = kernel ⊗ reference + background. `fwhm` is the frame's, and sizes the masks over variables."""
+    data, good = design.gather(frame.image), design.usable & (design.gather(frame.mask) == 0)
+    if good.sum() < 4 * len(design.functions):
+        raise FrameError("too few of its unmasked pixels overlap the reference to fit a kernel")
+    floor, slope = frame.noise.terms_at(design.x[:, None, :], design.y[:, :, None])
+
+    def variance_of(expected: Array) -> Array:
+        return np.maximum(floor + slope * expected, 0.25 * floor) + np.float32(1e-20)
+
+    solver, solution = Solver(design, degree), None
+    # Before there is a model, a smoothed frame stands in for one.
+    model = ndimage.uniform_filter(data, (1, 3, 3))
+    stars, variance = model - np.median(model[:, ::4, ::4]), variance_of(model)
+    residual, used, chi2 = data, good, 1.0
+    for step in range(_MAX_STEPS):
+        weights = used / (variance + (_FLAT_ERROR * stars) ** 2)
+        solution = solver.step(residual, weights, solution, chi2=chi2)
+        stars, background = solver.predict(solution)
+        residual, variance = data - stars - background, variance_of(stars + background)
+        before, used = used, good & ~_outliers(residual * good, variance, stars, fwhm)
+        if not used.any():
+            raise FrameError("no kernel makes the reference look like it")
+        chi2 = float((residual**2 / (variance + (_FLAT_ERROR * stars) ** 2))[used].mean())
+        if step and (weights * stars**2)[before & ~used].sum() + (stars**2 / variance)[used & ~before].sum() <= (
+            0.003 * (weights * stars**2).sum()
+        ):
+            break
+    assert solution is not None
+    flux_error = solver.flux_error(solution, position) * max(chi2, 1) ** 0.5
+    return KernelFit(solver.kernel(solution), chi2, float(1 - used.sum() / good.sum()), flux_error)
+
+
+def _outliers(residual: Array, variance: Array, stars: Array, fwhm: float) -> Array:
+    """Single wild pixels, and discs over patches the size of a star that the kernel does not explain."""
+    sigma = np.sqrt(variance)
+    bright = stars > 30 * sigma
+    # While a variable still pulls the fit, every star is off by some share: only those far beyond it are rejected.
+    tolerance = max(0.007, 1.5 * float(np.median(np.abs(residual[bright]) / stars[bright]))) if bright.any() else 0.01
+    pulls = residual / np.sqrt(variance + np.float32(tolerance) ** 2 * stars**2)
+    spread = max(1.0, 1.4826 * float(np.median(np.abs(pulls[:, ::3, ::3]))))
+    wild = np.abs(pulls) > _CLIP * spread
+    side = 2 * round(fwhm / 2) + 1
+    size = (1, side, side)
+    patch = ndimage.uniform_filter(
+        np.clip(residual, -30 * sigma - np.abs(stars), 30 * sigma + np.abs(stars)), size, mode="constant"
+    )
+    limit = (_CLIP * spread) ** 2 * (variance / side**2 + np.float32(tolerance) ** 2 * stars**2)
+    return grow(wild, 1) | grow(patch**2 > 1.5 * limit, fwhm)

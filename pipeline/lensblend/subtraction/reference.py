@@ -1,0 +1,102 @@
+"""The reference image: a few sharp frames, matched to one another and averaged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array, Box, Position
+from lensblend.masks import disc, grow
+from lensblend.pixels import Defect, Frame
+from lensblend.subtraction.basis import Basis
+from lensblend.subtraction.design import build_design
+from lensblend.subtraction.fit import fit_kernel
+from lensblend.subtraction.kernel import Convolver
+
+SOURCE_MASK = 3.0  # the radius, in FWHM, within which the source is kept out of kernel fits
+_STRIP = 128  # rows averaged at a time
+
+
+@dataclass(frozen=True)
+class Reference:
+    """An image with its sky near zero. Its units are those of every flux in the band."""
+
+    image: Array
+    variance: Array  # of white noise with the same power on the scale of a star
+    mask: Array
+    fwhm: float
+
+    @property
+    def sky_sigma(self) -> float:
+        return float(np.sqrt(np.median(self.variance[::4, ::4][self.mask[::4, ::4] == 0])))
+
+    def unsafe(self, reach: float) -> Array:
+        """Where a kernel that spreads light over `reach` pixels would draw on light that the reference lacks."""
+        unknown = (self.mask & (Defect.NO_DATA | Defect.SATURATED)) != 0
+        unknown[[0, -1], :] = unknown[:, [0, -1]] = True
+        return grow(unknown, reach) | (self.mask != 0)
+
+    def fittable(self, reach: float, source: Position | None) -> Array:
+        """The pixels that a kernel fit may use."""
+        usable = ~self.unsafe(reach)
+        return usable if source is None else usable & ~disc(source, SOURCE_MASK * self.fwhm, usable.shape)
+
+
+def as_reference(frame: Frame, *, fwhm: float, sky: float) -> Reference:
+    """One frame, to be used as a reference as it is."""
+    image = np.where(frame.mask & Defect.NO_DATA, np.float32(0), frame.image - np.float32(sky))
+    return Reference(image, frame.noise.variance(frame.image), np.array(frame.mask), fwhm)
+
+
+def match_to(single: Reference, anchor: Frame, *, fwhm: float, sky: float, source: Position | None) -> Reference:
+    """A single frame brought to the PSF, flux scale and sky-subtracted level of the anchor frame.
+
+    In a plain stack the source, being brighter in some frames, would get another PSF than the stars.
+    """
+    basis = Basis.for_kernel(single.fwhm, fwhm)
+    design = build_design(single.image, single.fittable(1.5 * fwhm, source), basis, noise=single.sky_sigma)
+    centre = source or Box.of(single.image.shape).centre
+    kernel = fit_kernel(design, anchor, fwhm=fwhm, position=centre).kernel
+    image = Convolver(single.image, basis.radius)(kernel) - np.float32(sky)
+    mask = single.mask.copy()
+    for defect, reach in ((Defect.NO_DATA, 0.5 * fwhm), (Defect.SATURATED, 0.5 * fwhm)):
+        mask[grow((single.mask & defect) != 0, reach)] |= np.uint8(defect)
+    return Reference(image, single.variance * np.float32(kernel.at(centre).sum() ** 2), mask, fwhm)
+
+
+def average(members: Sequence[Reference], *, source: Position | None) -> Reference:
+    """The weighted mean of matched frames, without their masked pixels and outliers."""
+    first = members[0]
+    shape = first.image.shape
+    # Each frame must keep one weight across the whole source, or the source would lose the shape of a star.
+    protected = np.zeros(shape, bool) if source is None else disc(source, SOURCE_MASK * first.fwhm, shape)
+    weights = np.array([member.sky_sigma**-2 for member in members], np.float32)[:, None, None]
+    image, variance, mask = np.empty(shape, np.float32), np.empty(shape, np.float32), np.empty(shape, np.uint8)
+    for start in range(0, shape[0], _STRIP):
+        rows = slice(start, start + _STRIP)
+        images, variances, masks = (np.array([getattr(m, part)[rows] for m in members]) for part in _PARTS)
+        good = (masks == 0) & ~_outliers(images, variances, masks == 0)
+        good |= protected[rows] & (masks & (Defect.NO_DATA | Defect.SATURATED) == 0)
+        lost = ~good.any(0)
+        seen = masks & Defect.NO_DATA == 0
+        share = weights * np.where(lost, seen | ~seen.any(0), good)
+        share /= share.sum(0)
+        image[rows], variance[rows] = (share * images).sum(0), (share**2 * variances).sum(0)
+        reasons = np.where(seen.any(0), np.bitwise_or.reduce(masks * seen) | Defect.BAD_PIXEL, Defect.NO_DATA)
+        mask[rows] = reasons * lost
+    image[mask == Defect.NO_DATA] = 0
+    return Reference(image, variance, mask, first.fwhm)
+
+
+_PARTS = ("image", "variance", "mask")
+
+
+def _outliers(images: Array, variances: Array, good: Array) -> Array:
+    if len(images) < 3:
+        return np.zeros_like(good)
+    ranked = np.sort(np.where(good, images, np.inf), axis=0)
+    middle = np.take_along_axis(ranked, np.maximum(good.sum(0) - 1, 0)[None] // 2, axis=0)
+    middle[~np.isfinite(middle)] = 0
+    return (images - middle) ** 2 > 25 * variances + (0.1 * middle) ** 2

@@ -1,0 +1,118 @@
+"""The normal equations of a kernel fit, solved with each term kept only as far as the data ask for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from lensblend.arrays import Array, Position
+from lensblend.subtraction.design import Design
+from lensblend.subtraction.kernel import POWERS, Kernel, polynomial, spatial_terms, term_count
+
+_BACKGROUND_DEGREE = 2
+_HIGHEST_ORDER = (99, 4, 2, 2)  # of the basis functions that get spatial terms of each degree
+
+# The χ² that a term must gain to be kept at all. Above it, the term is shrunk by threshold / gain.
+_KEEP_SHAPE, _KEEP_VARIATION, _KEEP_SCALE_VARIATION = 1.0, 4.0, 25.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    coefficients: Array
+    triangle: Array  # the Cholesky factor of the normal matrix
+    kept: Array  # the share of each orthogonalised term that was kept
+
+
+class Solver:
+    """The unknowns are pairs of a basis function and a spatial term, listed from the most to the least needed.
+
+    The Cholesky factor in that order gives each one's gain in χ² over all before it. Shrinking by that gain lets a
+    rich, varying kernel fall back to a plain one where stars are few.
+    """
+
+    def __init__(self, design: Design, degree: int) -> None:
+        self._design = design
+        self._sky = len(design.functions)
+        self._kernel_terms = term_count(degree)
+        count = max(self._kernel_terms, term_count(_BACKGROUND_DEGREE))
+        self._function, self._term, self._threshold = map(np.array, zip(*self._unknowns(), strict=True))
+        self._spatial = spatial_terms(*design.centres.T, design.shape, count)
+        self._grams = np.zeros((len(design.columns), self._sky + 1, self._sky + 1), np.float32)
+        self._gram_weights = np.zeros(design.usable.shape, np.float32)
+
+    def _unknowns(self) -> list[tuple[int, int, float]]:
+        orders, varying = self._design.orders, range(1, self._kernel_terms)
+        shapes = range(1, self._sky)
+        return [
+            (self._sky, 0, 0.0),
+            (0, 0, 0.0),
+            *((f, 0, _KEEP_SHAPE) for f in shapes),
+            *((self._sky, t, _KEEP_SHAPE) for t in range(1, term_count(_BACKGROUND_DEGREE))),
+            *(
+                (f, t, _KEEP_VARIATION)
+                for degree in (1, 2, 3)
+                for f in shapes
+                for t in varying
+                if sum(POWERS[t]) == degree and orders[f] <= _HIGHEST_ORDER[degree]
+            ),
+            *((0, t, _KEEP_SCALE_VARIATION) for t in varying),
+        ]
+
+    def step(self, residual: Array, weights: Array, previous: Solution | None, *, chi2: float = 1.0) -> Solution:
+        """The solution for these weights, given the residual of the previous one and its χ² for each pixel."""
+        columns = self._design.columns
+        normal = self._normal_matrix(weights)
+        weighted = (weights * residual).reshape(len(columns), -1, 1).astype(np.float32, copy=False)
+        target = ((columns @ weighted)[..., 0].T @ self._spatial)[self._function, self._term]
+        if previous is not None:
+            target += normal @ previous.coefficients
+        triangle = linalg.cholesky(normal, lower=True, check_finite=False)
+        evidence = linalg.solve_triangular(triangle, target, lower=True, check_finite=False)
+        kept = np.maximum(0, 1 - self._threshold * max(chi2, 1) / (evidence**2 + 1e-30))
+        coefficients = linalg.solve_triangular(triangle.T, kept * evidence, check_finite=False)
+        return Solution(coefficients, triangle, kept)
+
+    def _normal_matrix(self, weights: Array) -> Array:
+        # Steps act on the residual, so a cell's matrix need only be near: most are computed once for each frame.
+        changed = (np.abs(weights - self._gram_weights) > 0.5 * self._gram_weights).sum((1, 2)) > 3
+        for cell in np.flatnonzero(changed):
+            scaled = self._design.columns[cell] * np.sqrt(weights[cell].ravel(), dtype=np.float32)
+            self._grams[cell] = scaled @ scaled.T
+        self._gram_weights[changed] = weights[changed]
+        cells, count = self._spatial.shape
+        pairs = (self._spatial[:, :, None] * self._spatial[:, None, :]).reshape(cells, -1).astype(np.float32)
+        blocks = (pairs.T @ self._grams.reshape(cells, -1)).reshape(count, count, *self._grams.shape[1:])
+        normal = blocks[self._term[:, None], self._term, self._function[:, None], self._function].astype(float)
+        # The ridge covers float32 rounding, and terms that the cells leave undetermined.
+        normal[np.diag_indices_from(normal)] *= 1 + 3e-5
+        return normal + 1e-20 * np.eye(len(normal))
+
+    def _table(self, solution: Solution) -> Array:
+        table = np.zeros((self._spatial.shape[1], self._sky + 1))
+        table[self._term, self._function] = solution.coefficients
+        return table
+
+    def predict(self, solution: Solution) -> tuple[Array, Array]:
+        """The convolved reference and the background in each cell."""
+        design, table = self._design, self._table(solution)
+        local = (self._spatial @ table[:, :-1]).astype(np.float32)
+        stars = (local[:, None, :] @ design.columns[:, :-1]).reshape(design.usable.shape)
+        return stars, polynomial(table[:, -1], design.x, design.y, design.shape)
+
+    def kernel(self, solution: Solution) -> Kernel:
+        table = self._table(solution)
+        terms = np.tensordot(table[: self._kernel_terms, :-1], self._design.functions, 1)
+        return Kernel(terms.astype(np.float32), table[:, -1], self._design.shape)
+
+    def flux_error(self, solution: Solution, position: Position) -> float:
+        """The fractional error that the kernel's own noise gives to the flux of a typical star at that position."""
+        terms = spatial_terms(*position, self._design.shape, self._spatial.shape[1])
+        local = terms @ self._table(solution)
+        gram = self._grams.sum(0, dtype=float)
+        gram -= np.outer(gram[-1], gram[-1]) / gram[-1, -1]  # about the local sky
+        response = gram @ local / (local @ gram @ local)
+        gradient = response[self._function] * terms[self._term]
+        whitened = linalg.solve_triangular(solution.triangle, gradient, lower=True, check_finite=False)
+        return float(np.linalg.norm(whitened * np.sqrt(solution.kept)))
