@@ -1,3 +1,53 @@
-"""Images of a microlensing blend and source, after Gould & An (2002)."""
+"""Images of a microlensing blend and source, after Gould & An (2002).
+
+The names in `__all__` are the public API. Each is imported when first used, which keeps the command line quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from lensblend.errors import FrameError, InputError, LensblendError, StageError
+
+if TYPE_CHECKING:
+    from lensblend.blend.constrained import ConstrainedMinimum, constrained_minimum, fix_parameters
+    from lensblend.blend.weights import BlendImages, RunningSums, Weights, blend_images, optimal_weights
+    from lensblend.event import Event, Image, open_event, run
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "BlendImages",
+    "ConstrainedMinimum",
+    "Event",
+    "FrameError",
+    "Image",
+    "InputError",
+    "LensblendError",
+    "RunningSums",
+    "StageError",
+    "Weights",
+    "blend_images",
+    "constrained_minimum",
+    "fix_parameters",
+    "open_event",
+    "optimal_weights",
+    "run",
+]
+
+_HOMES = {
+    "blend.constrained": ("ConstrainedMinimum", "constrained_minimum", "fix_parameters"),
+    "blend.weights": ("BlendImages", "RunningSums", "Weights", "blend_images", "optimal_weights"),
+    "event": ("Event", "Image", "open_event", "run"),
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -50,16 +50,10 @@ def _runner(
     with local_executor(jobs, preload=PRELOAD) as executor:
         # Imported only now, while the workers import the same
         from lensblend.stages.order import STAGES
+        from lensblend.stages.results import write_results
         from lensblend.stages.runner import Runner
         from lensblend.stages.setup import Setup
         from lensblend.workspace import Workspace
-
-        try:
-            from lensblend.stages.results import write_results
-        except ModuleNotFoundError:
-
-            def write_results(workspace, done):  # type: ignore
-                return None
 
         setup = Setup.given(*given, out) if given else Setup.remembered(out)
         yield Runner(STAGES, write_results, Workspace(out), setup, executor, progress)

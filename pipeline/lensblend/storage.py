@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from pydantic_core import to_json
@@ -69,8 +70,9 @@ class Store:
             return dict(arrays)
 
     def save_image(self, key: str, name: str, image: Array) -> None:
-        with atomic(self.folder / f"{key}.{name}.npy") as path:
-            np.save(path, image)
+        with atomic(self.folder / f"{key}.{name}.npy") as path, path.open("wb") as file:
+            # Given a real file, numpy writes through C, and ignores a full disk when it flushes its last buffer
+            np.save(SimpleNamespace(write=file.write), image)
 
     def open_image(self, key: str, name: str) -> Array:
         """Read-only and mapped, so that a part costs only its own pixels. It holds a file open while it lives."""

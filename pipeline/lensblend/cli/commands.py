@@ -35,7 +35,7 @@ def _path(text: str) -> Path:
     return Path(os.path.expanduser(text))  # noqa: PTH111  (Path's raises on an unknown ~name)
 
 
-Frames = Annotated[list[str], typer.Argument(metavar="FRAMES...", help=_FRAMES_HELP, show_default=False)]
+Frames = Annotated[list[str], typer.Argument(metavar="FRAMES", help=_FRAMES_HELP, show_default=False)]
 Out = Annotated[Path, typer.Argument(metavar="OUT", parser=_path, help="The output folder of a run.")]
 OutOption = Annotated[Path, typer.Option("--out", metavar="OUT", parser=_path, help="The output folder.")]
 Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", parser=_path, help="The settings file.")]
@@ -73,7 +73,7 @@ def _terminal(context: typer.Context, quiet: bool, verbose: bool) -> Terminal:
 def run(
     context: typer.Context,
     out: OutOption,
-    frames: Annotated[list[str] | None, typer.Argument(metavar="[FRAMES]...", help=_FRAMES_HELP)] = None,
+    frames: Annotated[list[str] | None, typer.Argument(metavar="FRAMES", help=_FRAMES_HELP)] = None,
     config: Config = None,
     jobs: Jobs = None,
     new_reference: Annotated[bool, typer.Option("--new-reference", help="Choose grid and references afresh.")] = False,
@@ -90,10 +90,11 @@ def run(
     stages = run_event(frames or [], config, out, jobs=jobs, progress=terminal, new_reference=new_reference)
 
     from lensblend.cli.summary import show_remarks, show_results
+    from lensblend.stages.results import summary_rows
     from lensblend.workspace import Workspace
 
     show_remarks(terminal, Workspace(out), stages)
-    show_results(terminal, Workspace(out))
+    show_results(terminal, Workspace(out), *summary_rows(Workspace(out)))
 
 
 @app.command()
@@ -163,7 +164,7 @@ def demo(
 def export(
     context: typer.Context,
     out: Out,
-    names: Annotated[list[str] | None, typer.Argument(metavar="[FRAME]...", help="Names. By default, all.")] = None,
+    names: Annotated[list[str] | None, typer.Argument(metavar="FRAME", help="Names. By default, all.")] = None,
     to: Annotated[
         Path | None, typer.Option("--to", metavar="DIR", parser=_path, help="By default, OUT/export.")
     ] = None,
@@ -181,7 +182,7 @@ def export(
 @app.command()
 def batch(
     context: typer.Context,
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Settings files that name their frames.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Settings files that name their frames.")],
     out: OutOption,
     jobs: Jobs = None,
     scheduler: Annotated[str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster.")] = None,

@@ -30,13 +30,10 @@ def show_remarks(terminal: Terminal, workspace: Workspace, stages: Sequence[str]
             log.warning("%s: %s", stage, warning)
 
 
-def show_results(terminal: Terminal, workspace: Workspace) -> None:
-    try:
-        from lensblend.stages.results import summary_rows
-    except ModuleNotFoundError:
-        return
-
-    terminal.say(f"\n{table(*summary_rows(workspace))}\n")
+def show_results(
+    terminal: Terminal, workspace: Workspace, headers: Sequence[str], rows: Sequence[Sequence[object]]
+) -> None:
+    terminal.say(f"\n{table(headers, rows)}\n")
     for label, name in PLACES.items():
         if (workspace.root / name).exists():
             terminal.say(f"{label}: {workspace.root / name}")

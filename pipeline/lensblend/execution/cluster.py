@@ -60,10 +60,13 @@ class Cluster(Executor):
     def _look(self) -> None:
         """Workers come and go. Dask would wait for ever where none is left."""
         advice = "Start it again and repeat the command: finished work is kept."
+        gone = StageError(f"The scheduler at {self._address} is gone. {advice}")
+        if self._client.status != "running":
+            raise gone
         try:
             self._threads = sum(self._client.nthreads().values())
         except Exception as error:  # Dask has many ways to say so, down to AttributeError
-            raise StageError(f"The scheduler at {self._address} is gone. {advice}") from error
+            raise gone from error
         self._looked = time.monotonic()
         if self._threads:
             self._had_workers = self._looked

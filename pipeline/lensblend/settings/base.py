@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 
@@ -18,6 +18,8 @@ def absolute(path: str | Path, folder: Path = Path()) -> Path:
 
 def _anchored(value: Any, folder: Path) -> Any:
     if isinstance(value, Path):
+        if any(character < " " for character in str(value)):
+            raise ValueError(f"{str(value)!r} holds a control character. In a path, write / for each backslash")
         return absolute(value, folder)
     if type(value) in (tuple, list):
         return type(value)(_anchored(item, folder) for item in value)
@@ -30,6 +32,15 @@ class Section(BaseModel):
     """A table of the settings file. An unknown key is an error. Every `Path` in it is absolute once loaded."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _refuse_truth_as_number(cls, value: Any, info: ValidationInfo) -> Any:
+        """pydantic would read true as 1."""
+        kind = cls.model_fields[info.field_name or ""].annotation
+        if isinstance(value, bool) and bool not in (kind, *get_args(kind)):
+            raise ValueError("give a number or text, and not true or false")
+        return value
 
     @field_validator("*")
     @classmethod

@@ -36,9 +36,9 @@ def load_settings(path: Path) -> Settings:
 
 def parse_settings(text: str, path: Path) -> Settings:
     """`path` is the file's place, to which the paths in it are relative."""
-    lines = text.splitlines()
+    lines = text.split("\n")
     try:
-        tables = tomllib.loads("\n".join([*lines, ""]))
+        tables = tomllib.loads(text + "\n")
     except tomllib.TOMLDecodeError as error:
         raise InputError(_syntax_message(error, lines, path)) from None
     if tables.get("format", FORMAT) != FORMAT:
@@ -58,7 +58,7 @@ def _syntax_message(error: tomllib.TOMLDecodeError, lines: list[str], path: Path
     found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
     if not found:
         return f"{path} is not valid TOML: {error}. Look for a quote or bracket that is not closed."
-    line = lines[int(found[2]) - 1].strip()
+    line = [*lines, ""][int(found[2]) - 1].strip()
     hint = next((hint for pattern, hint in _TOML_HINTS.items() if re.search(pattern, line)), "")
     return f"{path}, line {found[2]}: not valid TOML ({found[1]}): {line[:120]!r}. {hint}".rstrip()
 

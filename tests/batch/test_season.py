@@ -1,0 +1,82 @@
+import sys
+
+import pytest
+from astropy.table import Table
+
+from lensblend.batch.season import run_season
+from lensblend.errors import InputError
+from lensblend.execution.executor import Executor
+from lensblend.execution.pool import Pool
+from lensblend.progress import Progress
+from toy import ingest, jobs
+from toy.pipeline import STAND_INS, ToyEvent
+
+
+def write(folder, orders):
+    for name, order in orders.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(str(order))
+    return [folder / name for name in orders]
+
+
+def names(files, out):
+    return [outcome.name for outcome in run_season(files, out, Executor(), Progress(), jobs.event)]
+
+
+def test_one_events_failure_is_only_its_own(tmp_path):
+    files = write(tmp_path, {"a.toml": 1, "b.toml": "fatal", "c.toml": "die", "d.toml": "bug", "é.toml": 5})
+    with Pool(1) as pool:
+        run_season(files, tmp_path / "out", pool, Progress(), jobs.event)
+    table = Table.read(tmp_path / "out/verdicts.ecsv")
+    assert table["event"].tolist() == ["a", "b", "c", "d", "é"]
+    assert table["f_s"].tolist() == [1, None, None, None, 5]
+    assert table["verdict"].tolist() == ["offset", None, None, None, "offset"]
+    assert table["failure"][1] == "the settings are wrong"
+    assert "worker process died" in table["failure"][2]
+
+
+def test_the_index_links_to_reports_and_keeps_names_as_text(tmp_path):
+    names(write(tmp_path, {"<i>a.toml": 1, "b.toml": "fatal"}), tmp_path / "out")
+    page = (tmp_path / "out/index.html").read_text()
+    assert '<a href="_i_a/report.html">' in page
+    assert "&lt;b&gt;close&lt;/b&gt;" in page
+    assert "<b>" not in page
+    assert "the settings are wrong" in page
+
+
+def test_a_failed_event_shows_no_older_numbers(tmp_path):
+    for order in (1, "fatal"):
+        names(write(tmp_path, {"a.toml": order}), tmp_path / "out")
+    assert Table.read(tmp_path / "out/verdicts.ecsv")["f_s"].tolist() == [None]
+
+
+def test_each_event_has_its_own_folder_and_keeps_it(tmp_path):
+    a, b, c, d, e = write(tmp_path, dict.fromkeys(["a/s.toml", "b/s.toml", "c/s.toml", "d/event.toml", "e/S.toml"], 1))
+    assert names([a], tmp_path / "out") == ["s"]
+    assert names([b, a, c, a, d], tmp_path / "out") == ["b", "s", "c", "d"]
+    assert names([c, e], tmp_path / "out") == ["c", "S-2"]
+
+
+def test_a_page_of_the_users_is_not_replaced(tmp_path):
+    *files, page = write(tmp_path, {"a.toml": 1, "index.html": "mine"})
+    with pytest.raises(InputError, match="in the way"):
+        names(files, tmp_path)
+    assert page.read_text() == "mine"
+
+
+def test_a_rerun_picks_up_where_it_stopped(tmp_path, monkeypatch):
+    for name, module in STAND_INS.items():
+        monkeypatch.setitem(sys.modules, name, module)
+    good, spoilt, bare = ToyEvent(tmp_path / "a"), ToyEvent(tmp_path / "b", [1, "fatal"]), ToyEvent(tmp_path / "c")
+    for event in (good, spoilt):
+        event.config.write_text('frames = "frames"')
+
+    def failures():
+        ingest.READ.clear()
+        outcomes = run_season([good.config, spoilt.config, bare.config], tmp_path / "out", Executor(), Progress())
+        return {outcome.name: outcome.failure for outcome in outcomes if outcome.failure}
+
+    assert list(failures()) == ["b", "c"]
+    spoilt.add("f1", 2)
+    assert "names no frames" in failures()["c"]
+    assert ingest.READ == ["f1.txt"]
