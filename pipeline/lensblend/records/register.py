@@ -4,6 +4,16 @@ from lensblend.arrays import Position
 from lensblend.records.base import Record, StageRecord
 
 
+class Located(Record):
+    """How a frame's stars match the grid's. The map itself is in the store."""
+
+    key: str
+    matched_stars: int
+    residual: float
+    flux_ratio: float
+    scale: float  # the side of a grid pixel, in the frame's pixels
+
+
 class RegisteredFrame(Record):
     name: str
     key: str
@@ -27,3 +37,4 @@ class Registered(StageRecord):
     wcs: dict[str, str | float | int] | None  # FITS cards, for the working grid
     target: Position | None  # the user's rough position, if one was given
     frames: list[RegisteredFrame]  # in order of time
+    placement: str = ""  # the fingerprint of what `target` was worked out from

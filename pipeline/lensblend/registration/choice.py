@@ -1,0 +1,98 @@
+"""Which frame gives the grid, and which frames are too poor to keep."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array, Box
+from lensblend.errors import FrameError
+from lensblend.registration.matching import Matcher
+from lensblend.registration.stars import Stars
+from lensblend.registration.transform import Transform
+
+_SAMPLE = 16  # frames, spread through the season, that vote on the field and its centre
+_SHARPEST = 8
+_MOST_PROBES = 6
+_TRAILED = 3.0
+_CLOUDED = 0.05
+
+
+@dataclass(frozen=True)
+class Candidate:
+    shape: tuple[int, int]
+    band: str
+    fwhm: float
+    elongation: float
+    star_count: int
+
+
+def choose_grid(frames: Sequence[Candidate], stars_of: Callable[[int], Stars]) -> int:
+    """The index of a sharp frame of the commonest field, near the middle of the dithers and turned as most are."""
+    cost = _costs(frames)
+    sample = np.unique(np.linspace(0, len(frames) - 1, _SAMPLE).round().astype(int)).tolist()
+    sharpest = np.argsort(cost, kind="stable")[:_SHARPEST].tolist()
+    stars = {index: stars_of(index) for index in sorted({*sample, *sharpest}, key=lambda index: (cost[index], index))}
+    probe, field = _commonest_field(stars, sample)
+    centre = Box.of(frames[probe].shape).centre
+    middles = np.array([field[i].inverse(np.array([Box.of(frames[i].shape).centre]), near=centre)[0] for i in field])
+    turns = np.array([transform.jacobian(np.array([centre]))[0] for transform in field.values()])
+    off_centre = np.abs((middles - np.median(middles, axis=0)) / frames[probe].shape[::-1]).sum(axis=1)
+    unlike = np.abs(turns[:, None] - turns).max(axis=(2, 3)).clip(max=1).mean(axis=1)
+    return list(field)[int(np.argmin(cost[list(field)] + 4 * off_centre + 2 * unlike))]
+
+
+def _costs(frames: Sequence[Candidate]) -> Array:
+    """The log of the seeing, with penalties for few stars, trails, and a rare size or band."""
+    fwhm, elongation, count = np.array([(f.fwhm, f.elongation, f.star_count) for f in frames]).T
+    shallow = np.maximum(np.log((np.median(count) + 1) / (count + 1)), 0)
+    rare = _is_rare(f.shape for f in frames) + 0.3 * _is_rare(f.band for f in frames)
+    return np.log(np.maximum(fwhm, 2.0)) + 0.5 * np.log(elongation) + shallow + rare
+
+
+def _is_rare(values: Iterable[object]) -> Array:
+    listed = list(values)
+    commonest = Counter(listed).most_common(1)[0][0]
+    return np.array([value != commonest for value in listed], float)
+
+
+def _commonest_field(stars: dict[int, Stars], voters: list[int]) -> tuple[int, dict[int, Transform]]:
+    """The frame that most voters match, and its maps to all that match it."""
+    fields: dict[int, dict[int, Transform]] = {}
+    for probe in stars:
+        if any(probe in field for field in fields.values()):
+            continue
+        matcher, field = Matcher(stars[probe]), {probe: Transform.identity()}
+        for index in stars:
+            with suppress(FrameError):
+                field[index] = field.get(index) or matcher(stars[index]).transform
+        fields[probe] = field
+        if 2 * len(field.keys() & voters) > len(voters) or len(fields) == _MOST_PROBES:
+            break
+    return max(fields.items(), key=lambda item: len(item[1].keys() & voters))
+
+
+def trail_limit(elongations: Sequence[float]) -> float:
+    """The elongation beyond which stars are streaks. Optics or pixels that stretch every frame's raise it."""
+    return max(_TRAILED, 1.5 * float(np.median(elongations)))
+
+
+def transparency(flux_ratios: Array, exposures: Array) -> Array:
+    """Each frame's light over that of a clear frame of the same band. An exposure that is not known is NaN.
+
+    A frame must be faint both outright and for its exposure, since some observatories divide by the exposure.
+    """
+    outright = flux_ratios / np.percentile(flux_ratios, 75, method="lower")
+    known = exposures > 0
+    if not known.any():
+        return outright
+    rates = flux_ratios / np.where(known, exposures, np.median(exposures[known]))
+    return np.maximum(rates / np.percentile(rates, 75, method="lower"), outright / 5)
+
+
+def is_clouded(transparencies: Array) -> Array:
+    return transparencies < _CLOUDED

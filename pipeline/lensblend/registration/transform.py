@@ -1,0 +1,117 @@
+"""A polynomial map between the pixels of two images."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from lensblend.arrays import Array
+
+_UNIT = 1000.0  # pixels; keeps the powers of a position near 1
+_NEWTON_STEPS = 8
+
+
+def term_count(degree: int) -> int:
+    return (degree + 1) * (degree + 2) // 2
+
+
+@dataclass(frozen=True)
+class Transform:
+    """Takes 0-based (x, y) on the grid to (x, y) in a frame. Positions are arrays of shape (n, 2).
+
+    `coefficients[axis, i, j]` multiplies xⁱ yʲ, with x and y in thousands of pixels.
+    """
+
+    coefficients: Array
+
+    @classmethod
+    def affine(cls, matrix: Array, offset: Array | tuple[float, float]) -> Transform:
+        coefficients = np.zeros((2, 2, 2))
+        coefficients[:, 0, 0] = offset
+        coefficients[:, 1, 0], coefficients[:, 0, 1] = _UNIT * np.asarray(matrix, float).T
+        return cls(coefficients)
+
+    @classmethod
+    def identity(cls) -> Transform:
+        return cls.affine(np.eye(2), (0, 0))
+
+    @classmethod
+    def fit(cls, points: Array, images: Array, *, degree: int = 1, weights: Array | None = None) -> Transform:
+        """The least-squares map from the points to their images."""
+        i, j = np.nonzero(np.add.outer(np.arange(degree + 1), np.arange(degree + 1)) <= degree)
+        root = np.ones((len(points), 1)) if weights is None else np.sqrt(weights)[:, None]
+        design = _powers(points[:, 0], degree)[:, i] * _powers(points[:, 1], degree)[:, j]
+        coefficients = np.zeros((2, degree + 1, degree + 1))
+        coefficients[:, i, j] = np.linalg.lstsq(root * design, root * images, rcond=None)[0].T
+        return cls(coefficients)
+
+    @property
+    def degree(self) -> int:
+        return int(self.coefficients.shape[1]) - 1
+
+    @property
+    def is_identity(self) -> bool:
+        return np.array_equal(self.coefficients, self.identity().coefficients)
+
+    def __call__(self, points: Array) -> Array:
+        return _at_points(self.coefficients, points)
+
+    def on_mesh(self, x: Array, y: Array) -> Array:
+        """The frame's x and y, in shape (2, rows, columns), for these columns and rows of the grid."""
+        return _on_mesh(self.coefficients, x, y)
+
+    def jacobian(self, points: Array) -> Array:
+        """The local linear map at each point, in shape (n, 2, 2)."""
+        return np.stack([_at_points(slope, points) for slope in self._slopes()], axis=-1)
+
+    def scale_at(self, point: Array | tuple[float, float]) -> float:
+        """The side of a grid pixel, in the frame's pixels."""
+        return float(np.sqrt(abs(np.linalg.det(self.jacobian(np.array([point]))[0]))))
+
+    def area_on_mesh(self, x: Array, y: Array) -> Array:
+        """Each grid pixel's area in the frame's pixels. Of shape (1, 1) where that is constant."""
+        if self.degree == 1:
+            x, y = x[:1], y[:1]
+        along_x, along_y = (_on_mesh(slope, x, y) for slope in self._slopes())
+        return np.abs(along_x[0] * along_y[1] - along_x[1] * along_y[0])
+
+    def inverse(self, images: Array, *, near: Array | tuple[float, float]) -> Array:
+        """The grid positions of positions in the frame, by Newton's method from a place where the map holds."""
+        points = np.zeros(images.shape) + near
+        for _ in range(1 if self.degree == 1 else _NEWTON_STEPS):
+            points += np.linalg.solve(self.jacobian(points), (images - self(points))[..., None])[..., 0]
+        return points
+
+    def shifted(self, offset: Array | tuple[float, float]) -> Transform:
+        """This map, with the offset added to what it gives."""
+        coefficients = self.coefficients.copy()
+        coefficients[:, 0, 0] += offset
+        return Transform(coefficients)
+
+    def arrays(self) -> dict[str, Array]:
+        return {"transform": self.coefficients}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Transform:
+        return cls(arrays["transform"])
+
+    def _slopes(self) -> tuple[Array, Array]:
+        orders = np.arange(1, self.degree + 1) / _UNIT
+        return self.coefficients[:, 1:] * orders[:, None], self.coefficients[:, :, 1:] * orders
+
+
+def _powers(values: Array, degree: int) -> Array:
+    return polynomial.polyvander(values / _UNIT, degree)
+
+
+def _at_points(coefficients: Array, points: Array) -> Array:
+    _, across, up = coefficients.shape
+    return ((_powers(points[:, 0], across - 1) @ coefficients) * _powers(points[:, 1], up - 1)).sum(axis=2).T
+
+
+def _on_mesh(coefficients: Array, x: Array, y: Array) -> Array:
+    _, across, up = coefficients.shape
+    return _powers(y, up - 1) @ coefficients.transpose(0, 2, 1) @ _powers(x, across - 1).T
