@@ -1,0 +1,74 @@
+"""The event that `lensblend demo` writes: a red star beside the source, and a model that the images rule out."""
+
+from __future__ import annotations
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+
+from lensblend.errors import InputError
+from lensblend.simulation.event import Blend, Event, PointLens
+from lensblend.simulation.files import fits_files
+from lensblend.simulation.observing import simulate
+from lensblend.storage import atomic
+
+_SEED = 2002
+_RIVAL_SOURCE = 1.6  # the rival model's F_s over the true one
+
+
+def write_demo(folder: Path) -> None:
+    """Write `frames`, `event.toml` and the rival's table. Files that are already right are left untouched."""
+    text = _settings_file().read_text(encoding="utf-8")
+    settings = tomllib.loads(text)
+    lens = PointLens(**settings["models"]["true"]["parameters"])
+    event = Event(
+        size=200,
+        frames={"I": 45, "V": 15},
+        source=(settings["target"]["x"] - 1.3, settings["target"]["y"] - 0.8),  # a user's position is only rough
+        source_flux=12_000,
+        blends=[Blend(9_000, offset=(2.6, 1.5), colour=2.3)],
+        magnification=lens,
+        season=(lens.t_0 - 3 * lens.t_E, lens.t_0 + 3 * lens.t_E),
+        clear_radius=10,
+        clear_above=300,
+        psf_gradient=0.03,
+        dither=4,
+    )
+    files = {folder / settings["frames"] / name: content for name, content in fits_files(simulate(event, _SEED))}
+    files[folder / settings["models"]["rival"]["table"]] = _rival_table(event).encode()
+    files[folder / "event.toml"] = text.encode()
+    _refuse_to_overwrite(files, folder / settings["frames"])
+    for path, content in files.items():
+        if not path.exists():
+            with atomic(path) as partial:
+                partial.write_bytes(content)
+
+
+def _settings_file() -> Path:
+    """A wheel holds it beside this module, and a checkout in data/."""
+    packaged = Path(__file__).with_name("demo.toml")
+    return packaged if packaged.exists() else Path(__file__).parents[3] / "data" / "demo.toml"
+
+
+def _rival_table(event: Event) -> str:
+    """A brighter source, less magnified, which gives the very same light curve."""
+    hjd = np.arange(event.season[0] - 1, event.season[1] + 1, 0.02)
+    magnification = 1 + (event.magnification(hjd) - 1) / _RIVAL_SOURCE
+    rows = (f"{date:.2f} {value:.6f}\n" for date, value in zip(hjd, magnification, strict=True))
+    return "# HJD magnification\n" + "".join(rows)
+
+
+def _refuse_to_overwrite(files: dict[Path, bytes], frames: Path) -> None:
+    """Others' files among the frames count too, since a run would take them for part of the demo."""
+    try:
+        taken = [path for path in (frames, *frames.parents) if path.exists() and not path.is_dir()]
+        taken += [path for path in sorted(frames.glob("[!.]*")) if path not in files]
+        taken += [path for path in files if path.exists() and (path.is_dir() or path.read_bytes() != files[path])]
+    except OSError as error:
+        raise InputError(f"Could not read {error.filename}: {error.strerror}. Give the demo a new folder.") from error
+    if taken:
+        raise InputError(
+            f"{taken[0]} is in the way: it is not as this demo writes it. Nothing was changed. Give the demo a new "
+            "folder."
+        )

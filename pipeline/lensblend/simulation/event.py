@@ -1,0 +1,81 @@
+"""What to simulate. Fluxes are counts in a clear I-band frame, colours are V − I, and lengths are pixels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lensblend.arrays import Array, Position
+
+PIXEL_SCALE = 0.3  # arcseconds
+ZERO_POINTS = {"I": 28.0, "R": 28.6, "V": 29.2}  # the magnitude that gives one count in a clear frame
+
+_SHARE_OF_COLOUR = {"I": 0.0, "R": 0.5, "V": 1.0}
+
+
+def flux_in(band: str, flux: Array | float, colour: Array | float) -> Array:
+    """The counts in a band, of stars with this I-band flux and colour."""
+    magnitudes = _SHARE_OF_COLOUR[band] * np.asarray(colour) - ZERO_POINTS[band] + ZERO_POINTS["I"]
+    return flux * 10 ** (-0.4 * magnitudes)
+
+
+@dataclass(frozen=True)
+class PointLens:
+    """Paczyński's curve, kept apart from the models that it is used to test."""
+
+    t_0: float = 2460500.0
+    u_0: float = 0.08
+    t_E: float = 20.0
+
+    def __call__(self, hjd: Array) -> Array:
+        u = np.hypot(self.u_0, (hjd - self.t_0) / self.t_E)
+        return (u**2 + 2) / (u * np.sqrt(u**2 + 4))
+
+
+@dataclass(frozen=True)
+class Blend:
+    flux: float
+    offset: Position = (0.0, 0.0)  # from the source
+    colour: float = 2.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    # The sky
+    source_flux: float = 12_000.0
+    source_colour: float = 1.5
+    source: Position | None = None  # 0-based, in the first frame; by default within half a pixel of its centre
+    blends: Sequence[Blend] = ()
+    magnification: Callable[[Array], Array] = field(default_factory=PointLens)  # of HJD
+    density: float = 0.3  # of field stars; 1 is Baade's window
+    clear_radius: float = 8.0  # field stars this near the source are left out...
+    clear_above: float = 0.0  # ...if they are brighter than this
+
+    # The observations
+    size: int = 128
+    frames: Mapping[str, int] = field(default_factory=lambda: {"I": 30, "V": 10})  # in I, R or V
+    season: tuple[float, float] = (2460440.0, 2460560.0)  # HJD; half of the frames crowd around its middle
+    times: Sequence[float] | None = None  # instead: the HJD of each frame of the first band
+    fwhm: float = 3.5  # the median
+    fwhm_scatter: float = 0.18  # of its logarithm
+    ellipticity: float = 0.06  # the scatter of each component of ln(major/minor)
+    psf_gradient: float = 0.0  # the fractional change in FWHM across a frame
+    dither: float = 3.0  # the scatter along each axis
+    rotation: float = 0.1  # its scatter, degrees
+    transparency: tuple[float, float] = (0.75, 1.0)  # its range
+    sky: float = 500.0  # the median
+    sky_scatter: float = 0.25  # of its logarithm
+
+    # The camera
+    gain: float = 2.0  # electrons for each count
+    read_noise: float = 6.0  # electrons
+    saturation: float = 60_000.0
+
+    def __post_init__(self) -> None:
+        counts = list(self.frames.values())
+        if not counts or min(counts) < 1 or not self.frames.keys() <= ZERO_POINTS.keys():
+            raise ValueError(f"`frames` must give at least one frame for each of its bands, of {list(ZERO_POINTS)}.")
+        if self.times is not None and len(self.times) != counts[0]:
+            raise ValueError(f"`times` has {len(self.times)} dates, but the first band has {counts[0]} frames.")

@@ -1,0 +1,72 @@
+"""Simulated frames as FITS files, with the cards that a well-run observatory writes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from lensblend.frames.times import corrected_dates
+from lensblend.simulation.event import PIXEL_SCALE
+from lensblend.simulation.observing import SimulatedFrame, Simulation
+
+DIRECTION = (270.9, -30.03)  # the source's RA and Dec in degrees: Baade's window
+
+_EXPOSURE = 120.0  # seconds
+_J2000 = 2451545.0, datetime(2000, 1, 1, 12)
+
+
+def write_frames(simulation: Simulation, folder: Path, *, wcs: bool = True) -> list[Path]:
+    """Write each frame into the folder under its name, over any file of that name. The WCS is exact."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in fits_files(simulation, wcs=wcs):
+        (folder / name).write_bytes(content)
+    return [folder / frame.name for frame in simulation.frames]
+
+
+def fits_files(simulation: Simulation, *, wcs: bool = True) -> Iterator[tuple[str, bytes]]:
+    event = simulation.event
+    hjd = np.array([frame.hjd for frame in simulation.frames])
+    jd = hjd.copy()
+    for _ in range(2):  # the correction changes by a part in 10⁴ of a change in the date
+        jd += hjd - corrected_dates(jd, DIRECTION)[0]
+    for frame, middle in zip(simulation.frames, jd, strict=True):
+        start = _J2000[1] + timedelta(days=middle - _J2000[0], seconds=-_EXPOSURE / 2)
+        cards = [
+            ("OBJECT", "simulated event"),
+            ("ORIGIN", "lensblend"),
+            ("IMAGETYP", "object"),
+            ("FILTER", frame.band),
+            ("DATE-OBS", start.isoformat(timespec="milliseconds"), "start of the exposure"),
+            ("TIMESYS", "UTC"),
+            ("EXPTIME", _EXPOSURE, "[s]"),
+            ("RA", _sexagesimal(DIRECTION[0] / 15), "[h:m:s]"),
+            ("DEC", _sexagesimal(DIRECTION[1]), "[d:m:s]"),
+            ("RADESYS", "ICRS"),
+            ("BUNIT", "adu"),
+            ("GAIN", event.gain, "[e-/ADU]"),
+            ("RDNOISE", event.read_noise, "[e-]"),
+            ("SATURATE", event.saturation, "[ADU]"),
+        ]
+        content = BytesIO()
+        fits.PrimaryHDU(frame.pixels.image, fits.Header([*cards, *(_wcs_cards(frame) if wcs else [])])).writeto(content)
+        yield frame.name, content.getvalue()
+
+
+def _sexagesimal(value: float) -> str:
+    minutes, seconds = divmod(round(abs(value) * 3600, 2), 60)
+    return f"{'-' if value < 0 else ''}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:05.2f}"
+
+
+def _wcs_cards(frame: SimulatedFrame) -> Iterator[tuple[str, str | float]]:
+    """North is up and east is left in the first frame."""
+    cd = np.diag([-1, 1]) @ frame.matrix.T * PIXEL_SCALE / 3600
+    for i, kind in enumerate(("RA---TAN", "DEC--TAN")):
+        yield f"CTYPE{i + 1}", kind
+        yield f"CRVAL{i + 1}", DIRECTION[i]
+        yield f"CRPIX{i + 1}", frame.source[i] + 1
+        yield from ((f"CD{i + 1}_{j + 1}", float(cd[i, j])) for j in range(2))

@@ -1,0 +1,39 @@
+"""Field stars like those towards the Galactic bulge."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array, Box
+from lensblend.simulation.event import PIXEL_SCALE, ZERO_POINTS
+
+# Round figures in the manner of Baade's window: the red clump at I = 15.5, the turnoff at 19, then the dwarfs.
+_MAGNITUDES = (12.0, 14.0, 15.0, 16.0, 17.0, 18.0, 19.0, 20.0, 21.0, 22.0, 23.0)
+_BRIGHTER_PER_ARCMIN2 = (0.5, 5, 14, 45, 70, 130, 400, 1100, 2200, 3700, 5500)
+_COLOURS = (2.9, 2.3, 2.0, 1.9, 1.8, 1.6, 1.4, 1.45, 1.6, 1.9, 2.3)
+_COLOUR_SCATTER = 0.15
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    positions: Array  # (n, 2)
+    flux: Array  # in I
+    colour: Array
+
+    def where(self, keep: Array) -> Catalogue:
+        return Catalogue(self.positions[keep], self.flux[keep], self.colour[keep])
+
+
+def draw_stars(box: Box, density: float, rng: np.random.Generator) -> Catalogue:
+    """Stars down to I = 23, brightest first. The sky level stands for all fainter ones."""
+    area = np.prod(box.shape) * (PIXEL_SCALE / 60) ** 2
+    count = rng.poisson(density * area * _BRIGHTER_PER_ARCMIN2[-1])
+    ranks = np.sort(rng.uniform(_BRIGHTER_PER_ARCMIN2[0], _BRIGHTER_PER_ARCMIN2[-1], count))
+    magnitudes = np.interp(np.log(ranks), np.log(_BRIGHTER_PER_ARCMIN2), _MAGNITUDES)
+    return Catalogue(
+        positions=rng.uniform((box.x0, box.y0), (box.x1, box.y1), (count, 2)) - 0.5,
+        flux=10 ** (-0.4 * (magnitudes - ZERO_POINTS["I"])),
+        colour=rng.normal(np.interp(magnitudes, _MAGNITUDES, _COLOURS), _COLOUR_SCATTER),
+    )

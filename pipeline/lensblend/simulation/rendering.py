@@ -1,0 +1,113 @@
+"""Stars drawn at their exact positions, and the camera's noise."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numba import njit
+
+from lensblend.arrays import Array, Box, Position
+from lensblend.pixels import Defect, Frame, NoiseModel
+from lensblend.simulation.population import draw_stars
+
+_ALPHA_PER_FWHM = 0.5 / math.sqrt(2 ** (1 / 3) - 1)
+_FAINTEST = 0.01  # counts in a pixel, down to which a star's wings are drawn
+_LEAST_REACH = 3.0  # alphas: over 99% of even the faintest star
+
+
+@dataclass(frozen=True)
+class Psf:
+    """An elliptical Moffat profile with β = 3, as the pixels record it."""
+
+    fwhm: float  # the geometric mean of the two axes, at the frame's centre
+    elongation: float = 1.0  # major over minor axis
+    angle: float = 0.0  # of the major axis, in radians from x towards y
+    gradient: Position = (0.0, 0.0)  # the fractional change in FWHM across the frame, along x and along y
+
+    def image(self, shape: tuple[int, int], position: Position) -> Array:
+        """One star of unit flux, in full: the plain equal of `render`."""
+        alpha, (xx, xy, yy) = self.alphas(np.array([position]), shape)[0], self.form()
+        rows, columns = np.indices(shape)
+        offsets = [((columns + i - position[0]) / alpha, (rows + j - position[1]) / alpha) for i, j in self.subpixels()]
+        profile = np.mean([(1 + xx * x**2 + 2 * xy * x * y + yy * y**2) ** -3 for x, y in offsets], axis=0)
+        return 2 / (math.pi * alpha**2) * profile
+
+    def alphas(self, positions: Array, shape: tuple[int, int]) -> Array:
+        """Moffat's core radius at each position."""
+        across = (positions - Box.of(shape).centre) / shape[::-1]
+        return _ALPHA_PER_FWHM * self.fwhm * np.exp(across @ self.gradient)
+
+    def form(self) -> tuple[float, float, float]:
+        """The xx, xy and yy terms of the squared elliptical radius. Their determinant is 1."""
+        cos, sin, ratio = math.cos(self.angle), math.sin(self.angle), self.elongation
+        return cos**2 / ratio + sin**2 * ratio, cos * sin * (1 / ratio - ratio), sin**2 / ratio + cos**2 * ratio
+
+    def subpixels(self) -> list[tuple[float, float]]:
+        """An undersampled star is averaged over each pixel, or its sum would depend on where it falls."""
+        steps = (0.0,) if self.fwhm / math.sqrt(self.elongation) >= 2 else (-1 / 3, 0.0, 1 / 3)
+        return list(product(steps, steps))
+
+
+def render(shape: tuple[int, int], positions: Array, flux: Array, psf: Psf) -> Array:
+    """A noise-free float64 image of stars at 0-based (x, y) positions, which may lie beyond its edges."""
+    positions, flux = np.asarray(positions, float).reshape(-1, 2), np.asarray(flux, float).ravel()
+    alphas, subpixels = psf.alphas(positions, shape), psf.subpixels()
+    peaks = 2 * flux / (math.pi * alphas**2)
+    reach = alphas * math.sqrt(psf.elongation) * np.maximum((np.abs(peaks) / _FAINTEST) ** (1 / 6), _LEAST_REACH)
+    image = np.zeros(shape)
+    for step in subpixels:
+        _add_stars(image, np.ascontiguousarray(positions - step), peaks / len(subpixels), alphas, reach, psf.form())
+    return image
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _add_stars(
+    image: Array, positions: Array, peaks: Array, alphas: Array, reach: Array, form: tuple[float, float, float]
+) -> None:
+    for star in range(len(peaks)):
+        x, y, peak = positions[star, 0], positions[star, 1], peaks[star]
+        xx, xy, yy = form[0] / alphas[star] ** 2, form[1] / alphas[star] ** 2, form[2] / alphas[star] ** 2
+        left, right = max(0, math.ceil(x - reach[star])), max(0, math.ceil(x + reach[star]))
+        for row in range(max(0, math.ceil(y - reach[star])), min(image.shape[0], math.ceil(y + reach[star]))):
+            line, dy = image[row, left:right], row - y
+            for i in range(len(line)):
+                dx = left + i - x
+                base = 1 + xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy
+                line[i] += peak / (base * base * base)
+
+
+def expose(expected: Array, rng: np.random.Generator, *, gain: float, read_noise: float, saturation: float) -> Frame:
+    """The frame that a camera records of these expected counts."""
+    electrons = rng.poisson(gain * np.clip(expected, 0, 2 * saturation)) + rng.normal(0, read_noise, expected.shape)
+    image = np.minimum(electrons / gain, saturation).astype(np.float32)
+    mask = (image >= np.float32(saturation)) * np.uint8(Defect.SATURATED)
+    return Frame(image, mask, NoiseModel.uniform((read_noise / gain) ** 2, 1 / gain))
+
+
+@dataclass(frozen=True)
+class StarField:
+    frame: Frame
+    expected: Array  # the image without its noise
+    positions: Array  # (n, 2), brightest first; some lie just beyond the edges
+    flux: Array
+
+
+def star_field(
+    psf: Psf,
+    *,
+    seed: int = 0,
+    noise_seed: int = 0,
+    size: int = 128,
+    density: float = 0.3,
+    scale: float = 1.0,
+    sky: float = 500.0,
+) -> StarField:
+    """One frame, for a unit test. The same `seed`, size and density give the same stars, with fluxes times `scale`."""
+    stars = draw_stars(Box(0, 0, size, size).grown(10), density, np.random.default_rng(seed))
+    expected = sky + render((size, size), stars.positions, scale * stars.flux, psf)
+    rng = np.random.default_rng([seed, noise_seed, 1])
+    frame = expose(expected, rng, gain=2.0, read_noise=6.0, saturation=60_000.0)
+    return StarField(frame, expected, stars.positions, scale * stars.flux)
