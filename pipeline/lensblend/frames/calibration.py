@@ -22,6 +22,7 @@ class Masters:
     dark: Array | None = None
     dark_scale: float = 1.0
     flat: Array | None = None
+    dark_holds_bias: bool = False
 
     def apply(self, pixels: Array, box: Box) -> None:
         """Calibrate, in place, the pixels that cover this box of the trimmed frame."""

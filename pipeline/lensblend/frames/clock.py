@@ -22,6 +22,7 @@ _MOMENT_WORDS = {
 _NOT_THE_EXPOSURE = r"grabbed|receiv|written|creat|saved|download|(1st|first) row"
 _AHEAD_OF_TAI = {"TAI": 0.0, "IAT": 0.0, "GPS": -19.0} | dict.fromkeys(("TT", "TDT", "ET", "TDB"), erfa.TTMTAI)
 _UNIVERSAL = ("", "UTC", "UT", "UT1", "GMT")
+_MIDNIGHTS = ("T00:00:00", "T00:00:00.0", "T00:00:00.00", "T00:00:00.000")
 _CLOCK_SLACK = 120.0  # seconds: cards written before the shutter opens or after the readout differ by this much
 
 
@@ -49,7 +50,9 @@ def read_mid_time(header: Header, exposure: float | None, pointing: tuple[float,
 def _stated_times(header: Header, exposure: float | None) -> Iterator[MidTime]:
     named = [time for moment in _SHARE_TO_MIDDLE for time in _instants(header, moment, exposure, named_only=True)]
     middle, start = _instants(header, "middle", exposure), _instants(header, "start", exposure)
-    split = _split_times(header, exposure)
+    split = list(_split_times(header, exposure))
+    # Beside a time of day in its own card, midnight is a date padded out.
+    start = (time for time in start if not (split and header.text(time.card).endswith(_MIDNIGHTS)))
     ordered = (split, middle, start) if header.named.get("time") else (middle, split, start)
     yield from dict.fromkeys([*named, *(time for times in ordered for time in times)])
     yield from _instants(header, "instant", exposure)

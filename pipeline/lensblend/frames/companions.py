@@ -8,6 +8,9 @@ from astropy.io import fits
 from lensblend.arrays import Array
 from lensblend.frames.exposure import Exposure
 from lensblend.frames.fitsfile import read_pixels, read_stored
+from lensblend.frames.maps import block_medians, sample
+from lensblend.frames.noise import measure_scatter
+from lensblend.pixels import NOISE_BLOCK, NoiseModel
 
 # Rubin's mask planes, named in the header. The others, such as DETECTED, mark sound pixels.
 _BAD_PLANES = ("BAD", "SAT", "CR", "INTRP", "NO_DATA", "SUSPECT", "UNMASKEDNAN")
@@ -24,6 +27,26 @@ def read_variance(hdus: fits.HDUList, exposure: Exposure) -> Array | None:
             if usable.mean() > 0.01:
                 return np.where(usable, variance, np.float32(np.nan))
     return None
+
+
+def fitted_noise_model(image: Array, masked: Array, variance: Array, gain: float) -> NoiseModel:
+    """The two terms of a variance map. The map itself will not do, since it was made from the noisy pixels.
+
+    One with no stars in it, as weight maps are, takes its slope from the gain and its scale from the pixels.
+    """
+    sky, typical = np.median(sample(image)), float(np.median(sample(variance)))
+    height = image - sky
+    pulls = measure_scatter(height / np.sqrt(variance), masked, fwhm=0)
+    scale = pulls.variance if pulls and (pulls.is_white or not 0.05 < pulls.variance < 1) else 1.0
+    bright = (height > 10 * np.sqrt(scale * typical)) & ~masked
+    excess = (variance - typical)[bright]
+    if excess.size >= 10 and np.percentile(excess, 10) > 0.01 * typical:
+        slope, scale = float(np.median(excess / height[bright])), 1.0
+        floor = block_medians(variance - slope * image, NOISE_BLOCK, step=2)
+    else:
+        slope = 1 / gain
+        floor = block_medians(scale * variance - slope * sky, NOISE_BLOCK, step=2)
+    return NoiseModel(np.maximum(floor, np.float32(1e-3 * scale * typical)), np.full(floor.shape, slope, np.float32))
 
 
 def read_flags(hdus: fits.HDUList, exposure: Exposure) -> Array | None:

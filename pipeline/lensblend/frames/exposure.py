@@ -13,7 +13,7 @@ from lensblend.arrays import Box
 from lensblend.errors import FrameError
 from lensblend.frames.calibration import holds_sky
 from lensblend.frames.dialects import Header
-from lensblend.frames.fitsfile import Chip, Role, check_complete, list_chips, open_fits, read_pixels
+from lensblend.frames.fitsfile import Chip, Role, check_complete, list_chips, open_fits, read_pixels, reading
 from lensblend.frames.header import Facts, Kind, kind_in_name, read_facts
 from lensblend.frames.layout import read_layout
 from lensblend.frames.pointing import Direction, WcsCards, depth_inside, read_wcs
@@ -47,35 +47,36 @@ def describe(
         chips = list_chips(hdus)
         if not chips:
             raise FrameError("the file holds no image, or is truncated before it")
-        header = Header(chips[0].cards, keywords or {})
-        facts = read_facts(header)
-        stated = kind_of(facts, path)
-        kind = stated.value if stated else "science"
-        chosen, fault = chips[0], ""
+        chosen = chips[0]
+        facts = read_facts(Header(chosen.cards, keywords or {}))
+        kind = stated.value if (stated := kind_of(facts, path)) else "science"
         try:
             if len(chips) > 1 and (kind == "science" or chip is not None):
                 chosen = choose_chip(chips, chip, target)
-                header = Header(chosen.cards, header.named)
-                facts = read_facts(header)
-            check_complete(hdus, chosen.hdu, path)
-            layout = read_layout(header, chosen.shape, overscan_done="overscan" in facts.done)
-            if layout.unconfirmed and kind == "science" and holds_sky(hdus[chosen.hdu], layout):
-                layout = Layout.whole(chosen.shape, stale=True)
-            is_whole = _is_whole(hdus[chosen.hdu], layout)
-            if min(layout.trim.shape) < _SMALLEST_SIDE:
-                raise FrameError(f"it is only {layout.trim.shape[1]} × {layout.trim.shape[0]} pixels")
+                facts = read_facts(Header(chosen.cards, keywords or {}))
+            header, hdu = Header(chosen.cards, keywords or {}), hdus[chosen.hdu]
+            with reading():
+                check_complete(hdus, chosen.hdu, path)
+                layout, is_whole = _layout(hdu, header, facts, kind), _is_whole(hdu, chosen.shape)
         except FrameError as error:
             if kind == "science":
                 raise
-            layout, is_whole, fault = Layout.whole(chosen.shape), True, str(error)
+            return Exposure(kind, chosen.hdu, None, {}, facts, Layout.whole(chosen.shape), None, True, str(error))
     name = chosen.name if len(chips) > 1 else None
-    wcs = read_wcs(header, layout.trim)
-    return Exposure(kind, chosen.hdu, name, chosen.companions, facts, layout, wcs, is_whole, fault)
+    return Exposure(kind, chosen.hdu, name, chosen.companions, facts, layout, read_wcs(header, layout.trim), is_whole)
 
 
-def _is_whole(hdu: Any, layout: Layout) -> bool:
-    middle = layout.shape[0] // 2
-    row = read_pixels(hdu, Box(0, middle, layout.shape[1], middle + 1))
+def _layout(hdu: Any, header: Header, facts: Facts, kind: Kind) -> Layout:
+    layout = read_layout(header, hdu.shape[-2:], overscan_done="overscan" in facts.done)
+    if layout.unconfirmed and kind == "science" and holds_sky(hdu, layout):
+        layout = Layout.whole(layout.shape)
+    if min(layout.trim.shape) < _SMALLEST_SIDE:
+        raise FrameError(f"it is only {layout.trim.shape[1]} × {layout.trim.shape[0]} pixels")
+    return layout
+
+
+def _is_whole(hdu: Any, shape: tuple[int, int]) -> bool:
+    row = read_pixels(hdu, Box(0, shape[0] // 2, shape[1], shape[0] // 2 + 1))
     return bool(np.all(row[np.isfinite(row)] % 1 == 0))
 
 

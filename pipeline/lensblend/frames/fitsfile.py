@@ -52,11 +52,19 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
     """Read-only. Whatever goes wrong with the file inside the block becomes a FrameError."""
     if not path.is_file() or not path.stat().st_size:
         raise FrameError("the file is empty" if path.is_file() else "the file is gone, or is not an ordinary file")
+    with reading(), path.open("rb") as file:
+        hdus = fits.open(file, do_not_scale_image_data=True, uint=False, ignore_missing_end=True)
+        with hdus:
+            yield hdus
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Turn a damaged file's many exceptions into a FrameError, and silence its warnings."""
     try:
-        with warnings.catch_warnings(), path.open("rb") as file:
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            with fits.open(file, do_not_scale_image_data=True, uint=False, ignore_missing_end=True) as hdus:
-                yield hdus
+            yield
     except (LensblendError, MemoryError):
         raise
     except Exception as error:  # astropy and the decompressors raise all sorts on a damaged file
@@ -122,7 +130,7 @@ def read_pixels(hdu: Any, box: Box) -> Array:
     # A 32-bit integer's offset would cost float32 its last eight bits.
     wide = stored.itemsize > 2 and (scale, zero) != (1, 0)
     with np.errstate(over="ignore", invalid="ignore"):
-        pixels = stored.astype(np.float64 if wide else np.float32, order="C")
+        pixels: Array = stored.astype(np.float64 if wide else np.float32, order="C")
         if stored.dtype.kind == "i" and stored.itemsize == 8 and zero == 2**63:
             pixels, zero = (stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63)).astype(np.float32), 0
         if scale != 1:

@@ -13,7 +13,7 @@ _SECTION = re.compile(r"\[?\s*(\d+)\s*:\s*(\d+)\s*,\s*(\d+)\s*:\s*(\d+)\s*\]?", 
 
 
 def read_layout(header: Header, shape: tuple[int, int], *, overscan_done: bool) -> Layout:
-    """The header's sections, if they still fit the pixels."""
+    """The header's sections, if they still fit the pixels. Those left over from before a trim do not."""
     whole = Box.of(shape)
     trims, overscans = _sections(header, "trim"), _sections(header, "overscan")
     trim, overscan = trims.get(""), overscans.get("")
@@ -26,11 +26,11 @@ def read_layout(header: Header, shape: tuple[int, int], *, overscan_done: bool) 
     boxes = [box for amplifier in amplifiers for box in amplifier] + ([trim] if trim else [])
     misplaced = any(_area(one.data.overlap(other.overscan)) for one in amplifiers for other in amplifiers)
     if misplaced or any(box.overlap(whole) != box or not _area(box) for box in boxes):
-        return Layout.whole(shape, stale=True)
+        return Layout.whole(shape)
     if not amplifiers:
         return Layout(shape, trim or whole)
     if overscan_done and unconfirmed:
-        return Layout.whole(shape, stale=True)
+        return Layout.whole(shape)
     joined = _joined([amplifier.data for amplifier in amplifiers])
     return Layout(shape, joined, () if overscan_done else tuple(amplifiers), unconfirmed=unconfirmed)
 

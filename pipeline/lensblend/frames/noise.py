@@ -8,7 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from lensblend.arrays import Array, Box
-from lensblend.frames.maps import block_medians, sample
+from lensblend.frames.calibration import Masters
+from lensblend.frames.maps import block_medians
 from lensblend.frames.recipe import Reading
 from lensblend.pixels import NOISE_BLOCK, NoiseModel
 
@@ -41,16 +42,45 @@ class Noise:
     doubt: str = ""  # completes "In these frames, ..."
 
 
-def measure_scatter(image: Array, masked: Array, fwhm: float) -> Scatter | None:
+@dataclass(frozen=True)
+class Response:
+    """The flat and the dark counts that calibration took out, as one value for each noise block."""
+
+    flat: Array
+    dark: Array
+
+    @classmethod
+    def of(cls, masters: Masters) -> Response:
+        def blocks(master: Array | None, otherwise: float) -> Array:
+            return np.full((1, 1), otherwise) if master is None else block_medians(master, NOISE_BLOCK, step=4)
+
+        dark = masters.dark_scale * blocks(masters.dark, 0)
+        if masters.dark_holds_bias:  # the two cannot be told apart, so the sky's own noise must supply the rest
+            dark -= np.percentile(dark, 10)
+        return cls(*np.broadcast_arrays(blocks(masters.flat, 1), np.maximum(dark, 0)))
+
+    def at(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """Both, on the grid of these rows and columns."""
+        flat, dark = (
+            term.take(rows // NOISE_BLOCK, axis=0, mode="clip").take(columns // NOISE_BLOCK, axis=1, mode="clip")
+            for term in (self.flat, self.dark)
+        )
+        return flat, dark
+
+
+def measure_scatter(image: Array, masked: Array, fwhm: float, response: Response | None = None) -> Scatter | None:
     """From the pixels' chequerboard pattern, which stars hardly have, so that crowding does not count as noise."""
     whole = Box.of(image.shape)
     part = Box.around(whole.centre, _PATCH_RADIUS).overlap(whole).within(whole)
     patch = np.where(masked[part], np.float32(np.nan), image[part])
     step = 2 if patch.size > 300**2 else 1
     level, fine, coarse = (
-        _filtered(patch, np.float32(kernel) / norm, step)
+        _filtered(patch, np.array(kernel, np.float32) / norm, step)
         for kernel, norm in (([1, 4, 6, 4, 1], 16), ([1, -4, 6, -4, 1], 70**0.5), ([0, 1, -2, 1, 0], 6**0.5))
     )
+    if response is not None and response.flat.size > 1:  # back to the counts that the detector held
+        flat, dark = response.at(*(np.arange(span.start + 2, span.stop - 2, step) for span in part))
+        level, fine, coarse = level * flat + dark, fine * flat, coarse * flat
     good = np.isfinite(level)
     if good.sum() < 100:
         return None
@@ -89,43 +119,15 @@ def settle_noise(
     return replace(noise, doubt=doubt or noise.doubt)
 
 
-def noise_model(noise: Noise, flat: Array | None, dark: Array | None, dark_scale: float) -> NoiseModel:
+def noise_model(noise: Noise, response: Response) -> NoiseModel:
     """Dividing by the flat scales the noise with it, and the dark current leaves its own behind."""
-    model = NoiseModel.uniform(noise.floor, 1 / noise.gain.value)
-    if flat is None and dark is None:
-        return model
-    response = 1.0 if flat is None else block_medians(flat, NOISE_BLOCK, step=4)
-    current = 0.0 if dark is None else np.maximum(dark_scale * block_medians(dark, NOISE_BLOCK, step=4), 0)
-    floor, slope = np.broadcast_arrays((model.floor + model.slope * current) / response**2, model.slope / response)
-    return NoiseModel(floor.astype(np.float32), slope.astype(np.float32))
-
-
-def fitted_noise_model(image: Array, variance: Array, noise: Noise, scatter: Scatter | None) -> NoiseModel:
-    """The two terms of a variance map, which is NaN where masked.
-
-    The map itself will not do: it was made from the noisy pixels. One with no stars in it, as weight maps are,
-    takes its slope from the gain, and its scale from the pixels if it is plainly in other units.
-    """
-    height = image - block_medians(image, max(image.shape), step=1 + max(image.shape) // 256)
-    bright = height > 10 * np.sqrt(scatter.variance if scatter else np.nanmedian(variance))
-    typical = float(np.median(sample(variance)))
-    ratios = ((variance - typical)[bright] / height[bright]).ravel()
-    ratios = ratios[np.isfinite(ratios)]
-    slope = float(np.median(ratios)) if ratios.size >= 10 else 0.0
-    if slope * np.median(height[bright] if bright.any() else 0) > 0.01 * typical:
-        floor = block_medians(variance - slope * image, NOISE_BLOCK, step=2)
-    else:
-        in_units = scatter is None or _agree(scatter.variance, typical, 2.0 if scatter.is_white else 20.0)
-        scale = 1.0 if in_units or scatter is None else scatter.variance / typical
-        slope = 1 / noise.gain.value
-        floor = block_medians(scale * variance - slope * (image - height), NOISE_BLOCK, step=2)
-        typical *= scale
-    return NoiseModel(np.maximum(floor, np.float32(1e-3 * typical)), np.full(floor.shape, slope, np.float32))
+    floor = (noise.floor + response.dark / noise.gain.value) / response.flat**2
+    return NoiseModel(floor.astype(np.float32), (1 / (noise.gain.value * response.flat)).astype(np.float32))
 
 
 def _filtered(patch: Array, kernel: Array, step: int) -> Array:
     rows, columns = patch.shape
-    upright = sum(weight * patch[i : rows - 4 + i : step] for i, weight in enumerate(kernel) if weight)
+    upright = np.asarray(sum(weight * patch[i : rows - 4 + i : step] for i, weight in enumerate(kernel) if weight))
     return np.asarray(sum(weight * upright[:, i : columns - 4 + i : step] for i, weight in enumerate(kernel) if weight))
 
 
@@ -174,7 +176,8 @@ def _contradicts(scatter: Scatter, noise: Noise) -> bool:
     if _agree(expected, scatter.variance) or (not scatter.is_white and scatter.variance < expected):
         return False
     if scatter.slope is not None:
-        return not _agree(scatter.slope, 1 / noise.gain.value, 1.7)
+        sky_concurs = _agree(scatter.slope * scatter.sky + noise.floor, scatter.variance, 1.2)
+        return not _agree(scatter.slope, 1 / noise.gain.value, _AGREEMENT if sky_concurs else 1.7)
     return not _has_no_sky(scatter) and scatter.variance > 3 * expected and noise.read_noise.card != ASSUMED
 
 
@@ -206,9 +209,15 @@ def _matched(scatter: Scatter, noise: Noise) -> Noise:
     if _agree(expected, scatter.variance, 1.2) and not _has_no_sky(scatter):
         return replace(noise, floor=max(noise.floor, least))
     if rest > noise.floor or _has_no_sky(scatter):
-        return replace(noise, floor=max(rest, noise.floor, least))
+        explained = _has_no_sky(scatter) or _agree(expected, scatter.variance)
+        doubt = "" if explained else "the sky is noisier than the gain and read noise imply, so its own noise was used"
+        return replace(noise, floor=max(rest, noise.floor, least), doubt=doubt)
     if not scatter.is_white:
         doubt = "neighbouring pixels share their noise, as after resampling, so it could not be checked"
         return replace(noise, floor=max(noise.floor, least), doubt=doubt)
     floor = float(np.clip(noise.floor, least, scatter.variance))
-    return replace(noise, floor=floor, pedestal=(floor - rest) * gain)
+    confirmed = scatter.slope is not None or _agree(expected, scatter.variance)
+    doubt = (
+        "" if confirmed else "the sky is quieter than the gain implies: a bias level is left in, or the gain is wrong"
+    )
+    return replace(noise, floor=floor, pedestal=(floor - rest) * gain, doubt=doubt)

@@ -30,12 +30,11 @@ class Layout:
     shape: tuple[int, int]
     trim: Box
     amplifiers: tuple[Amplifier, ...] = ()  # those with an overscan to subtract
-    stale: bool = False  # the header's sections describe the frame as it was before a trim
     unconfirmed: bool = False  # no trim section shows that the overscan is still there
 
     @classmethod
-    def whole(cls, shape: tuple[int, int], *, stale: bool = False) -> Layout:
-        return cls(shape, Box.of(shape), stale=stale)
+    def whole(cls, shape: tuple[int, int]) -> Layout:
+        return cls(shape, Box.of(shape))
 
 
 @dataclass(frozen=True)

@@ -22,17 +22,16 @@ from lensblend.frames.exposure import Exposure
 from lensblend.frames.fitsfile import ceiling, open_fits
 from lensblend.frames.maps import sample
 from lensblend.frames.noise import (
-    DATA,
     EXTENSION,
     SETTINGS,
     Noise,
-    fitted_noise_model,
+    Response,
     measure_scatter,
     noise_model,
     settle_noise,
 )
 from lensblend.frames.recipe import Maps, Reading, Recipe
-from lensblend.frames.saturation import TRAIL, find_plateau, saturated_pixels
+from lensblend.frames.saturation import TRAIL, find_plateau, saturated_pixels, settle_saturation
 from lensblend.pixels import NOISE_BLOCK, Defect, Frame, NoiseModel
 
 FEWEST_STARS = 3
@@ -60,7 +59,7 @@ class Stated:
     gain: Reading[float] | None = None
     read_noise: Reading[float] | None = None
     saturation: Reading[float] | None = None
-    bias_scatter: float | None = None  # counts
+    read_counts: float | None = None  # the read noise that bias frames show
 
 
 @dataclass(frozen=True)
@@ -77,33 +76,23 @@ class Survey(Generic[S]):
 def survey(
     path: Path, exposure: Exposure, masters: Masters, stated: Stated, find_stars: Callable[[Array, Array], S]
 ) -> Survey[S]:
-    layout = exposure.layout
+    """Calibrate the whole frame, and measure its saturation, bad pixels, stars and noise."""
     with open_fits(path) as hdus:
         hdu = hdus[exposure.hdu]
-        image, top = read_trimmed(hdu, layout), ceiling(hdu)
-        overscan, read_counts = measure_overscan(hdu, layout)
+        image, top = read_trimmed(hdu, exposure.layout), ceiling(hdu)
+        overscan, read_counts = measure_overscan(hdu, exposure.layout)
         variance, flagged = companions.read_variance(hdus, exposure), companions.read_flags(hdus, exposure)
     digest = hashlib.sha256(image[:: 1 + len(image) // 64].tobytes()).hexdigest()[:20]
     level, spread, zero_is_blank = _levels(image)
-    saturation, doubt = _saturation(stated.saturation, find_plateau(image, level, spread), top)
-    recipe = Recipe(exposure.hdu, layout, saturation.value if saturation else None, zero_is_blank, level)
+    saturation, doubt = settle_saturation(stated.saturation, find_plateau(image, level, spread), top)
+    recipe = Recipe(exposure.hdu, exposure.layout, saturation.value if saturation else None, zero_is_blank, level)
     mask = _calibrate(image, Box.of(image.shape), recipe, overscan, masters)
-    sky, sky_sigma = _sky(image, mask)
-    bad = blemishes.find_bad_columns(image, sky_sigma) & (mask == 0)
-    for condemned in (flagged, None if variance is None else np.isnan(variance)):
-        bad |= False if condemned is None else condemned
-    _flag(mask, bad, Defect.BAD_PIXEL)
-    blemishes.fill(image, _holes(mask), sky)
+    sky, bad = _mend(image, mask, variance, flagged)
     stars = find_stars(image, mask)
     if len(stars.x) < FEWEST_STARS:
-        raise FrameError(f"it is blank or clouded: {len(stars.x)} stars were found, and {FEWEST_STARS} are needed")
-    scatter = measure_scatter(image, mask != 0, stars.fwhm)
-    noise = settle_noise(scatter, stated.gain, stated.read_noise, read_counts or stated.bias_scatter)
-    if variance is not None and masters.flat is None and noise.gain.card != SETTINGS:
-        model = fitted_noise_model(image, variance, noise, scatter)
-        noise = replace(noise, gain=Reading(1 / float(model.slope.max()), EXTENSION), pedestal=0, doubt="")
-    else:
-        model = noise_model(noise, masters.flat, masters.dark, masters.dark_scale)
+        raise FrameError(f"it is blank or clouded: it shows {len(stars.x)} stars, and {FEWEST_STARS} are needed")
+    stated = replace(stated, read_counts=read_counts or stated.read_counts)
+    noise, model = _noise(image, mask, variance, stars.fwhm, stated, masters)
     sharpness = blemishes.sharpness_limit(image, *_unsaturated(stars, mask), stars.fwhm / np.sqrt(stars.elongation))
     recipe = replace(recipe, sky=sky - noise.pedestal, pedestal=noise.pedestal, sharpness=sharpness)
     maps = Maps(overscan, model, np.packbits(bad, axis=1) if bad.any() else None)
@@ -162,11 +151,18 @@ def _levels(raw: Array) -> tuple[float, float, bool]:
     values = sample(raw)
     nonzero = values[values != 0]
     if nonzero.size < 0.02 * values.size or not nonzero.size or nonzero.min() == nonzero.max():
-        raise FrameError("it is blank: its pixels are all the same, or have no values")
+        raise FrameError("it is blank or wholly saturated: its pixels are all the same, or have no values")
     level, spread = float(np.median(nonzero)), robust_sigma(nonzero)
-    # Zero is an ordinary value only among whole numbers that come near it.
-    zero_is_blank = bool(level > 8 * spread or np.percentile(nonzero, 0.1) > 20 or (nonzero % 1 != 0).mean() > 0.5)
-    return level, spread, zero_is_blank
+    return level, spread, _is_padded(raw, nonzero)
+
+
+def _is_padded(raw: Array, nonzero: Array) -> bool:
+    """Zero is an ordinary value where the others come near it, unless it lies in unbroken runs among fractions."""
+    if np.percentile(nonzero, 1) > 20:
+        return True
+    zeros = raw[:: 1 + len(raw) // 96] == 0
+    in_runs = np.count_nonzero(zeros[:, 1:] & zeros[:, :-1]) > 0.8 * np.count_nonzero(zeros)
+    return bool(in_runs and np.mean(nonzero % 1 != 0) > 0.5)
 
 
 def _sky(image: Array, mask: Array) -> tuple[float, float]:
@@ -178,20 +174,32 @@ def _sky(image: Array, mask: Array) -> tuple[float, float]:
     return float(np.median(values)), max(robust_sigma(steps), 0.1 * float(np.mean(np.abs(steps)))) / np.sqrt(2)
 
 
-def _saturation(
-    stated: Reading[float] | None, plateau: float | None, top: float | None
-) -> tuple[Reading[float] | None, str]:
-    """The user's level; or else the lowest of the header's, the pixels' own and the most that the file can hold."""
-    is_wrong = stated is not None and plateau is not None and plateau < 0.8 * stated.value
-    if stated and stated.card == SETTINGS:
-        return stated, "stars are cut off well below the saturation in the settings; check it" if is_wrong else ""
-    levels = [stated] if stated else []
-    if plateau is not None and not (stated and stated.value <= 1.01 * plateau):
-        levels.append(Reading(plateau, DATA))
-    if top is not None and not (stated and stated.value <= top):
-        levels.append(Reading(0.995 * top, DATA))
-    doubt = f"stars are cut off well below {stated.card}, so the level was measured" if stated and is_wrong else ""
-    return min(levels, default=None), doubt
+def _mend(image: Array, mask: Array, variance: Array | None, flagged: Array | None) -> tuple[float, Array]:
+    """Mask and fill, in place, the bad columns and what the extensions condemn. Returns the sky and those pixels."""
+    sky, sky_sigma = _sky(image, mask)
+    bad = blemishes.find_bad_columns(image, sky_sigma) & (mask == 0)
+    if flagged is not None:
+        bad |= flagged
+    if variance is not None:
+        bad |= np.isnan(variance)
+    _flag(mask, bad, Defect.BAD_PIXEL)
+    blemishes.fill(image, _holes(mask), sky)
+    return sky, bad
+
+
+def _noise(
+    image: Array, mask: Array, variance: Array | None, fwhm: float, stated: Stated, masters: Masters
+) -> tuple[Noise, NoiseModel]:
+    response = Response.of(masters)
+    scatter = measure_scatter(image, mask != 0, fwhm, response)
+    noise = settle_noise(scatter, stated.gain, stated.read_noise, stated.read_counts)
+    if variance is None or masters.flat is not None or noise.gain.card == SETTINGS:
+        return noise, noise_model(noise, response)
+    model = companions.fitted_noise_model(image, mask != 0, variance, noise.gain.value)
+    gain = 1 / float(model.slope.max())
+    if not np.isclose(gain, noise.gain.value):
+        noise = replace(noise, gain=Reading(gain, EXTENSION), doubt="")
+    return replace(noise, pedestal=0.0), model
 
 
 def _unsaturated(stars: StarList, mask: Array) -> tuple[Array, Array]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from lensblend.arrays import Array
+from lensblend.frames.noise import DATA, SETTINGS
+from lensblend.frames.recipe import Reading
 
 TRAIL = 8  # a run of so many saturated pixels has bled into the next
 
@@ -33,6 +35,25 @@ def find_plateau(raw: Array, sky: float, sky_sigma: float) -> float | None:
     near_top = np.count_nonzero((bright > sky + _TOP * height) & (bright < sky + height / _TOP))
     expected = np.count_nonzero(bright <= sky + _TOP * height) * np.log(_TOP) / np.log(_BELOW / _TOP)
     return sky + _TOP * height if near_top > 2 * expected + 4 * np.sqrt(near_top) else None
+
+
+def settle_saturation(
+    stated: Reading[float] | None, plateau: float | None, top: float | None
+) -> tuple[Reading[float] | None, str]:
+    """The user's level; or else the lowest of the header's, the pixels' own and the most that the file can hold.
+
+    With it comes any doubt, which completes "In these frames, ...".
+    """
+    is_wrong = stated is not None and plateau is not None and plateau < 0.8 * stated.value
+    if stated and stated.card == SETTINGS:
+        return stated, "stars are cut off well below the saturation in the settings; check it" if is_wrong else ""
+    levels = [stated] if stated else []
+    if plateau is not None and not (stated and stated.value <= 1.01 * plateau):
+        levels.append(Reading(plateau, DATA))
+    if top is not None and not (stated and stated.value <= top):
+        levels.append(Reading(0.995 * top, DATA))
+    doubt = f"stars are cut off well below {stated.card}, so the level was measured" if stated and is_wrong else ""
+    return min(levels, default=None), doubt
 
 
 def saturated_pixels(raw: Array, level: float | None) -> Array:

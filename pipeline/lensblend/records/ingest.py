@@ -11,6 +11,7 @@ class MasterKeys(Record):
     dark: str | None = None
     dark_scale: float = 1.0
     flat: str | None = None
+    dark_holds_bias: bool = False
 
 
 class FrameSource(Record):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ from lensblend.stages.ingest_frame import (
     stated_detector,
     survey_frame,
 )
-from lensblend.stages.ingest_masters import Described, Library
+from lensblend.stages.ingest_masters import CALIBRATION_KINDS, Described, Library
 from lensblend.stages.ingest_remarks import Remarks, detector_notes, some
 from lensblend.stages.ingest_times import Dates, date_frames
 from lensblend.storage import fingerprint
@@ -53,6 +53,7 @@ def inputs(settings: Settings) -> dict[str, object]:
 def run(context: Context) -> Ingested:
     settings, remarks = context.settings, Remarks()
     described, set_aside = _read_headers(context, require_frames(settings.frames), settings.instrument.chip)
+    described = _with_science(described)
     science = [frame for frame in described if frame.exposure.kind == "science"]
     library = Library(context, _calibration_frames(context, described, science, remarks), remarks)
     measured = _survey(context, science, library, set_aside)
@@ -62,6 +63,12 @@ def run(context: Context) -> Ingested:
         raise _nothing_usable(described, set_aside)
     dates = date_frames([frame.described for frame in measured], _target(settings), remarks)
     frames = [_record(frame, dates, index, settings, remarks) for index, frame in enumerate(measured)]
+    bands = sorted({frame.described.band or "" for frame in measured} - {""})
+    if settings.instrument.band and len(bands) > 1:
+        remarks.warnings.append(
+            f"The headers name the bands {', '.join(bands)}, but band in [instrument] makes one light curve of them. "
+            "Remove it if the filters really differ."
+        )
     ra, dec = dates.direction or (None, None)
     return Ingested(
         frames=sorted(frames, key=lambda frame: frame.hjd),
@@ -117,13 +124,20 @@ def _read_headers(
     return described, {by_key[key].name: one.reason for key, one in results.items() if isinstance(one, Rejected)}
 
 
+def _with_science(described: list[Described]) -> list[Described]:
+    """If the files' names alone made flats of them all, the names meant "flat-fielded"."""
+    if any(frame.exposure.kind != "flat" or frame.exposure.facts.kind or frame.exposure.fault for frame in described):
+        return described
+    return [Described(file, replace(exposure, kind="science")) for file, exposure in described]
+
+
 def _calibration_frames(
     context: Context, described: list[Described], science: list[Described], remarks: Remarks
 ) -> list[Described]:
     """The bias, dark and flat frames: a mosaic's, once for each chip that the science frames need."""
     if others := [frame.file.name for frame in described if frame.exposure.kind == "other"]:
         remarks.notes.append(f"Passed over as neither science, bias, dark nor flat: {some(others)}.")
-    frames = [frame for frame in described if frame.exposure.kind in ("bias", "dark", "flat")]
+    frames = [frame for frame in described if frame.exposure.kind in CALIBRATION_KINDS]
     mosaics = [frame.file for frame in frames if frame.exposure.chip]
     frames = [frame for frame in frames if not frame.exposure.chip]
     for chip in sorted({frame.exposure.chip for frame in science if frame.exposure.chip}):

@@ -64,7 +64,7 @@ def stated_detector(exposure: Exposure, instrument: Instrument, bias_scatter: fl
         gain=first(instrument.gain, facts.gain or (Reading(unit_gain, "BUNIT") if unit_gain else None)),
         read_noise=first(instrument.read_noise, facts.read_noise),
         saturation=first(instrument.saturation, facts.saturation),
-        bias_scatter=bias_scatter,
+        read_counts=bias_scatter,
     )
 
 

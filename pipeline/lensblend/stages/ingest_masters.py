@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -20,6 +21,12 @@ from lensblend.stages.context import Context, Rejected
 from lensblend.stages.ingest_remarks import Remarks
 from lensblend.storage import Store, fingerprint
 
+CALIBRATION_KINDS = ("bias", "dark", "flat")
+
+_TAKEN_AS_CALIBRATED = (
+    "the pixels are not a camera's whole numbers, so they were taken as calibrated already; if they are not, set "
+    "calibrated = false in [instrument]"
+)
 _MOST_FRAMES = 50  # in one master: more gain nothing
 _SAME_EXPOSURE = 0.05
 
@@ -54,11 +61,17 @@ class _Job:
     dark_seconds: float | None
 
 
+class _Choice(NamedTuple):
+    keys: MasterKeys = MasterKeys()
+    bias_scatter: float | None = None
+    doubts: tuple[str, ...] = ()
+
+
 def open_masters(store: Store, keys: MasterKeys) -> Masters:
     def image(key: str | None) -> Array | None:
         return store.open_image(key, "master") if key else None
 
-    return Masters(image(keys.bias), image(keys.dark), keys.dark_scale, image(keys.flat))
+    return Masters(image(keys.bias), image(keys.dark), keys.dark_scale, image(keys.flat), keys.dark_holds_bias)
 
 
 def _build(job: _Job) -> Master:
@@ -77,7 +90,7 @@ class Library:
     frames: list[Described]
     remarks: Remarks
     _made: dict[str, Master | None] = field(default_factory=dict)
-    _chosen: dict[object, tuple[MasterKeys, float | None, list[str]]] = field(default_factory=dict)
+    _chosen: dict[object, _Choice] = field(default_factory=dict)
 
     def masters_for(self, science: Described) -> tuple[MasterKeys, float | None]:
         """The frame's masters, and the read noise that its bias frames show, in counts."""
@@ -97,24 +110,26 @@ class Library:
             self.remarks.doubt(science.file.name, doubt)
         return keys, scatter
 
-    def _choose(self, science: Described) -> tuple[MasterKeys, float | None, list[str]]:
+    def _choose(self, science: Described) -> _Choice:
         exposure, layout = science.exposure, science.exposure.layout
-        forced = self.context.settings.instrument.calibrated
-        done = exposure.facts.done if forced is None else ()
-        if forced or "flat" in done or not (self.frames or layout.amplifiers):
-            return MasterKeys(), None, []
-        shapes = layout.shape, layout.trim.shape
+        calibrated = self.context.settings.instrument.calibrated
+        done = exposure.facts.done if calibrated is None else ()
+        if calibrated or "flat" in done or not (self.frames or layout.amplifiers):
+            return _Choice()
         fitting = [
-            one for one in self.frames if one.exposure.chip == exposure.chip and one.exposure.layout.shape in shapes
+            frame
+            for frame in self.frames
+            if frame.exposure.chip == exposure.chip and frame.exposure.layout.shape in (layout.shape, layout.trim.shape)
         ]
         if self.frames and not fitting:
-            return MasterKeys(), None, ["no calibration frame is of the same size, so none was applied"]
-        if forced is None and fitting and _looks_processed(exposure, fitting):
-            doubt = "the pixels are not a camera's whole numbers, so they were taken as calibrated already"
-            return MasterKeys(), None, [doubt + "; if they are not, set calibrated = false in [instrument]"]
-        biases, darks, flats = (
-            [one for one in fitting if one.exposure.kind == kind] for kind in ("bias", "dark", "flat")
-        )
+            return _Choice(doubts=("no calibration frame is of the same size, so none was applied",))
+        if calibrated is None and fitting and _looks_processed(exposure, fitting):
+            return _Choice(doubts=(_TAKEN_AS_CALIBRATED,))
+        return self._from(fitting, science, done)
+
+    def _from(self, fitting: list[Described], science: Described, done: tuple[str, ...]) -> _Choice:
+        layout = science.exposure.layout
+        biases, darks, flats = ([one for one in fitting if one.exposure.kind == kind] for kind in CALIBRATION_KINDS)
         bias = self._master(biases, layout, MasterKeys())
         scalable = bias is not None or bool(layout.amplifiers) or "bias" in done
         zeroed = MasterKeys(bias=bias.key if bias else None)
@@ -131,8 +146,9 @@ class Library:
             dark=dark.key if dark else None,
             dark_scale=scale,
             flat=flat.key if flat else None,
+            dark_holds_bias=dark is not None and not scalable,
         )
-        return keys, bias.scatter if bias else None, doubts
+        return _Choice(keys, bias.scatter if bias else None, tuple(doubts))
 
     def _of_band(self, flats: list[Described], band: str | None) -> list[Described]:
         """The band in the settings names the light curve. It chooses a flat only where the header has none."""
@@ -170,7 +186,7 @@ class Library:
             return None
         frames = [frame for frame in frames if not frame.exposure.facts.is_master] or frames
         frames = frames[:: -(-len(frames) // _MOST_FRAMES)]
-        layout = replace(layout, stale=False, unconfirmed=False)
+        layout = replace(layout, unconfirmed=False)
         sources = [(frame.file.name, frame.file.stamp, frame.exposure) for frame in frames]
         key = fingerprint("master", sources, layout, below, dark_seconds)
         if key not in self._made:
@@ -195,5 +211,5 @@ def _looks_processed(science: Exposure, calibrations: list[Described]) -> bool:
     if science.is_whole or science.layout.amplifiers or science.facts.done:
         return False
     singles = [one.exposure for one in calibrations if not one.exposure.facts.is_master]
-    repeated = [one for one in singles if sum(other.kind == one.kind for other in singles) > 1]
-    return not any(not one.is_whole for one in repeated)
+    counts = Counter(one.kind for one in singles)
+    return all(one.is_whole for one in singles if counts[one.kind] > 1)

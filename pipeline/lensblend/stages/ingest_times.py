@@ -33,7 +33,7 @@ def date_frames(frames: Sequence[Described], target: Direction | None, remarks: 
     for frame, time in zip(frames, times, strict=True):
         if time is None or time.is_day:
             doubt = time.doubt if time else "the header gives no time"
-            remarks.doubt(frame.file.name, f"{doubt}, so the dates only follow the order of the names; {_REMEDY}")
+            remarks.doubt(frame.file.name, f"{doubt}, so the times only follow the order of the names; {_REMEDY}")
         elif time.doubt:
             remarks.doubt(frame.file.name, f"the time is uncertain: {time.doubt}; {_REMEDY}")
     order, known = np.arange(len(jd)), np.isfinite(jd)
