@@ -83,16 +83,17 @@ class Marker(BaseModel):
     def find(self, place: Place, root: Path) -> Path:
         """Where a remembered file, folder or glob is now."""
         old, beside = place.candidates(root)
-        if old.resolve() == beside.resolve() or not _exists(beside):
+        if old.resolve() == beside.resolve() or not matches_anything(beside):
             return old
-        if not _exists(old):
+        if not matches_anything(old):
             return beside
         chosen, other = (beside, old) if Path(self.root, MARKER).exists() else (old, beside)  # copied, or moved alone
         log.warning("%s was moved or copied. Using %s, and not %s.", root, chosen, other)
         return chosen
 
 
-def _exists(path: Path) -> bool:
+def matches_anything(path: Path) -> bool:
+    """Whether the file, folder or glob is there. Brackets in the name of a folder that exists are only brackets."""
     if path.exists():
         return True
     folder = next(parent for parent in path.parents if parent.exists())

@@ -100,7 +100,7 @@ def test_new_reference_starts_at_register(lensblend):
     ("line", "message"),
     [
         ("run --out out", "No frames are given"),
-        ("run nowhere --out out", "No frames were found"),
+        ("run nowhere --out out", "No frames at"),
         ("run frames --config none.toml --out out", "none.toml does not exist"),
         ("run frames --out event.toml", "is a file"),
         ("run frames --out event.toml/out", "Cannot write in"),

@@ -116,3 +116,11 @@ def test_sexagesimal_positions(ra, dec):
 def test_a_slip_of_the_hand_gives_settings_or_a_message(start, length, typed):
     with suppress(InputError):
         assert all(path.is_absolute() for path in parse(SAMPLE[:start] + typed + SAMPLE[start + length :]).frames)
+
+
+def test_the_docs_example_loads_and_every_setting_is_documented():
+    page = (Path(__file__).parents[2] / "docs" / "settings.md").read_text(encoding="utf-8")
+    assert list(parse(page.split("```toml")[1].split("```")[0]).models) == ["published", "fitted"]
+    for table in ("target", "reference", "kernel", "images"):
+        section = page.split(f"### [{table}]")[1].split("###")[0]
+        assert [key for key, _ in getattr(Settings(), table) if f"`{key}`" not in section] == []

@@ -154,7 +154,7 @@ def test_deleting_the_working_files_loses_nothing(event):
 def test_a_mistyped_run_leaves_the_output_folder_as_it_was(event, tmp_path):
     event.run()
     event.frames = tmp_path / "typo"
-    with pytest.raises(InputError, match="No frames"):
+    with pytest.raises(InputError, match="No frames at"):
         event.run()
     assert event.status() == DONE
 

@@ -20,6 +20,7 @@ from lensblend.text import read_text
 Keys = Sequence[str | int]
 
 _TOML_HINTS = {
+    "\xa0": "Replace the no-break space with a plain one.",
     r"[“”‘’]": "Use straight quotes (\") and not a word processor's.",
     r'"[^"]*\\': "In a path, write / for each backslash.",
     r"=\s*[+-]?\d+,\d+\s*(#|$)": "Write decimals with a point.",

@@ -16,7 +16,7 @@ from lensblend import __version__
 from lensblend.errors import InputError, LensblendError, StageError
 from lensblend.execution.executor import Executor, warnings_to
 from lensblend.logs import logging_to
-from lensblend.marker import LOG, Marker, locked, refuse_if_taken
+from lensblend.marker import LOG, Marker, locked, matches_anything, refuse_if_taken
 from lensblend.progress import Progress
 from lensblend.settings.schema import Settings
 from lensblend.stages.context import Context
@@ -49,6 +49,7 @@ class Runner:
 
     def run(self, *, new_reference_from: str | None = None) -> None:
         """Every stage that is out of date."""
+        self._check_frames()
         # Before anything is written: a missing table stops the run now, and a file that changes later is noticed
         inputs = [input_fingerprints(stage, self.settings) for stage in self.stages]
         with self._session():
@@ -65,6 +66,8 @@ class Runner:
     def run_alone(self, name: str) -> None:
         """That stage afresh, whether or not it is out of date."""
         index = self.names.index(name)
+        if index == 0:
+            self._check_frames()
         inputs = input_fingerprints(self.stages[index], self.settings)
         with self._session():
             self._check_earlier(name, index)
@@ -91,6 +94,12 @@ class Runner:
             with logging_to(root / LOG), warnings_to(log.debug), threadpool_limits(1):
                 log.debug("lensblend %s, with the settings %r", __version__, self.settings)
                 yield
+
+    def _check_frames(self) -> None:
+        """A slip in a path, or a disk that is not mounted, must leave a finished run as it is."""
+        for source in self.settings.frames:
+            if not matches_anything(source):
+                raise InputError(f"No frames at {source}: there is no such file or folder. Check the path.")
 
     def _check_earlier(self, reader: str, index: int) -> None:
         advice = f"`lensblend run --out {self.workspace.root}`"

@@ -1,0 +1,118 @@
+import doctest
+import inspect
+import json
+import subprocess
+import sys
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import lensblend
+from lensblend.marker import Marker
+from lensblend.simulation import Blend, Event, simulate, write_frames
+from toy.pipeline import ENVIRONMENT, ToyEvent
+
+PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+
+# What is released cannot be taken back: add to this, and change nothing in it.
+PUBLIC = {
+    "run": "(frames=(), *, out, config=None, jobs=None)",
+    "open_event": "(out)",
+    "Event": "folder image(self, model, band, kind='B') lightcurve results",
+    "Image": "data error header",
+    "optimal_weights": "(magnification, weight)",
+    "Weights": "b s",
+    "blend_images": "(images, magnification, weight, *, variance=None)",
+    "BlendImages": "b s b_err s_err",
+    "RunningSums": "(shape) add(self, image, magnification, weight, variance=None) result(self)",
+    "constrained_minimum": "(best, covariance, constraints, targets)",
+    "fix_parameters": "(best, covariance, fixed)",
+    "ConstrainedMinimum": "parameters covariance multipliers rise",
+    "LensblendError": "Exception",
+    "InputError": "LensblendError ValueError",
+    "StageError": "LensblendError RuntimeError",
+    "FrameError": "LensblendError ValueError",
+}
+
+
+def signature(function):
+    bare = [each.replace(annotation=each.empty) for each in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature(bare))
+
+
+def outline(thing):
+    if inspect.isfunction(thing):
+        return signature(thing)
+    if issubclass(thing, Exception):
+        return " ".join(base.__name__ for base in thing.__bases__)
+    if issubclass(thing, tuple):
+        return " ".join(thing._fields)
+    parts = [field.name for field in fields(thing)] if is_dataclass(thing) else [signature(thing)]
+    members = sorted((name, member) for name, member in vars(thing).items() if not name.startswith("_"))
+    return " ".join(parts + [name + (signature(member) if callable(member) else "") for name, member in members])
+
+
+def test_the_public_names_and_signatures_stay_as_released():
+    assert {name: outline(getattr(lensblend, name)) for name in lensblend.__all__} == PUBLIC
+    assert [name for name in PUBLIC if f"`{name}" not in PAGE.read_text(encoding="utf-8")] == []
+    assert not hasattr(lensblend, "misspelt")
+
+
+def test_the_examples_in_the_docs(tmp_path, monkeypatch):
+    """On a smaller event than the demo's, for speed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("lensblend.execution.pool.default_jobs", lambda: 1)
+    event = Event(size=128, frames={"I": 16}, blends=[Blend(9000, offset=(2.6, 1.5))], source=(63.0, 64.0))
+    simulation, lens = simulate(event, 1), event.magnification
+    write_frames(simulation, Path("demo/frames"))
+    Path("demo/event.toml").write_text(
+        f'target = {{ frame = "{simulation.frames[0].name}", x = 64, y = 65 }}\n'
+        f"models.true.parameters = {{ t_0 = {lens.t_0}, u_0 = {lens.u_0}, t_E = {lens.t_E} }}\n"
+    )
+    failed, tried = doctest.testfile(str(PAGE), module_relative=False, encoding="utf-8")
+    assert (failed, tried > 15) == (0, True)
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    ToyEvent(tmp_path)
+    (tmp_path / "script.py").write_text(
+        "import sys, lensblend, lensblend.reduce, toy.pipeline\n"
+        "sys.modules.update(toy.pipeline.STAND_INS)\n"
+        "lensblend.reduce.PRELOAD.clear()\n"
+        "print(lensblend.run('frames', out='out', jobs=2).results['total'])\n"
+    )
+    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("6.0\n", "model: the model is a toy\n")
+
+
+@pytest.fixture
+def event(tmp_path):
+    Marker().write(tmp_path)
+    (tmp_path / "results.json").write_text(json.dumps({"models": {"close": {"bands": {"I": {"B": "b.fits"}}}}}))
+    planes = [fits.ImageHDU(np.float32([[value, np.nan]]), name=name) for name, value in [("SCI", 3), ("ERR", 0.5)]]
+    fits.HDUList([fits.PrimaryHDU(), *planes]).writeto(tmp_path / "b.fits")
+    return lensblend.open_event(str(tmp_path))
+
+
+def test_an_image_comes_with_its_errors_in_native_order(event):
+    image = event.image("close", "I")
+    np.testing.assert_equal([image.data, image.error], [[[3, np.nan]], [[0.5, np.nan]]])
+    assert image.data.dtype.isnative
+
+
+@pytest.mark.parametrize(
+    ("asked", "has"), [(("wide", "I"), "close"), (("close", "V"), "I"), (("close", "I", "S"), "B")]
+)
+def test_an_image_that_is_not_there_names_those_that_are(event, asked, has):
+    with pytest.raises(lensblend.InputError, match=f"It has: {has}"):
+        event.image(*asked)
+
+
+def test_an_unfinished_event_says_what_to_do(event, tmp_path):
+    with pytest.raises(lensblend.InputError, match="lensblend run --out"):
+        _ = event.lightcurve
+    with pytest.raises(lensblend.InputError, match="no output folder"):
+        lensblend.open_event(tmp_path / "elsewhere")
