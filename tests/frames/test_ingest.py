@@ -36,7 +36,8 @@ def test_useless_frames_are_set_aside_with_a_reason(camera):
     expected |= {"cloud.fits": "clouded", "dawn.fits": "saturated", "tiny.fits": "4 × 4", "page.fits": "not FITS"}
     expected |= {"link.fits": "gone"}
     assert [frame.name for frame in record.frames] == ["good.fits"]
-    assert {name: word for name, word in expected.items() if word in record.set_aside[name]} == expected
+    for name, word in expected.items():
+        assert word in record.set_aside[name]
 
 
 def test_the_targets_frame_is_the_duplicate_that_stays(camera):

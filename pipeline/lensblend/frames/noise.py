@@ -200,13 +200,14 @@ def _measured_gain(scatter: Scatter, read_noise: Reading[float] | None, read_cou
 
 def _matched(scatter: Scatter, noise: Noise) -> Noise:
     """With the floor, or the zero of the pixels, moved so that the sky has the variance that it shows."""
-    gain, expected = noise.gain.value, _expected(scatter, noise)
-    rest = scatter.variance - scatter.sky / gain
     least = 1e-3 * scatter.variance
+    gain, expected = noise.gain.value, max(_expected(scatter, noise), least)
+    rest = scatter.variance - scatter.sky / gain
     if noise.read_noise.card == ASSUMED and rest > -0.2 * scatter.variance and not _has_no_sky(scatter):
         floor = max(rest, least)
         return replace(noise, read_noise=Reading(float(np.sqrt(floor)) * gain, DATA), floor=floor)
-    if _agree(expected, scatter.variance, 1.2) and not _has_no_sky(scatter):
+    # A small excess is real, as the masters' own noise is. Where the pixels are not white it may be the stars' shapes.
+    if 1 / 1.2 < scatter.variance / expected < (1.08 if scatter.is_white else 1.2) and not _has_no_sky(scatter):
         return replace(noise, floor=max(noise.floor, least))
     if rest > noise.floor or _has_no_sky(scatter):
         explained = _has_no_sky(scatter) or _agree(expected, scatter.variance)

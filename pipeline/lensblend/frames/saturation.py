@@ -24,7 +24,7 @@ def find_plateau(raw: Array, sky: float, sky_sigma: float) -> float | None:
     squares = np.fmin(pairs[1:], pairs[:-1])
     top = float(np.fmax.reduce(squares, axis=None))
     height = top - sky
-    if not np.isfinite(top) or height < 50 * sky_sigma:
+    if not np.isfinite(top) or height <= 50 * sky_sigma:
         return None
     bright = raw[raw > sky + _BELOW * height]
     bright = bright[np.isfinite(bright)]
