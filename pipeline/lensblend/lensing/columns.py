@@ -18,7 +18,8 @@ from lensblend.text import read_text
 
 TIME_NAME = re.compile(r"(?<![a-z])([hb]?m?jd|m[hb]jd|time|date|epoch)|^t$")
 
-_COMMENT_MARKS = ("#", "%", "!", "\\", "//")
+_HASH = r"#(?!N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL)!|#+[,;\t][-\d])"  # those are a spreadsheet's failed cells
+_COMMENT = re.compile(rf"""^[\s"']*(?:{_HASH}|[%!\\]|//)|\s{_HASH}""")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MISSING = {"", "nan", "-nan", "+nan", "null", "none", "na", "n/a", "#n/a", "-", "--", "...", "inf", "-inf", "+inf"}
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
@@ -35,7 +36,7 @@ class Dialect(NamedTuple):
 
     def split(self, line: str) -> list[str]:
         if self.delimiter == " ":
-            cells = re.findall(r'"[^"]*"|\S+', line)
+            cells = re.findall(r'"[^"]*"(?!\S)|\S+', line)
         elif '"' in line and len(line) < csv.field_size_limit():
             cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
         else:
@@ -99,9 +100,7 @@ def read_columns(path: Path) -> Columns:
 
 def _content(line: str) -> str:
     """The line less its comment; nothing if it is blank, a rule or a spreadsheet's empty row."""
-    if line.lstrip(" \t\"'").startswith(_COMMENT_MARKS) and not line.lstrip().lower().startswith("#n/a"):
-        return ""
-    text = re.split(r"\s#(?![A-Z/]{3})", line)[0]  # but a spreadsheet's #N/A is a value
+    text = _COMMENT.split(line)[0]
     return text if any(character.isalnum() for character in text) else ""
 
 
@@ -124,15 +123,23 @@ def _data_rows(path: Path, rows: Sequence[Row], dialect: Dialect) -> list[Row]:
     shapes = Counter((len(row.cells), found[0]) for row, found in zip(rows, numeric, strict=True) if len(found) > 1)
     if not shapes:
         where = f", line {rows[-1].line}" if rows else ""
-        raise InputError(f"{path}{where}: there are no rows of two or more numbers. Check that it is the right file.")
+        raise InputError(
+            f"{path}{where}: no row has two or more plain numbers. Check that it is the right file, and that its "
+            "numbers have no thousands separators."
+        )
     width, lead = shapes.most_common(1)[0][0]
     data = [
         index
         for index, (row, found) in enumerate(zip(rows, numeric, strict=True))
-        if lead in found or (len(row.cells) == width and 2 * len(found) >= width)
+        if lead in found or _is_spoilt_row(len(row.cells), len(found), width)
     ]
     titles = [row.cells for row in rows[: data[0]]]
     return [row for row in rows[data[0] : data[-1] + 1] if row.cells not in titles]
+
+
+def _is_spoilt_row(cells: int, numbers: int, width: int) -> bool:
+    """Too like the data to pass over as a title: a cell is not a number, or a word has strayed in."""
+    return (cells == width and 2 * numbers >= width) or (cells == width + 1 and numbers == width)
 
 
 def _rectangular(path: Path, rows: Sequence[Row]) -> tuple[list[Row], list[int]]:
@@ -143,7 +150,7 @@ def _rectangular(path: Path, rows: Sequence[Row]) -> tuple[list[Row], list[int]]
         if len(row.cells) <= used[-1] or any(row.cells[width:]):
             raise InputError(
                 f"{path}, line {row.line}: there are {len(row.cells)} columns here and {width} on most lines. "
-                "Mend the line, or start it with #."
+                "Mend the line, writing numbers with no thousands separators, or start it with #."
             )
     return [Row(row.line, [row.cells[index] for index in used]) for row in rows], used
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from lensblend.lensing import residuals, uncertainty
 from lensblend.lensing.curves import Fluxes, LightCurve
 from lensblend.lensing.magnification import magnification
 from lensblend.lensing.parameters import POINT_LENS, Parameters, check_names, check_values
-from lensblend.lensing.problem import Problem
+from lensblend.lensing.problem import Predict, Problem
 from lensblend.lensing.search import point_lens_starts
 
 MOST_ROUNDS = 4  # of finding outliers and fitting again
@@ -62,17 +63,11 @@ def fit_lens(
             "or add other photometry under [observations]."
         )
 
-    def predict(parameters: Parameters) -> list[Array]:
-        return [
-            magnification(curve.times, parameters, limb_darkening=curve.limb_darkening, coordinates=coordinates)
-            for curve in curves
-        ]
-
-    trials = []
-    for kept in _first_selections(curves):
+    predict, trials = _predictor(curves, coordinates), []
+    for kept in _first_selections(curves, predict(start) if "s" in start else None):
         for guess in _starts(curves, kept, start):
             problem = Problem.of(curves, predict, guess, free).weighted(kept)
-            trials.append((problem, problem.solve(np.zeros(len(free)), tolerance=1e-5)))
+            trials.append((problem, problem.solve(np.zeros(len(free)), tolerance=0.003)))
     problem, x = trials[_least_surprising([np.concatenate(problem.pulls(x)) for problem, x in trials])]
     rivals = [other.parameters(place) for other, place in trials]
     # Begin afresh, so that the optimiser's units suit the solution and not the guess.
@@ -80,8 +75,25 @@ def fit_lens(
     return _finish(restarted, np.zeros(len(free)), rivals)
 
 
-def _first_selections(curves: Sequence[LightCurve]) -> list[list[Array]]:
-    """All the points; and all but the spikes, since one wild point can pass for an event."""
+def _predictor(curves: Sequence[LightCurve], coordinates: tuple[float, float] | None) -> Predict:
+    @lru_cache(maxsize=32)  # a solution and its derivatives are asked for again and again
+    def predict(*items: tuple[str, float]) -> list[Array]:
+        return [
+            magnification(curve.times, dict(items), limb_darkening=curve.limb_darkening, coordinates=coordinates)
+            for curve in curves
+        ]
+
+    return lambda parameters: predict(*parameters.items())
+
+
+def _first_selections(curves: Sequence[LightCurve], binary: Sequence[Array] | None) -> list[list[Array]]:
+    """All the points; and all but the spikes, since one wild point can pass for an event.
+
+    A binary is costly and has spikes of its own, so its starting magnifications say which to leave out at first.
+    """
+    if binary is not None:
+        fits = zip(curves, fit_fluxes(curves, binary).curves, strict=True)
+        return [[~(residuals.spikes(curve) & found.outliers) for curve, found in fits]]
     everything = [np.ones(curve.times.size, bool) for curve in curves]
     smooth = [~residuals.spikes(curve) for curve in curves]
     return [everything] if all(kept.all() for kept in smooth) else [everything, smooth]
@@ -106,7 +118,7 @@ def _least_surprising(trials: Sequence[Array]) -> int:
 
 
 def _finish(problem: Problem, x: Array, rivals: Sequence[Parameters]) -> Fit:
-    problem, x = _without_outliers(problem, x)
+    problem, x = _without_outliers(problem.aligned(x), x)
     kept = [weight > 0 for weight in problem.weights]
     if len(kept) > 1:  # so that a telescope with flattering errors does not outvote the others
         problem = problem.weighted(kept, [residuals.scatter_factor(*part) for part in _kept_pulls(problem, x)])
@@ -115,9 +127,9 @@ def _finish(problem: Problem, x: Array, rivals: Sequence[Parameters]) -> Fit:
     times = [curve.times[keep] for curve, keep in zip(problem.curves, kept, strict=True)]
     factors = [residuals.error_factor(when, *part) for when, part in zip(times, parts, strict=True)]
     adequate = [not residuals.rejects(*part) for part in parts]
-    problem = problem.weighted(kept, factors)
+    problem = problem.weighted(kept, factors).aligned(x)
     x = problem.solve(x)
-    walked = _axes_to_walk(problem, x) if all(adequate) else []
+    walked = range(x.size if all(adequate) and "s" not in problem.start else 0)  # for a binary it would take minutes
     x, probes = _explore(problem, x, walked, rivals)
     errors, fluxes = uncertainty.errors(problem, x, probes, walked)
     chi2 = [float(pulls @ pulls) for pulls, _ in _kept_pulls(problem, x)]
@@ -152,14 +164,6 @@ def _kept_pulls(problem: Problem, x: Array) -> list[tuple[Array, float]]:
     pulls = [part[weight > 0] for part, weight in zip(problem.pulls(x), problem.weights, strict=True)]
     spare = np.array([max(part.size - 2, 0) for part in pulls])
     return list(zip(pulls, (spare * (1 - x.size / max(spare.sum(), 1))).tolist(), strict=True))
-
-
-def _axes_to_walk(problem: Problem, x: Array) -> list[int]:
-    """All for a single lens. A binary is costly, so only t_E, and only where blending leaves it loose."""
-    if "s" not in problem.start:
-        return list(range(x.size))
-    spread = np.sqrt(np.diag(uncertainty.covariance(problem, x)))
-    return [i for i, axis in enumerate(problem.axes) if axis.name == "t_E" and spread[i] * axis.unit > 0.1]
 
 
 def _explore(

@@ -75,11 +75,13 @@ class Problem:
     start: Parameters
     axes: tuple[Axis, ...]
     weights: Sequence[Array]  # 1/σ² for each point, 0 to leave it out
+    steps: Array  # for derivatives: a row for each direction
 
     @classmethod
     def of(cls, curves: Sequence[LightCurve], predict: Predict, start: Parameters, free: Sequence[str]) -> Problem:
         axes = tuple(make_axis(name, start) for name in free)
-        return cls(curves, predict, start, axes, [curve.error**-2.0 for curve in curves])
+        steps = np.diag([axis.step for axis in axes])
+        return cls(curves, predict, start, axes, [curve.error**-2.0 for curve in curves], steps)
 
     def weighted(self, kept: Sequence[Array], scales: Sequence[float] | None = None) -> Problem:
         """The same problem on the kept points, with each curve's quoted errors multiplied by its scale."""
@@ -118,26 +120,43 @@ class Problem:
     def gradients(self, x: Array) -> list[Array]:
         """For each curve, the derivative of the model's flux at fixed F_s: a row for each axis."""
         slopes = [np.empty((len(self.axes), curve.times.size)) for curve in self.curves]
-        for index, axis in enumerate(self.axes):
-            step = axis.step * (np.arange(x.size) == index)
+        for index, step in enumerate(self.steps):
             above, below = (self.predict(self.parameters(x + side * step)) for side in (1, -1))
             for slope, high, low in zip(slopes, above, below, strict=True):
-                slope[index] = (high - low) / (2 * axis.step)
-        return [slope * f_s for slope, f_s in zip(slopes, self.fluxes(x)[:, 0], strict=True)]
+                slope[index] = (high - low) / 2
+        inverse = np.linalg.inv(self.steps)
+        return [inverse @ slope * f_s for slope, f_s in zip(slopes, self.fluxes(x)[:, 0], strict=True)]
 
     def jacobian(self, x: Array) -> Array:
         """Of `residuals`, in Kaufman's (1975) form: the gradients, less what the two fluxes can absorb."""
         parts = zip(self.lines(x), self.gradients(x), self.weights, strict=True)
         return -np.hstack([line.residuals(gradient) * np.sqrt(weight) for line, gradient, weight in parts]).T
 
-    def solve(self, x: Array, *, hold: int | None = None, tolerance: float = 1e-7) -> Array:
-        """The nearest minimum of χ², with the axis of index `hold` kept where it is."""
+    def aligned(self, x: Array) -> Problem:
+        """The same problem, with its derivatives taken along the principal axes of χ², a part of a sigma at a time.
+
+        A finite source's magnification is only good to a tolerance. In derivatives by each parameter alone, that
+        noise passes for information about their worst-known combinations, and makes the errors too small.
+        """
+        if "rho" not in self.start or not x.size:
+            return self
+        _, stiffness, directions = np.linalg.svd(self.jacobian(x), full_matrices=False)
+        lengths = np.clip(0.3 / (stiffness + 1e-30), min(axis.step for axis in self.axes), 0.05)
+        return replace(self, steps=directions * lengths[:, None])
+
+    def solve(self, x: Array, *, hold: int | None = None, tolerance: float = 1e-4) -> Array:
+        """The nearest minimum of χ², with the axis of index `hold` kept where it is.
+
+        It stops when a step lowers χ² by less than `tolerance` times its mean for one point.
+        """
         from scipy.optimize import least_squares
 
         moving = np.arange(x.size) != hold
         if not moving.any():
             return x
         x = np.clip(x, *self.bounds)
+        if "rho" in self.start:
+            tolerance = max(tolerance, 0.01)  # smaller gains are lost in the magnification's own tolerance
 
         def moved(change: Array) -> Array:
             whole = x.copy()
@@ -151,7 +170,7 @@ class Problem:
                 np.ones(moving.sum()),
                 lambda change: self.jacobian(moved(change))[:, moving],
                 bounds=tuple((self.bounds - x + 1)[:, moving]),
-                ftol=tolerance,
+                ftol=tolerance / sum(curve.times.size for curve in self.curves),
                 max_nfev=MAX_STEPS,
             )
         return moved(found.x)

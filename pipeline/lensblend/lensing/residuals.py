@@ -37,12 +37,17 @@ def find_outliers(pulls: Sequence[Array], design: Array) -> list[Array]:
     basis = basis[:, strength > 1e-9]
     out = np.zeros(values.size, bool)
     most = max(1, int(MOST_OUTLIERS * values.size)) if values.size - basis.shape[1] >= 5 else 0
-    while True:
-        sigmas = np.concatenate([_in_sigmas(part) for part in np.split(_studentised(values, basis, out), edges)])
-        worst = np.argmax(np.abs(sigmas) * ~out)
-        if abs(sigmas[worst]) < OUTLIER_SIGMAS or out.sum() == most:
+
+    def judged(without: Array) -> Array:
+        return np.concatenate([_in_sigmas(part) for part in np.split(_studentised(values, basis, without), edges)])
+
+    sigmas = judged(out)
+    for _ in range(most):
+        worst = np.arange(out.size) == np.argmax(np.abs(sigmas) * ~out)
+        trial = judged(out | worst)  # without it, since a bent fit also widens the scatter that it is held against
+        if np.abs(trial[worst]).max() < OUTLIER_SIGMAS:
             break
-        out[worst] = True
+        out, sigmas = out | worst, trial
     out &= np.abs(sigmas) >= OUTLIER_SIGMAS
     return [far & ~_features(part) for far, part in zip(np.split(out, edges), np.split(sigmas, edges), strict=True)]
 
@@ -96,8 +101,7 @@ def _nightly_factor(times: Array, pulls: Array, unknowns: float) -> float:
     between = counts @ means**2 / freedom
     if between < within * (1 + 2 * np.sqrt(2 / freedom)):
         return 1.0
-    # The fit leans on the fullest nights and so hides their errors: what is left shows in the typical ones.
-    shared = (between - within) / np.sort(counts)[: int(np.ceil(freedom))].mean()
+    shared = (between - within) / counts.mean()
     return float(np.sqrt(within + shared * (counts @ counts) / pulls.size))
 
 

@@ -18,7 +18,7 @@ from contextlib import suppress
 from typing import IO, cast
 
 ABSOLUTE_TOLERANCE = 1e-3
-RELATIVE_TOLERANCE = 1e-4  # VBMicrolensing stops at whichever of the two it meets first
+RELATIVE_TOLERANCE = 3e-4  # VBMicrolensing stops at whichever of the two it meets first
 PATIENCE = 20.0  # CPU seconds for one magnification; a caustic crossing takes milliseconds
 
 _lock = threading.RLock()

@@ -55,7 +55,7 @@ def _walk_one_way(problem: Problem, best: Array, floor: float, index: int, strid
     inside, outside = best, None
     trial = best + stride
     for _ in range(MOST_PROBES):
-        x = problem.solve(np.clip(trial, *problem.bounds), hold=index, tolerance=0.01 / max(floor, 1.0))
+        x = problem.solve(np.clip(trial, *problem.bounds), hold=index, tolerance=0.01)
         rise = problem.chi2(x) - floor
         yield Probe(x, rise)
         if rise > NEAR_ENOUGH[1]:

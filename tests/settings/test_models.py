@@ -1,0 +1,32 @@
+import pytest
+from pydantic import ValidationError
+
+from lensblend.settings.models import ModelSettings
+
+POINT = {"t_0": 2457900.0, "u_0": 0.1, "t_E": 20.0}
+BINARY = {**POINT, "s": 1.0, "q": 0.5, "alpha": 30.0}
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ({}, "Give one"),
+        ({"parameters": POINT, "table": "a.txt"}, "Give one"),
+        ({"source_fraction": 0.5}, "Give both"),
+        ({"source_fraction": 0, "baseline": [1, 2]}, "greater than 0"),
+        ({"parameters": {**POINT, "tE": 3}}, "Did you mean t_E"),
+        ({"parameters": {"t_0": 2457900.0}}, "lacks u_0, t_E"),
+        ({"parameters": {**POINT, "pi_E_N": 0.1}}, "lacks pi_E_E"),
+        ({"parameters": {**POINT, "t_E": -1}}, "t_E = -1 must lie between"),
+        ({"parameters": POINT, "limb_darkening": {"I": 0.5}}, "Add rho"),
+        ({"parameters": POINT, "fixed": ["t_E"]}, "only to a `fit`"),
+        ({"parameters": POINT, "time_offset": 2450000}, "only to a `table`"),
+        ({"fit": "point-lens", "fixed": ["t_E"]}, "gives no value"),
+        ({"fit": "point-lens", "parameters": BINARY}, "binary-lens"),
+        ({"fit": "binary-lens"}, "Give a start"),
+        ({"fit": "binary-lens", "parameters": POINT}, "lacks s, q, alpha"),
+    ],
+)
+def test_a_model_that_makes_no_sense_is_refused(table, cause):
+    with pytest.raises(ValidationError, match=cause):
+        ModelSettings(**table)
