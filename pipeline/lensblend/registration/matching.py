@@ -33,7 +33,8 @@ class Matcher:
         for guess in self._guesses(frame, hint):
             if solution := refine(guess, self._grid, frame):
                 return solution
-        raise FrameError(f"its {len(frame)} stars do not match the grid frame's: it may show another field")
+        cause = "be clouded or out of focus" if 3 * len(frame) < len(self._grid) else "show another field"
+        raise FrameError(f"its {len(frame)} stars do not match the grid frame's {len(self._grid)}: it may {cause}")
 
     def _guesses(self, frame: Stars, hint: Callable[[], Transform | None]) -> Iterator[Transform]:
         yield from self._from_triangles(frame, _DEPTHS[0])

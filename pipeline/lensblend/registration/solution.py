@@ -97,7 +97,7 @@ def _best_fit(points: Array, images: Array, noise: Array) -> _Fit:
 
 def _robust_fit(points: Array, images: Array, noise: Array, degree: int) -> _Fit:
     """Tukey's biweight, with the errors scaled to the misses."""
-    errors = np.hypot(noise, max(_BEST_CENTROID, 0.5 * float(np.median(noise))))  # blending spares no star
+    errors = np.hypot(noise, max(_BEST_CENTROID, 0.1 * float(np.median(noise))))  # blending spares no star
     weights = errors**-2
     freedom = math.sqrt(1 - term_count(degree) / (len(points) + 0.5))
     for _ in range(_REWEIGHTINGS + 1):

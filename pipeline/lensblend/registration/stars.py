@@ -17,13 +17,13 @@ from lensblend.pixels import Defect
 from lensblend.registration.seeing import Seeing, measure_seeing
 
 _MOST_STARS = 2000
-_AREA_PER_STAR = 400  # pixels; fainter stars than this density allows are blends
+_AREA_PER_STAR = 900  # pixels; fainter stars than this density allows cost more time than they add accuracy
 _FEW_STARS = 150  # always allowed, however small the frame
 _SEEING_STARS = 60
 _THRESHOLD = 6.0  # sigmas of the smoothed image
 _SMOOTHED_NOISE = 0.375  # of white noise, after the 3×3 binomial filter
 _LEAST_SHOULDER = 0.1  # a neighbouring pixel over the peak, for a star of FWHM 1.1 pixels
-_SKY_SAMPLES = 40_000
+_SKY_SAMPLES = 15_000
 _MARGIN = 2
 
 
@@ -120,7 +120,7 @@ def _sky(light: Array, smooth: Array, bad: Array) -> tuple[float, float, float]:
     twist = light[y - 1, x - 1] + light[y + 1, x + 1] - light[y - 1, x + 1] - light[y + 1, x - 1]
     sigma = robust_sigma(twist) / 2
     below = 1.4826 * float(np.median(mode - ordered[ordered <= mode]))
-    return mode, sigma, max(_SMOOTHED_NOISE * sigma, below, 1e-6 * float(ordered[-1] - mode))
+    return mode, sigma, max(_SMOOTHED_NOISE * sigma, below / 2, 1e-6 * float(ordered[-1] - mode))
 
 
 def _peaks(smooth: Array, threshold: float) -> tuple[Array, Array]:

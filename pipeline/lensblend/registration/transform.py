@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from lensblend.arrays import Array
 
@@ -104,7 +103,7 @@ class Transform:
 
 
 def _powers(values: Array, degree: int) -> Array:
-    return polynomial.polyvander(values / _UNIT, degree)
+    return np.vander(values / _UNIT, degree + 1, increasing=True)
 
 
 def _at_points(coefficients: Array, points: Array) -> Array:

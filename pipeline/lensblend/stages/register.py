@@ -16,8 +16,8 @@ from lensblend.records.register import Located, Registered, RegisteredFrame
 from lensblend.registration.choice import is_clouded, trail_limit, transparency
 from lensblend.registration.matching import Matcher
 from lensblend.registration.resampling import SAMPLED_FWHM, resample, section_for, soften
-from lensblend.registration.solution import FEWEST_STARS, Solution
 from lensblend.registration.sky import cut_cards, map_between
+from lensblend.registration.solution import FEWEST_STARS, Solution
 from lensblend.registration.transform import Transform
 from lensblend.settings.schema import Settings
 from lensblend.stages.context import Context, Rejected
@@ -164,9 +164,9 @@ def _resample_all(
     if not kept:
         name = frames[0].name
         raise StageError(f"No frame could be put on the grid. For {name}, {set_aside[name]}.")
-    # Names and times can change while a frame's pixels, and so its key, do not.
+    # A band or a time can change while a frame's pixels, and so its key, do not.
     return [
-        kept[f.name].model_copy(update={"name": f.name, "band": f.band, "hjd": f.hjd, "bjd_tdb": f.bjd_tdb})
+        kept[f.name].model_copy(update={"band": f.band, "hjd": f.hjd, "bjd_tdb": f.bjd_tdb})
         for f in frames
         if f.name in kept
     ]
@@ -178,7 +178,7 @@ def _resample(job: _Resampling) -> RegisteredFrame:
     section = section_for(transform, job.box, frame.shape)
     if min(section.shape) < 2:
         raise FrameError("it does not overlap the working grid")
-    pixels, fwhm = soften(load_frame(job.workspace, frame, section), fwhm=frame.fwhm)
+    pixels, fwhm = soften(_read(job, section), fwhm=frame.fwhm)
     pixels = resample(pixels, transform.shifted((-section.x0, -section.y0)), job.box, sky=frame.sky)
     covered = pixels.mask.size - np.count_nonzero(pixels.mask & np.uint8(Defect.NO_DATA))
     if covered < _LEAST_OVERLAP * min(pixels.mask.size, np.prod(frame.shape) / located.scale**2):
@@ -201,6 +201,13 @@ def _resample(job: _Resampling) -> RegisteredFrame:
         residual=located.residual,
         degree=transform.degree,
     )
+
+
+def _read(job: _Resampling, section: Box) -> Frame:
+    try:
+        return load_frame(job.workspace, job.frame, section)
+    except FrameError as error:  # that would be stored for good, but a file that was read once may well come back
+        raise OSError(str(error)) from error
 
 
 def _sift(results: Mapping[str, R | Rejected], set_aside: dict[str, str]) -> dict[str, R]:

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from lensblend.errors import InputError
+from lensblend.settings.loader import parse_settings
+from lensblend.simulation import PointLens
+from lensblend.simulation.demo import write_demo
+
+
+def snapshot(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+
+
+def test_the_demo_is_whole_and_writing_it_again_touches_nothing(tmp_path):
+    write_demo(tmp_path)
+    settings = parse_settings((tmp_path / "event.toml").read_text(), tmp_path / "event.toml")
+    assert list(settings.models) == ["true", "rival", "fitted"]
+    assert (settings.frames[0] / settings.target.frame).exists()
+    hjd, rival = np.loadtxt(settings.models["rival"].table).T
+    np.testing.assert_allclose(1.6 * (rival - 1), PointLens(**settings.models["true"].parameters)(hjd) - 1, atol=1e-5)
+
+    (tmp_path / "notes.txt").write_text("mine")
+    lost = tmp_path / "frames" / "frame_0007.fits"
+    lost.unlink()
+    before = snapshot(tmp_path)
+    write_demo(tmp_path)
+    assert snapshot(tmp_path) == before | {lost: lost.stat().st_mtime_ns}
+
+
+@pytest.mark.parametrize("name", ["event.toml", "frames", "frames/frame_0003.fits", "frames/mine.fits"])
+def test_the_demo_overwrites_and_joins_nothing_of_the_users(tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text("mine")
+    before = snapshot(tmp_path)
+    with pytest.raises(InputError, match=f"{name} is in the way"):
+        write_demo(tmp_path)
+    assert snapshot(tmp_path) == before
