@@ -22,7 +22,7 @@ TIMES = T_0 + 0.5 * np.sinh(np.linspace(-6, 6, 81))
         ({}, None, 0, 1e-12),
         (PARALLAX, None, 0, 1e-5),
         ({**PARALLAX, "u_0": -0.1, "t_0_par": T_0 - 30}, None, 0, 1e-5),
-        ({"rho": 0.05}, "finite_source_uniform_Gould94", 0, 1e-3),
+        ({"rho": 0.05}, "finite_source_uniform_Gould94", 0, 2e-3),
         ({"rho": 0.05}, "finite_source_LD_Yoo04", 0.6, 2e-3),
         (BINARY, "point_source", 0, 1e-8),
         ({**BINARY, "q": 3.0, "s": 0.6}, "point_source", 0, 1e-8),

@@ -237,3 +237,15 @@ def test_photometry_that_is_upside_down_is_noticed(run, tmp_path):
     result = run({"m": {"parameters": TRUTH}}, observations={"x": {"file": tmp_path / "x.dat"}})
     assert not result.models["m"].adequate
     assert "F_s is negative in observations 'x'" in result.warnings[0]
+
+
+def test_a_fit_that_hardly_magnifies_a_changing_star_still_finishes(run):
+    far = {**TRUTH, "u_0": 4.0}
+    result = run({"m": {"fit": "point-lens", "parameters": far, "fixed": ["u_0"]}})
+    assert max(result.models["m"].magnification.values()) < 1.01
+    assert not result.models["m"].adequate
+
+
+def test_a_missing_file_is_reported_before_any_frame_is_reduced(tmp_path):
+    with pytest.raises(InputError, match=r"gone\.txt does not exist"):
+        stage.inputs(Settings(models={"m": {"table": tmp_path / "gone.txt"}}))

@@ -32,6 +32,11 @@ class Fluxes:
     offset_err: float
     offset_model_err: float
 
+    @property
+    def detected(self) -> bool:
+        """Whether F_s is 5σ from zero, either way, with the lens parameters held."""
+        return self.f_s**2 > 25 * (self.f_s_err**2 - self.f_s_model_err**2)
+
 
 def separable(magnification: Array) -> bool:
     """Whether these magnifications differ enough to tell the source from the blend."""

@@ -68,7 +68,7 @@ def _trajectory(times: Array, parameters: Parameters, coordinates: tuple[float, 
 def _finite_source(separation: Array, parameters: Parameters, limb_darkening: float) -> Array:
     result, rho = point_lens(separation), parameters["rho"]
     near = separation < min(100 * rho, FAR)  # further out, the source's size changes A by about 1e-5 of itself
-    calls = [(u, rho) for u in np.maximum(separation[near], 1e-4 * rho).tolist()]
+    calls: list[tuple[float, ...]] = [(u, rho) for u in np.maximum(separation[near], 1e-4 * rho).tolist()]
     result[near] = _solved("ESPLMag2", calls, parameters, limb_darkening)
     return result
 

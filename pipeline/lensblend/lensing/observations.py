@@ -147,10 +147,11 @@ def _flux_sign(columns: Columns, flux: Array) -> float:
         return 1.0
     magnitudes = _loosely(columns, column)
     known = np.abs(magnitudes) < NO_MAGNITUDE
-    steps = np.sign(np.diff(magnitudes[known][np.argsort(flux[known])]))
-    ranks = [np.argsort(np.argsort(series[known])) for series in (flux, magnitudes)]
-    fainter_with_flux = steps.sum() > 0 and known.sum() > 2 and np.corrcoef(ranks)[0, 1] > 0.9
-    return -1.0 if fainter_with_flux else 1.0
+    if known.sum() < FEWEST_POINTS:
+        return 1.0
+    flux, light = flux[known], 10 ** (-0.4 * magnitudes[known])
+    flux, light = flux - flux.mean(), light - light.mean()
+    return -1.0 if flux @ light < -0.9 * np.linalg.norm(flux) * np.linalg.norm(light) else 1.0
 
 
 def _loosely(columns: Columns, column: int) -> Array:

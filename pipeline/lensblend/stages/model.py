@@ -64,11 +64,7 @@ def build_model(job: Job) -> Model:
 
 
 def _contents(path: Path | None) -> str | None:
-    """A digest of the file. One that cannot be read is for `run` to report, not `status`."""
-    try:
-        return fingerprint(read_text(path, numbers_only=True)) if path else None
-    except InputError:
-        return "unreadable"
+    return fingerprint(read_text(path, numbers_only=True)) if path else None
 
 
 def _coordinates(context: Context) -> tuple[float, float] | None:

@@ -107,9 +107,10 @@ def _assemble(job: Job, kind: str, magnify: Magnify, series: Sequence[_Series], 
     warnings = []
     for index, one in enumerate(series):
         values = magnify(one.curve.times, one.curve.limb_darkening)
-        if separable(values):
+        if fit or separable(values):
             found = fit.curves[index] if fit else fit_fluxes([one.curve], [values]).curves[0]
-            if separable(values[~found.outliers]):
+            # A fit can explain a real change by a bright source that is hardly magnified. That earns only a warning.
+            if separable(values[~found.outliers]) or (fit and found.fluxes.detected):
                 fits.append((one, found))
                 continue
         if not one.ours:

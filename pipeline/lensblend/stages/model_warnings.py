@@ -27,7 +27,7 @@ def fit_warnings(curves: Mapping[str, CurveFit], outliers: Mapping[str, Sequence
     if not all(map(is_adequate, curves.values())):
         return warnings
     best = max((found.fluxes for found in curves.values()), key=lambda fluxes: fluxes.f_s / fluxes.f_s_err)
-    if best.f_s**2 < 25 * (best.f_s_err**2 - best.f_s_model_err**2):
+    if not best.detected:
         warnings.append("the light curve hardly shows this event: F_s is under 5σ even with the lens parameters held.")
     elif fit and (best.f_s_model_err > LOOSE * best.f_s or _at_limit(fit)):
         warnings.append(
@@ -38,8 +38,7 @@ def fit_warnings(curves: Mapping[str, CurveFit], outliers: Mapping[str, Sequence
 
 
 def _is_inverted(found: CurveFit) -> bool:
-    fluxes = found.fluxes
-    return fluxes.f_s < 0 and fluxes.f_s**2 > 25 * (fluxes.f_s_err**2 - fluxes.f_s_model_err**2)
+    return found.fluxes.f_s < 0 and found.fluxes.detected
 
 
 def _at_limit(fit: Fit) -> bool:
@@ -59,5 +58,8 @@ def _about_scatter(label: str, found: CurveFit) -> str | None:
             "Give a better model, or a `source_fraction`, which needs none."
         )
     if found.error_factor > NOTABLE_FACTOR:
-        return f"the errors in {label} were multiplied by {found.error_factor:.2f} to match the residuals ({chi2})."
+        return (
+            f"the errors in {label} were multiplied by {found.error_factor:.2f}, because the residuals exceed them or "
+            f"are correlated in time ({chi2})."
+        )
     return None
