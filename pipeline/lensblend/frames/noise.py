@@ -17,6 +17,7 @@ SETTINGS, DATA, EXTENSION, ASSUMED = "the settings", "the data", "the error exte
 
 _PATCH_RADIUS = 256
 _HEIGHTS = (4, 10, 20, 40, 80)  # sigmas above the sky. Higher up, the flat's errors and the stars' own shapes tell.
+_OVERLAP = {1: 6.9, 2: 1.8}  # samples to each independent one, by their spacing: neighbours share pixels
 _AGREEMENT = 1.35  # the factor within which two variances are the same
 _ASSUMED_SKY = 1000.0  # electrons
 
@@ -90,7 +91,7 @@ def measure_scatter(image: Array, masked: Array, fwhm: float, response: Response
     if not variance > 0:
         return None
     is_white = _variance(coarse[faint]) < 1.2 * variance
-    slope = _slope(level - sky, fine, variance) if fwhm >= 2.8 and is_white else None
+    slope = _slope(level - sky, fine, variance, _OVERLAP[step]) if fwhm >= 2.8 and is_white else None
     return Scatter(sky, variance, slope, is_white)
 
 
@@ -138,19 +139,18 @@ def _variance(values: Array) -> float:
     return float(squares[squares <= 9 * rough].mean() / 0.9733)
 
 
-def _slope(height: Array, fine: Array, sky_variance: float) -> float | None:
+def _slope(height: Array, fine: Array, sky_variance: float, overlap: float) -> float | None:
     slopes, weights = [], []
     for low, high in pairwise(np.sqrt(sky_variance) * np.array(_HEIGHTS)):
         chosen = (height >= low) & (height < high)
         if (count := int(chosen.sum())) >= 50:
             variance, mean = _variance(fine[chosen]), float(height[chosen].mean())
             slopes.append((variance - sky_variance) / mean)
-            # Neighbouring samples share pixels, so about a third of them are independent.
-            weights.append(count / 3 / (2 * (max(variance, sky_variance) / mean) ** 2))
+            weights.append(count / overlap / (2 * (max(variance, sky_variance) / mean) ** 2))
     if not slopes:
         return None
     slope = float(np.average(slopes, weights=weights))
-    return slope if slope * np.sqrt(sum(weights)) > 6 else None
+    return slope if slope * np.sqrt(sum(weights)) > 5 else None
 
 
 def _agree(one: float, other: float, factor: float = _AGREEMENT) -> bool:
