@@ -82,7 +82,6 @@ def test_empty_tables_mean_the_defaults(text):
         ("[observations.ogle]", "line 1: observations.ogle needs file"),
         ("format = 2\nnew_key = 1", "has format = 2"),
         ("\n[target]\nx = 3", "line 2: target: x and y go together"),
-        ("[target]\nx = 3\ny = 4", "need the frame"),
         ("[target]\nra = 3", "ra and dec go together"),
         ("[target]\nwindow = 512", "needs a position"),
         ('[target]\nra = "17:61:00"\ndec = 0', "line 2: target.ra: "),

@@ -96,7 +96,7 @@ def _name_events(files: Sequence[Path], root: Path) -> dict[Path, str]:
     configs = list({path.resolve(): absolute(path) for path in files}.values())
     stems = Counter(["event", *(config.stem for config in configs)])
     taken = {name.lower() for name in places}
-    names = {}
+    names: dict[Path, str] = {}
     for config in configs:
         name = known.get(config.resolve())
         if name is None or name in names.values():

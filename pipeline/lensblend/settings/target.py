@@ -46,8 +46,6 @@ class Target(Section):
             raise ValueError("x and y go together. Give both")
         if (self.ra is None) != (self.dec is None):
             raise ValueError("ra and dec go together. Give both")
-        if self.x is not None and self.frame is None:
-            raise ValueError('x and y need the frame on which they were read. Add frame = "its file name"')
         if self.window is not None and self.x is None and self.ra is None:
             raise ValueError("a window needs a position to lie around. Add frame, x and y, or ra and dec")
         return self
