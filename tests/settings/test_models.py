@@ -14,7 +14,7 @@ BINARY = {**POINT, "s": 1.0, "q": 0.5, "alpha": 30.0}
         ({"parameters": POINT, "table": "a.txt"}, "Give one"),
         ({"source_fraction": 0.5}, "Give both"),
         ({"source_fraction": 0, "baseline": [1, 2]}, "greater than 0"),
-        ({"parameters": {**POINT, "tE": 3}}, "Did you mean t_E"),
+        ({"parameters": {**POINT, "tE": 3}}, "nearest is t_E"),
         ({"parameters": {"t_0": 2457900.0}}, "lacks u_0, t_E"),
         ({"parameters": {**POINT, "pi_E_N": 0.1}}, "lacks pi_E_E"),
         ({"parameters": {**POINT, "t_E": -1}}, "t_E = -1 must lie between"),

@@ -37,7 +37,7 @@ def check_names(parameters: Parameters, required: tuple[str, ...] = POINT_LENS) 
         if name not in LIMITS:
             known = {key.lower(): key for key in LIMITS}
             near = difflib.get_close_matches(name.lower(), known, n=1)
-            advice = f"Did you mean {known[near[0]]}?" if near else f"The parameters are {', '.join(LIMITS)}."
+            advice = f"The nearest is {known[near[0]]}." if near else f"The parameters are {', '.join(LIMITS)}."
             raise InputError(f"{name!r} is not a lens parameter. {advice}")
     needed = [*required]
     if any(name in parameters for name in BINARY):
