@@ -1,0 +1,90 @@
+"""All that a report is made from: the stages' records, and small images around the source."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from lensblend.arrays import Array, Position
+from lensblend.records.diagnose import Diagnosed
+from lensblend.records.images import Imaged
+from lensblend.records.model import Modelled
+from lensblend.records.photometry import Measured, Point
+from lensblend.report.words import standing
+
+
+@dataclass(frozen=True)
+class FrameRow:
+    """What is known of a science frame. One that was set aside has only what the stages before that found."""
+
+    name: str
+    band: str | None = None
+    hjd: float | None = None
+    fwhm: float | None = None
+    sky: float | None = None
+    scale: float | None = None
+    scale_offset: float | None = None  # the constant stars' median fractional residual
+    registration: float | None = None  # rms, pixels
+    kernel_chi2: float | None = None
+    in_reference: bool = False
+    reason: str | None = None  # for which it was set aside
+
+
+@dataclass(frozen=True)
+class BlendPictures:
+    """One model's images in one band, on the band's cut-out and less its sky."""
+
+    images: dict[str, Array]  # by kind: B, B_sharp, S_sharp, B_best, S_best, mountain
+    noise: float  # of a pixel in the B that was diagnosed
+    sweep: list[Array]  # B at each step of the seeing sweep
+
+
+@dataclass(frozen=True)
+class BandPictures:
+    source: Position  # in the cut-out, which is a square
+    reference: Array
+    models: dict[str, BlendPictures]
+    stamps: Array  # the difference at the source, for each of the band's points
+    field_flux: Array  # of the field's stars but the source, in one order in every band
+
+
+@dataclass(frozen=True)
+class Contents:
+    grid: str
+    source: Position  # in the grid frame, 1-based
+    variables: list[tuple[Position, float]]  # likewise, each with its significance
+    pixel_scale: float | None  # arcseconds
+    measured: Measured
+    modelled: Modelled
+    imaged: Imaged
+    diagnosed: Diagnosed
+    pictures: dict[str, BandPictures]
+    frames: list[FrameRow]
+    warnings: list[str]
+    notes: list[str]
+    settings: str
+    versions: dict[str, str]
+
+    @property
+    def first_band(self) -> str:
+        return next(iter(self.measured.bands))
+
+    @property
+    def leading_model(self) -> str:
+        """The model shown where only one can be: one that fits, with the least against it; of equals, the scan's."""
+        models, scan = self.diagnosed.models, self.diagnosed.scan
+
+        def rank(name: str) -> tuple[bool, float, bool]:
+            against = models[name].tension if standing(models[name]) == "against" else None
+            return not self.modelled.models[name].adequate, against or 0, not scan or name != scan.model
+
+        return min(models, key=rank)
+
+    def main_band(self, model: str) -> str:
+        """The band from which the model's verdict comes."""
+        return next(iter(self.diagnosed.models[model].bands))
+
+    def points(self, band: str) -> list[Point]:
+        return [point for point in self.measured.points if point.band == band]
+
+    def flux(self, point: Point) -> float:
+        return point.delta_flux + self.measured.bands[point.band].zero_point

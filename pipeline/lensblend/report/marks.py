@@ -1,0 +1,123 @@
+"""A figure as plain data. `drawing` turns it into a PDF, an SVG or a PNG. Sizes are in inches."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lensblend.arrays import Array, Position
+from lensblend.report.stretch import Stretch
+
+COLUMN, PAGE = 3.5, 7.2  # a journal's widths
+INK, GREY, FAINT = "#1f2630", "#7c8591", "#c3c9d1"
+
+# After Okabe & Ito, for the colour-blind. Dashes and markers tell series apart in grey too.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b4c9a", "#7a6a1f")
+_DASHES: tuple[tuple[float, ...], ...] = ((), (4, 2), (1, 1.5), (5, 1.5, 1, 1.5))
+_MARKERS = "os^DvP<X"
+
+Limits = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Style:
+    colour: str = INK
+    marker: str = "o"
+    dashes: tuple[float, ...] = ()
+
+    @classmethod
+    def numbered(cls, index: int) -> Style:
+        return cls(_COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)], _DASHES[index % len(_DASHES)])
+
+
+@dataclass(frozen=True)
+class Points:
+    x: Array
+    y: Array
+    y_err: Array | None = None
+    x_err: Array | None = None
+    style: Style = Style()
+    label: str = ""
+    size: float = 2.6  # points
+    hollow: bool = False
+
+
+@dataclass(frozen=True)
+class Line:
+    x: Array
+    y: Array
+    style: Style = Style()
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A level, right across the panel."""
+
+    y: float
+
+
+@dataclass(frozen=True)
+class Span:
+    """A range of x, shaded."""
+
+    limits: Limits
+    label: str = ""
+
+
+Mark = Points | Line | Rule | Span
+
+
+@dataclass(frozen=True)
+class Panel:
+    y_label: str  # empty where heights mean nothing
+    marks: Sequence[Mark]
+    height: float = 2.2
+    y_limits: Limits | None = None
+    log_y: bool = False
+    note: str = ""  # in its corner
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Panels from top to bottom, on one x axis, under one legend."""
+
+    x_label: str
+    panels: Sequence[Panel]
+    x_limits: Limits | None = None
+    log_x: bool = False
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A square image with the source marked."""
+
+    title: str
+    detail: str
+    levels: Array
+    source: Position
+    bar: tuple[float, str]  # the scale bar's length in pixels, and its label
+
+    def share(self, pixel: float) -> float:
+        """How far across the tile a pixel coordinate lies."""
+        return (pixel + 0.5) / len(self.levels)
+
+
+@dataclass(frozen=True)
+class Strip:
+    """Tiles on one stretch."""
+
+    band: str
+    tiles: Sequence[Tile]
+    stretch: Stretch
+
+    @property
+    def unit(self) -> str:
+        return f"counts per pixel above the sky, band {self.band}"
+
+
+@dataclass(frozen=True)
+class Figure:
+    width: float
+    chart: Chart | None = None
+    strips: Sequence[Strip] = ()  # below the chart

@@ -1,0 +1,60 @@
+"""report.html: one file that needs no network. The templates escape all text, so a name can hold anything."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from lensblend.report import numbers, tables, words
+from lensblend.report.contents import Contents
+from lensblend.report.figures import Name, Plan
+from lensblend.report.light_curve import model_styles
+from lensblend.report.scan import MOST_SIGMAS
+from lensblend.report.stretch import NO_DATA, PALETTE, data_uri, png_uri
+
+_SYMBOL = re.compile(r"(?<![\w./-])([FAθa])_(s|b|ap|i)\b(?!\.\w)")
+
+
+@dataclass(frozen=True)
+class Drawn:
+    file: str  # the PDF's name, for the caption
+    svg: str  # empty where the page shows the figure in its own way
+
+
+def render_page(contents: Contents, plan: Plan, drawn: Mapping[Name, Drawn]) -> str:
+    """A figure of the plan that is not in `drawn` is left out."""
+    environment = Environment(
+        loader=PackageLoader("lensblend.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "prose": _prose,
+        "number": numbers.number,
+        "with_error": numbers.with_error,
+        "counted": numbers.counted,
+        "percent": lambda share: f"{100 * min(max(share, 0), 1):.2f}%",
+        "png": png_uri,
+        "svg": lambda text: data_uri("image/svg+xml", text.encode()),
+    }
+    return environment.get_template("page.html").render(
+        contents=contents,
+        plan=plan,
+        drawn=drawn,
+        tables=tables,
+        words=words,
+        styles=model_styles(contents),
+        most_sigmas=MOST_SIGMAS,
+        ramp=", ".join(f"#{bytes(colour).hex()}" for colour in PALETTE[:NO_DATA:7]),
+    )
+
+
+def _prose(text: str) -> Markup:
+    """Escaped, with the paper's symbols given their subscripts."""
+    return Markup(_SYMBOL.sub(r"<i>\1</i><sub>\2</sub>", str(escape(text))))

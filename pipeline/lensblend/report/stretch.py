@@ -1,0 +1,87 @@
+"""Images as colours: the sky is dark, light is amber, and less than nothing is blue."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array
+from lensblend.report.numbers import round_below
+
+STEPS = 63  # levels on each side of zero: more would only make the page larger
+NO_DATA = 2 * STEPS + 1
+
+# Lightness rises from zero on both sides, and the two hues stay apart in every common colour blindness.
+_RAMP = {
+    -1.0: (205, 236, 255),
+    -0.65: (70, 160, 240),
+    -0.3: (28, 74, 140),
+    0.0: (16, 18, 26),
+    0.25: (92, 48, 30),
+    0.5: (190, 102, 32),
+    0.75: (244, 182, 84),
+    1.0: (255, 250, 232),
+}
+_SHADES = [np.interp(np.linspace(-1, 1, NO_DATA), list(_RAMP), part) for part in np.transpose(list(_RAMP.values()))]
+PALETTE = np.vstack([np.transpose(_SHADES).round(), (120, 124, 130)]).astype(np.uint8)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Linear up to about ±`soft`, and logarithmic from there to ±`top`."""
+
+    soft: float
+    top: float
+
+    @classmethod
+    def showing(cls, peak: float, *, noise: float) -> Stretch:
+        """One on which a star of that peak is bright but not burnt out, and the noise stays faint."""
+        soft = max((value for value in (peak / 4, 5 * noise) if 0 < value < math.inf), default=1.0)
+        soft = 2 ** (round(2 * math.log2(soft)) / 2)  # in steps, so that one more model seldom changes every figure
+        return cls(soft, 12 * soft)
+
+    def place(self, values: Array | float) -> Array:
+        """From −1 to 1 along the palette."""
+        return np.clip(np.arcsinh(np.divide(values, self.soft)) / math.asinh(self.top / self.soft), -1, 1)
+
+    def levels(self, image: Array) -> Array:
+        """Indices into `PALETTE`."""
+        return np.where(np.isfinite(image), np.rint(STEPS * (1 + self.place(image))), NO_DATA).astype(np.uint8)
+
+    def ticks(self) -> list[tuple[float, str]]:
+        """A colour bar's labels, each with its place from 0 to 1."""
+        far, near = round_below(self.top), round_below(1.8 * self.soft)
+        values = (-far, -near, 0, near, far)
+        return [(float(1 + self.place(value)) / 2, f"{value:g}".replace("-", "−")) for value in values]
+
+
+def sky_level(image: Array, *, noise: float) -> float:
+    """The level between the stars. A crowded field has no empty sky, so this starts from its darkest tenth."""
+    values = image[np.isfinite(image)]
+    if not values.size:
+        return 0.0
+    darkest, median = np.percentile(values, [10, 50])
+    return float(np.fmin(darkest + 1.28 * noise, median))
+
+
+def finite_median(values: Array) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if values.size else math.nan
+
+
+def png_uri(levels: Array) -> str:
+    """Row 0 is at the bottom, as in DS9."""
+    from PIL import Image
+
+    image, file = Image.fromarray(levels[::-1]), io.BytesIO()
+    image.putpalette(PALETTE.tobytes())
+    image.save(file, "PNG")
+    return data_uri("image/png", file.getvalue())
+
+
+def data_uri(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"

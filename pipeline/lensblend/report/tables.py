@@ -1,0 +1,163 @@
+"""The page's tables, as text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.arrays import Array
+from lensblend.records.diagnose import Value
+from lensblend.records.photometry import Flag, Point
+from lensblend.report.contents import Contents, FrameRow
+from lensblend.report.numbers import UNKNOWN, number, with_error
+from lensblend.report.stretch import Stretch, finite_median, png_uri
+
+_STAMP_SIDE = 32  # larger stamps are binned, so that each costs the page about a kilobyte
+
+
+@dataclass(frozen=True)
+class Table:
+    head: list[str]
+    rows: list[list[str]]
+
+
+@dataclass(frozen=True)
+class FrameLine:
+    cells: list[str]
+    remark: str
+    set_aside: bool
+    stamp: str | None
+
+
+FRAME_HEAD = [
+    *("File", "Band", "HJD", "Flux (counts)", "FWHM (px)", "Sky (counts)", "Scale"),
+    *("Scale check (%)", "Registration (px)", "Kernel χ²"),
+]
+
+
+def frame_lines(contents: Contents) -> list[FrameLine]:
+    points = {point.name: point for point in contents.measured.points}
+    stamps, lines = dict(_stamps(contents)), []
+    for row in contents.frames:
+        point = points.get(row.name)
+        cells = [
+            row.name,
+            row.band or UNKNOWN,
+            number(row.hjd, ".4f"),
+            number(contents.flux(point) if point else None, "z.1f"),
+            number(point.fwhm if point else row.fwhm, ".2f"),
+            number(row.sky, "z.1f"),
+            number(row.scale, ".3f"),
+            number(row.scale_offset and 100 * row.scale_offset, "+z.2f"),
+            number(row.registration, ".3f"),
+            number(row.kernel_chi2, ".2f"),
+        ]
+        lines.append(FrameLine(cells, _remark(contents, row, point), point is None, stamps.get(row.name)))
+    return lines
+
+
+def blend_table(contents: Contents, model: str) -> Table:
+    rows = []
+    for band, found in contents.diagnosed.models[model].bands.items():
+        fluxes = contents.modelled.models[model].bands[band]
+        agreement = "yes" if found.f_b_agrees else "no"
+        f_b = with_error(fluxes.f_b, fluxes.f_b_err)
+        rows.append([band, found.estimate, f_b, _value(found.f_b_image), agreement, _value(found.point)])
+    return Table(["Band", "Measured on", "F_b, light curve", "F_b, image", "Agree", "Light on the source"], rows)
+
+
+def star_table(contents: Contents, model: str) -> Table:
+    rows = [
+        [band, with_error(star.flux, star.flux_err), with_error(star.dx, star.dx_err), with_error(star.dy, star.dy_err)]
+        for band, found in contents.diagnosed.models[model].bands.items()
+        for star in found.stars
+    ]
+    return Table(["Stars in B", "Flux (counts)", "dx (px)", "dy (px)"], rows)
+
+
+def parameter_table(contents: Contents, model: str) -> Table:
+    found = contents.modelled.models[model]
+    cells = [
+        with_error(value, found.errors[name]) if found.errors.get(name) else number(value, ".12g")
+        for name, value in found.parameters.items()
+    ]
+    return Table(list(found.parameters), [cells] if cells else [])
+
+
+def regression_table(contents: Contents) -> Table:
+    rows = [
+        [
+            name,
+            with_error(band.zero_point, band.zero_point_err),
+            with_error(band.slope, band.slope_err),
+            number(band.error_factor, ".2f"),
+        ]
+        for name, band in contents.measured.bands.items()
+    ]
+    return Table(["Band", "Zero point (counts)", "Slope", "Errors / photon noise"], rows)
+
+
+def shift_table(contents: Contents) -> Table:
+    rows, seen = [], contents.diagnosed.models[contents.leading_model].bands
+    for band, found in contents.diagnosed.centroid_shifts.items():
+        rows.append([f"{band}, centroids", *map(_value, found.shift)])
+        if band in seen and (implied := seen[band].shift):
+            rows.append([f"{band}, from B", *map(_value, implied)])
+    return Table(["r θ_b", "x (px)", "y (px)"], rows)
+
+
+def four_flux_table(contents: Contents) -> Table:
+    solved = contents.diagnosed.four_fluxes
+    rows = [[band, _value(f_s), _value(solved.f_b[band])] for band, f_s in solved.f_s.items()] if solved else []
+    return Table(["If the blend is one star", "F_s", "F_b"], rows)
+
+
+def colour_table(contents: Contents, band: str) -> Table:
+    diagnosed, first = contents.diagnosed, contents.first_band
+    colours = {"Source, with no model": diagnosed.colours[band].colour if band in diagnosed.colours else None}
+    for name, found in diagnosed.models.items():
+        if band in found.bands and found.bands[band].blend_colour and contents.modelled.models[name].adequate:
+            colours[f"Blend of “{name}”"] = found.bands[band].blend_colour
+    shift = diagnosed.zero_points[band] - diagnosed.zero_points[first]
+    rows = [[what, with_error(c.value + shift, c.error) if c else "not measured"] for what, c in colours.items()]
+    return Table(["Colour", f"{band} − {first} (mag)"], rows)
+
+
+def variable_table(contents: Contents) -> Table:
+    rows = [[number(x, ".1f"), number(y, ".1f"), number(sigmas, ".0f")] for (x, y), sigmas in contents.variables]
+    return Table(["x", "y", "Significance (σ)"], rows)
+
+
+def _value(value: Value) -> str:
+    return with_error(value.value, value.error)
+
+
+def _remark(contents: Contents, row: FrameRow, point: Point | None) -> str:
+    if point is None:
+        return f"Set aside: {row.reason}" if row.reason else "Not measured"
+    remarks = ["in the reference"] if row.in_reference else []
+    remarks += [str(flag.name).lower().replace("_", " ") for flag in Flag(point.flag)]
+    if rejecting := [name for name, model in contents.modelled.models.items() if row.name in model.outliers]:
+        remarks.append(f"an outlier to {', '.join(rejecting)}")
+    return "; ".join(remarks)
+
+
+def _stamps(contents: Contents) -> Iterator[tuple[str, str]]:
+    """On one stretch for each band, which runs from the noise to all but the brightest."""
+    for band, pictures in contents.pictures.items():
+        stamps = [_binned(stamp) for stamp in pictures.stamps]
+        sizes = [np.abs(stamp[np.isfinite(stamp)]) for stamp in stamps]
+        noise = finite_median(np.array([finite_median(size) for size in sizes]))
+        soft = Stretch.showing(0, noise=2 * noise).soft
+        stretch = Stretch(soft, max(4 * soft, float(np.percentile([size.max(initial=0) for size in sizes], 85))))
+        for point, stamp in zip(contents.points(band), stamps, strict=True):
+            yield point.name, png_uri(stretch.levels(stamp))
+
+
+def _binned(stamp: Array) -> Array:
+    factor = -(-len(stamp) // _STAMP_SIDE)
+    side, start = len(stamp) // factor, len(stamp) % factor // 2
+    kept = slice(start, start + side * factor)
+    return stamp[kept, kept].reshape(side, factor, side, factor).mean((1, 3))

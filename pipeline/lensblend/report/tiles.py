@@ -1,0 +1,109 @@
+"""The images around the source, as rows of tiles. Each band has one stretch, so that any two tiles compare."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lensblend.arrays import Array
+from lensblend.masks import distance_from
+from lensblend.report.contents import Contents
+from lensblend.report.marks import Strip, Tile
+from lensblend.report.numbers import counted, known, number, round_below
+from lensblend.report.stretch import Stretch, finite_median
+
+_MOST_GAIN = 20
+_MOST_IN_SUMMARY = 4
+
+
+class BandTiles:
+    def __init__(self, contents: Contents, band: str) -> None:
+        self.contents, self.band, self.pictures = contents, band, contents.pictures[band]
+        self.models = list(self.pictures.models)
+        self.bar = _scale_bar(len(self.pictures.reference), contents.pixel_scale)
+        self.stretch = self._choose_stretch()
+
+    def strip(self, tiles: list[Tile]) -> Strip:
+        return Strip(self.band, tiles, self.stretch)
+
+    def blend(self, model: str) -> Tile:
+        """The B from which the model's verdict comes."""
+        return self.of_kind(model, self._estimate(model))
+
+    def named_blend(self, model: str) -> Tile:
+        found = self.contents.diagnosed.models[model]
+        verdict = found.verdict + (f", tension {number(found.tension, '.1f')}σ" if known(found.tension) else "")
+        return self._tile(f"B: {model}", verdict, self.pictures.models[model].images[self._estimate(model)])
+
+    def gallery(self, model: str) -> Strip:
+        kinds = dict.fromkeys(["B", "B_sharp", self._estimate(model), self._source_kind(model)])
+        return self.strip([self._reference(), *(self.of_kind(model, kind) for kind in kinds), self._mountain(model)])
+
+    def summary(self) -> Strip:
+        lead = self.contents.leading_model
+        shown = sorted(self.models, key=lambda model: model != lead)[:_MOST_IN_SUMMARY]
+        source = self._tile(
+            f"S: {lead}", "the source alone", self.pictures.models[lead].images[self._source_kind(lead)]
+        )
+        return self.strip([self._reference(), *(self.named_blend(m) for m in self.models if m in shown), source])
+
+    def sweep(self, model: str) -> Strip:
+        found = self.contents.diagnosed.models[model].bands[self.band]
+        tiles = []
+        for index, (step, image) in enumerate(zip(found.sweep, self.pictures.models[model].sweep, strict=True)):
+            title = counted(step.frames, "frame") + (" (best)" if index == found.best_step else "")
+            tiles.append(self._tile(title, self._width(step.fwhm), image))
+        return self.strip(tiles)
+
+    def _reference(self) -> Tile:
+        return self._tile("Reference", "with the source in it", self.pictures.reference)
+
+    def of_kind(self, model: str, kind: str) -> Tile:
+        made, found = (
+            self.contents.imaged.models[model][self.band],
+            self.contents.diagnosed.models[model].bands[self.band],
+        )
+        best = found.sweep[found.best_step]
+        fwhm = made.fwhm.get(kind, best.fwhm)
+        frames = {"": len(made.frames), "sharp": len(self.pictures.stamps), "best": best.frames}[kind[2:]]
+        return self._tile(f"{kind}, {frames} frames", self._width(fwhm), self.pictures.models[model].images[kind])
+
+    def _mountain(self, model: str) -> Tile:
+        """Brightened, since a dipole is much fainter than the star that makes it."""
+        pictures = self.pictures.models[model]
+        wanted = Stretch.showing(self._peak(pictures.images["mountain"]), noise=pictures.noise)
+        gain = round_below(float(np.clip(self.stretch.soft / wanted.soft, 1, _MOST_GAIN)))
+        dipole = self.contents.diagnosed.models[model].bands[self.band].dipole
+        detail = f"dipole {number(dipole, '.1f')}σ" + (f", shown ×{gain:g}" if gain > 1 else "")
+        return self._tile("Shadowed mountain", detail, gain * pictures.images["mountain"])
+
+    def _tile(self, title: str, detail: str, image: Array) -> Tile:
+        return Tile(title, detail, self.stretch.levels(image), self.pictures.source, self.bar)
+
+    def _estimate(self, model: str) -> str:
+        return self.contents.diagnosed.models[model].bands[self.band].estimate
+
+    def _source_kind(self, model: str) -> str:
+        return self._estimate(model).replace("B", "S")
+
+    def _width(self, fwhm: float) -> str:
+        scale = self.contents.pixel_scale
+        return f"FWHM {number(fwhm, '.2f')} px" + (f", {number(fwhm * scale, '.2f')}″" if scale else "")
+
+    def _peak(self, image: Array) -> float:
+        near = distance_from(self.pictures.source, image.shape) <= max(self.contents.measured.bands[self.band].fwhm, 1)
+        return float(np.abs(image[near & np.isfinite(image)]).max(initial=0))
+
+    def _choose_stretch(self) -> Stretch:
+        """Set by the source and the blend. A model that does not fit can leave anything in B, and has no say."""
+        models = [model for model in self.models if self.contents.modelled.models[model].adequate] or self.models
+        peaks = [
+            max(self._peak(self.pictures.models[model].images[kind]) for kind in ("B_best", "S_best"))
+            for model in models
+        ]
+        noise = finite_median(np.array([self.pictures.models[model].noise for model in models]))
+        return Stretch.showing(finite_median(np.array(peaks)), noise=noise)
+
+
+def _scale_bar(side: int, pixel_scale: float | None) -> tuple[float, str]:
+    length = round_below(0.3 * side * (pixel_scale or 1))
+    return (length / pixel_scale, f"{length:g}″") if pixel_scale else (length, f"{length:g} px")

@@ -1,0 +1,134 @@
+"""What the report shows, gathered from the output folder. Part of `report`."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from lensblend.arrays import Array, Box, Position
+from lensblend.records.diagnose import Diagnosed
+from lensblend.records.images import Imaged
+from lensblend.records.ingest import Ingested
+from lensblend.records.match import Matched
+from lensblend.records.model import Modelled
+from lensblend.records.photometry import Measured
+from lensblend.records.register import Registered
+from lensblend.records.rescale import Rescaled
+from lensblend.report.contents import BandPictures, BlendPictures, Contents, FrameRow
+from lensblend.report.stretch import finite_median, sky_level
+from lensblend.settings.schema import Settings
+from lensblend.stages.fits_files import read_image
+from lensblend.stages.report_provenance import settings_text, versions
+from lensblend.stages.stacking import Band
+from lensblend.workspace import Workspace
+
+_EARLIER = ("ingest", "register", "match", "rescale", "photometry", "model", "images", "diagnose")
+_KINDS = ("B", "B_sharp", "S_sharp", "B_best", "S_best", "mountain")
+_RADIUS = 3.4  # of the cut-outs, in the median FWHM
+_SKY_RADIUS = 100  # pixels
+
+
+def gather(workspace: Workspace, settings: Settings) -> Contents:
+    grid, matched = workspace.record("register", Registered), workspace.record("match", Matched)
+    measured, imaged = workspace.record("photometry", Measured), workspace.record("images", Imaged)
+    diagnosed, bands = workspace.record("diagnose", Diagnosed), Band.all_of(workspace)
+    remarks = {stage: workspace.remarks(stage) for stage in _EARLIER}
+
+    def in_frame(position: Position) -> Position:
+        return position[0] + grid.origin[0] + 1, position[1] + grid.origin[1] + 1
+
+    def portable(text: str) -> str:
+        return text.replace(f"{workspace.root.absolute()}{os.sep}", "").replace(
+            f"{workspace.root.resolve()}{os.sep}", ""
+        )
+
+    reasons = {name: portable(why) for found in remarks.values() for name, why in found.set_aside.items()}
+    centre = next((point.centre for point in measured.points if point.name == grid.grid), None)  # as in results.json
+    fwhm = measured.bands[next(iter(bands))].fwhm
+    field = _field_stars(list(bands.values()), fwhm)
+    box = Box.around(measured.source, max(math.ceil(_RADIUS * fwhm), 8))
+    return Contents(
+        grid=grid.grid,
+        source=in_frame(centre or measured.source),
+        variables=[(in_frame(found.position), found.significance) for found in matched.variables],
+        pixel_scale=pixel_scale(grid.wcs or {}),
+        measured=measured,
+        modelled=workspace.record("model", Modelled),
+        imaged=imaged,
+        diagnosed=diagnosed,
+        pictures={name: _pictures(band, grid, imaged, diagnosed, box, field) for name, band in bands.items()},
+        frames=_frame_rows(workspace, grid, matched, reasons),
+        warnings=[portable(text) for found in remarks.values() for text in found.warnings],
+        # The notes of diagnose are the verdicts, which the models' cards give.
+        notes=[portable(text) for stage in _EARLIER[:-1] for text in remarks[stage].notes],
+        settings=settings_text(settings),
+        versions=versions(),
+    )
+
+
+def pixel_scale(cards: Mapping[str, str | float | int]) -> float | None:
+    """Arcseconds, from the linear terms alone: astropy.wcs would take longer to import than a figure to draw."""
+    if not any(name.startswith(("CD1_", "CDELT", "PC1_")) for name in cards) or cards.get("CUNIT1", "deg") != "deg":
+        return None
+    kind = "CD" if any(name.startswith("CD1_") for name in cards) else "PC"
+    matrix = [[float(cards.get(f"{kind}{i}_{j}", kind == "PC" and i == j)) for j in (1, 2)] for i in (1, 2)]
+    steps = 1.0 if kind == "CD" else float(cards.get("CDELT1", 1)) * float(cards.get("CDELT2", 1))
+    scale = 3600 * math.sqrt(abs(np.linalg.det(matrix) * steps))
+    return scale if 0 < scale < 3600 else None  # a degree is the default, and no camera's
+
+
+def _field_stars(bands: list[Band], fwhm: float) -> Array:
+    near = bands[0].neighbourhood
+    return near.resolved & (np.hypot(*(near.xy - near.source.position).T) > fwhm)
+
+
+def _pictures(
+    band: Band, grid: Registered, imaged: Imaged, diagnosed: Diagnosed, box: Box, field: Array
+) -> BandPictures:
+    workspace = band.workspace
+
+    def read(path: str, part: Box = box, extension: str = "SCI") -> Array:
+        return read_image(workspace.root / path, grid, part, extension)
+
+    # Every B has the reference's sky, so one level serves them all. It is best measured on a deep image.
+    blends = (found.bands[band.name].paths["B_best"] for found in diagnosed.models.values() if band.name in found.bands)
+    deep = next(blends, imaged.references[band.name])
+    field_image, error = (read(deep, box.grown(_SKY_RADIUS), extension) for extension in ("SCI", "ERR"))
+    sky, models = sky_level(field_image, noise=finite_median(error)), {}
+    for name, diagnosis in diagnosed.models.items():
+        if found := diagnosis.bands.get(band.name):
+            paths = imaged.models[name][band.name].paths | found.paths
+            stamps = workspace.store("diagnose").load(diagnosis.key)[f"sweep_{list(diagnosis.bands).index(band.name)}"]
+            stamp_box = Box.around(band.source, stamps.shape[-1] // 2)
+            part = Box(box.x0 - stamp_box.x0, box.y0 - stamp_box.y0, box.x1 - stamp_box.x0, box.y1 - stamp_box.y0)
+            models[name] = BlendPictures(
+                images={kind: read(paths[kind]) - (0 if kind.startswith("S") else sky) for kind in _KINDS},
+                noise=finite_median(read(paths[found.estimate], extension="ERR")),
+                sweep=[part.cut(stamp) - sky for stamp in stamps],
+            )
+    return BandPictures(
+        source=box.local(band.source),
+        reference=read(imaged.references[band.name]) - sky,
+        models=models,
+        stamps=workspace.store("photometry").open_image(band.key, "stamps"),
+        field_flux=band.neighbourhood.flux[field],
+    )
+
+
+def _frame_rows(workspace: Workspace, grid: Registered, matched: Matched, reasons: dict[str, str]) -> list[FrameRow]:
+    """Each stage adds what it knows. In order of time, after the frames that have none."""
+    rows = {name: FrameRow(name) for name in sorted(reasons)}
+    for read in workspace.record("ingest", Ingested).frames:
+        rows[read.name] = FrameRow(read.name, read.band, read.hjd, read.fwhm, read.sky)
+    for placed in grid.frames:
+        rows[placed.name] = replace(rows[placed.name], fwhm=placed.fwhm, sky=placed.sky, registration=placed.residual)
+    for frame in matched.frames:
+        member = frame.name in matched.references[frame.band].members
+        rows[frame.name] = replace(rows[frame.name], kernel_chi2=frame.subtracted.chi2, in_reference=member)
+    for scaled in workspace.record("rescale", Rescaled).frames:
+        rows[scaled.name] = replace(rows[scaled.name], scale=scaled.scaled.scale, scale_offset=scaled.scaled.offset)
+    return sorted((replace(row, reason=reasons.get(row.name)) for row in rows.values()), key=lambda row: row.hjd or 0)
