@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from uuid import uuid4
 
 import numpy as np
 
@@ -54,13 +55,15 @@ def crowded_flux(image: Array, variance: Array, box: Box, psf: Array, group: Gro
     local = Box(*(edge - start for edge, start in zip(box, group.box[:2] * 2, strict=True)))
     cleaned = image - local.cut(convolve(group.surroundings, psf), 0.0) - group.sky
     xy, seen = group.xy - (box.x0, box.y0), np.isfinite(cleaned)
+    stars, *slopes = stars_and_slopes(psf, xy, np.arange(box.shape[1]), np.arange(box.shape[0]))
+    weight = variance[seen] ** -0.5
+    # photutils's fitter is general, and from the linear solution it ends several times sooner.
+    start = np.linalg.lstsq((stars[:, seen] * weight).T, cleaned[seen] * weight, rcond=None)[0]
     side = 2 * round(1.2 * fwhm) + 1
-    fluxes = _group_fluxes(np.where(seen, cleaned, 0), np.sqrt(variance), ~seen, psf, xy, side)
+    fluxes = _group_fluxes(np.where(seen, cleaned, 0), np.sqrt(variance), ~seen, psf, np.c_[start, xy], side)
 
     # photutils gives no covariance between stars, which the error of their sum needs, and moves all or none of them.
-    stars, *slopes = stars_and_slopes(psf, xy, np.arange(box.shape[1]), np.arange(box.shape[0]))
     blend = fluxes * group.blended
-    weight = variance[seen] ** -0.5
     design = np.vstack([stars[:, seen], *(blend @ slope[:, seen] for slope in slopes)]) * weight
     covariance = np.linalg.pinv(design @ design.T, rcond=1e-14, hermitian=True)
     change = covariance @ design @ ((cleaned[seen] - fluxes @ stars[:, seen]) * weight)
@@ -77,14 +80,16 @@ def crowded_flux(image: Array, variance: Array, box: Box, psf: Array, group: Gro
     )
 
 
-def _group_fluxes(image: Array, error: Array, mask: Array, psf: Array, xy: Array, side: int) -> Array:
+def _group_fluxes(image: Array, error: Array, mask: Array, psf: Array, stars: Array, side: int) -> Array:
     from astropy.table import Table
     from astropy.utils.exceptions import AstropyUserWarning
     from photutils.psf import ImagePSF, PSFPhotometry
 
-    model = ImagePSF(resized(psf, min(len(psf) // 2, len(image))))
+    # photutils 3.0 caches a group's model by its class's name, and would fit every frame with the first one's PSF.
+    own_class = type(f"ImagePSF_{uuid4().hex}", (ImagePSF,), {})
+    model = own_class(resized(psf, min(len(psf) // 2, len(image))))
     model.x_0.fixed = model.y_0.fixed = True
-    start = Table({"x": xy[:, 0], "y": xy[:, 1], "flux": np.ones(len(xy)), "group_id": np.ones(len(xy), int)})
+    start = Table({"flux": stars[:, 0], "x": stars[:, 1], "y": stars[:, 2], "group_id": np.ones(len(stars), int)})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyUserWarning)  # of masked pixels, which the point's flag reports
         fitted = PSFPhotometry(model, (side, side))(image, mask=mask, error=error, init_params=start)

@@ -76,6 +76,15 @@ def fwhm_of(psf: Array) -> float:
     return float(2 * step * np.sqrt(share.sum() / np.pi))
 
 
+def centroid_of(psf: Array) -> Array:
+    """The (x, y) of the PSF's centre of light from its middle pixel, under a broad window that keeps out the noise."""
+    offsets, width, centre = np.indices(psf.shape)[::-1] - len(psf) // 2, 1.5 * fwhm_of(psf), np.zeros(2)
+    for _ in range(4):
+        light = psf * np.exp(-0.5 * ((offsets - centre[:, None, None]) ** 2).sum(0) / width**2)
+        centre = (offsets * light).sum((1, 2)) / light.sum()
+    return centre
+
+
 def shape_modes(psf: Array, fwhm: float) -> Array:
     """Orthogonal changes to the shape of a PSF, each as large as the PSF itself, that leave its flux and place alone."""
     u = np.arange(len(psf)) - len(psf) // 2

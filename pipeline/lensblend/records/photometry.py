@@ -30,6 +30,7 @@ class Point(Record):
     crowded_flux_err: float
     centroid: Position  # of the source and its blend together, less the source's position
     centroid_err: float  # on each axis
+    centre: Position | None = None  # of the source's own light in this frame, whose PSF can be lopsided
     fwhm: float
     sky: float
     scale: float
@@ -51,7 +52,7 @@ class BandPhotometry(Record):
 
 
 class Measured(StageRecord):
-    source: Position
+    source: Position  # of the middle of the first band's PSF
     source_err: float
     points: list[Point]  # in order of time
     bands: dict[str, BandPhotometry]  # the best-measured band first

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lensblend.arrays import Array, Box
+from lensblend.arrays import Array, Box, Position
 from lensblend.photometry.crowded import CrowdedFlux, Group, crowded_flux
 from lensblend.photometry.difference import difference_flux, frame_psf, local_sky
 from lensblend.photometry.errors import check_star_fluxes
-from lensblend.photometry.psf import fwhm_of, resized, star_in, stars_at
+from lensblend.photometry.psf import centroid_of, fwhm_of, resized, star_in, stars_at
 from lensblend.photometry.source import Source
 from lensblend.pixels import Defect
 from lensblend.records.photometry import Flag
@@ -46,6 +46,7 @@ class Measurement:
     error: float
     crowded: CrowdedFlux
     fwhm: float
+    centre: Position  # of the source's light
     flag: Flag
     stamp: Array
     check_fluxes: Array
@@ -84,7 +85,8 @@ def measure(job: Job) -> Measurement | None:
     crowded = crowded_flux(image, variance, box, psf, job.group, fwhm=fwhm)
     stamp = frame.cutout(Box.around(position, job.stamp_radius)).difference
     stamp[resized(fit.clipped, job.stamp_radius)] = np.nan
-    return Measurement(fit.flux, fit.error, crowded, fwhm, flag, stamp, *_check(job, frame, psf, fwhm))
+    x, y = map(float, position + centroid_of(psf))
+    return Measurement(fit.flux, fit.error, crowded, fwhm, (x, y), flag, stamp, *_check(job, frame, psf, fwhm))
 
 
 def _check(job: Job, frame: SubtractedFrame, psf: Array, fwhm: float) -> tuple[Array, Array]:

@@ -142,6 +142,7 @@ def _point(frame: ScaledFrame, result: Measurement, error: float) -> Point:
         crowded_flux_err=result.crowded.error * error / result.error,
         centroid=result.crowded.centroid,
         centroid_err=result.crowded.centroid_err,
+        centre=result.centre,
         fwhm=result.fwhm,
         sky=frame.registered.sky,
         scale=frame.scaled.scale,

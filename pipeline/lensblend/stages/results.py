@@ -17,6 +17,7 @@ from lensblend.records.match import Matched
 from lensblend.records.model import Modelled
 from lensblend.records.photometry import Measured
 from lensblend.records.register import Registered
+from lensblend.report.numbers import with_error
 from lensblend.storage import atomic
 from lensblend.workspace import Workspace
 
@@ -46,7 +47,8 @@ def write_results(workspace: Workspace, done: list[str]) -> None:
             found = workspace.record("match", Matched).variables
             results["variables"] = [{**place(one.position), "significance": one.significance} for one in found]
         if measured:
-            results["target"] = {**place(measured.source), "error": measured.source_err}
+            centre = next((point.centre for point in measured.points if point.name == grid.grid), None)
+            results["target"] = {**place(centre or measured.source), "error": measured.source_err}
             results["bands"] = {name: band.model_dump(exclude={"key"}) for name, band in measured.bands.items()}
     if "model" in done:
         _add_models(results, workspace.record("model", Modelled))
@@ -106,11 +108,3 @@ def summary_rows(workspace: Workspace) -> tuple[list[str], list[list[str]]]:
             rows.append([*verdict, band, *fluxes, offset])
             verdict = ["", "", ""]
     return ["model", "verdict", "tension", "band", "F_s", "F_b", "blend dx, dy"], rows
-
-
-def with_error(value: float | None, error: float | None) -> str:
-    """Both to the error's second digit."""
-    if value is None or not error:
-        return "–" if value is None else f"{value:.4g}"
-    digits = 1 - int(f"{error:e}".partition("e")[2])
-    return f"{round(value, digits):.{max(digits, 0)}f} ± {round(error, digits):.{max(digits, 0)}f}"

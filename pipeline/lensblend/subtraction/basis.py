@@ -28,7 +28,7 @@ class Basis:
         # A kernel cut short of the seeing disc's wings biases the flux scale.
         radius = math.ceil(3.3 * max(broad, 1.3 * sharp, 2.5))
         ladder = np.geomspace(max(0.2 * sharp, 0.6), radius / 3.5, 4)
-        return cls((_POINT, *map(float, ladder)), (0, 3, 6, 5, 2), radius)
+        return cls((_POINT, *map(float, ladder)), (0, 5, 6, 4, 2), radius)
 
     @classmethod
     def for_psf(cls, fwhm: float) -> Basis:

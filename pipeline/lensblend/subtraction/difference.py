@@ -58,7 +58,7 @@ def _cosmic_rays(difference: Array, variance: Array, model: Array, fwhm: float) 
         min(4 * math.log(2) * 1.5 / fwhm**2, 5)
     )  # a star's peak over its neighbours, and a margin
     excess = difference[y, x] - steepest * np.maximum(around, 0)
-    sharp = excess > 3 * np.sqrt(variance[y, x]) + 0.05 * np.abs(model[y, x])
+    sharp = excess > 3 * np.sqrt(variance[y, x]) + 0.15 * np.abs(model[y, x])
     hits = np.zeros(difference.shape, bool)
     hits[y[sharp], x[sharp]] = True
     return grow(hits, 1)

@@ -16,6 +16,7 @@ from lensblend.subtraction.kernel import Kernel
 from lensblend.subtraction.solver import Solver
 
 _FLAT_ERROR = 0.004  # no pixel is trusted to better than this share of its light, so no one star rules the fit
+_LIT, _DARK = 30.0, 0.03  # pixels well below this S/N get only this share of their weight
 _CLIP = 5.0
 _MAX_STEPS = 6
 
@@ -44,7 +45,7 @@ def fit_kernel(design: Design, frame: Frame, *, fwhm: float, position: Position,
     stars, variance = model - np.median(model[:, ::4, ::4]), variance_of(model)
     residual, used, chi2 = data, good, 1.0
     for step in range(_MAX_STEPS):
-        weights = used / (variance + (_FLAT_ERROR * stars) ** 2)
+        weights = used * _emphasis(stars, variance) / (variance + (_FLAT_ERROR * stars) ** 2)
         solution = solver.step(residual, weights, solution, chi2=chi2)
         stars, background = solver.predict(solution)
         residual, variance = data - stars - background, variance_of(stars + background)
@@ -77,3 +78,9 @@ def _outliers(residual: Array, variance: Array, stars: Array, fwhm: float) -> Ar
     )
     limit = (_CLIP * spread) ** 2 * (variance / side**2 + np.float32(tolerance) ** 2 * stars**2)
     return grow(wild, 1) | grow(patch**2 > 1.5 * limit, fwhm)
+
+
+def _emphasis(stars: Array, variance: Array) -> Array:
+    """Dark pixels tell the fit only that the reference's noise is not in the frame, which smooths the kernel."""
+    light = ndimage.uniform_filter(np.maximum(stars, 0), (1, 5, 5)) ** 2
+    return (light + _DARK * _LIT**2 * variance) / (light + _LIT**2 * variance)
