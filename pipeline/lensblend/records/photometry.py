@@ -14,6 +14,7 @@ class Flag(IntFlag):
     CORE_COSMIC_RAY = 4
     CORE_OFF_FRAME = 8
     POOR_FIT = 16
+    NO_TIME = 32  # the header gave no time of day, where those of other frames did
 
 
 class Point(Record):

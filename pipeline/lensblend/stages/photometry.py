@@ -13,8 +13,9 @@ from lensblend.errors import StageError
 from lensblend.photometry.errors import fit_error_model
 from lensblend.photometry.psf import fwhm_of
 from lensblend.photometry.regression import zero_point
+from lensblend.records.ingest import Ingested
 from lensblend.records.match import Matched
-from lensblend.records.photometry import BandPhotometry, Measured, Point
+from lensblend.records.photometry import BandPhotometry, Flag, Measured, Point
 from lensblend.records.rescale import Rescaled, ScaledFrame
 from lensblend.settings.schema import Settings
 from lensblend.stages.context import Context
@@ -59,6 +60,7 @@ def run(context: Context) -> Measured:
                 "where 1 is expected. The PSF or the flux scale is off, and F_b with it."
             )
     assert first is not None
+    points = _with_time_flags(points, context.workspace.record("ingest", Ingested))
     record = Measured(
         source=first.source.position,
         source_err=first.source.position_err,
@@ -69,6 +71,14 @@ def run(context: Context) -> Measured:
     )
     write_light_curves(context, record)
     return record
+
+
+def _with_time_flags(points: list[Point], ingested: Ingested) -> list[Point]:
+    """A made-up date among real ones would spoil a fit. Where all are made up, they still give the order."""
+    untimed = {frame.name for frame in ingested.frames if not frame.timed}
+    if all(point.name in untimed for point in points):
+        return points
+    return [p.model_copy(update={"flag": int(p.flag | Flag.NO_TIME)}) if p.name in untimed else p for p in points]
 
 
 def _check_stars(survey: Survey, seeing: float) -> Array:

@@ -90,6 +90,11 @@ def place_target(
     target = context.settings.target
     if target.x is not None and target.y is not None:
         x, y, source = target.x - 1, target.y - 1, "x and y"
+        if any(grid.trim_corner):
+            warnings.append(
+                f"Like every position, x and y in [target] count the pixels of {grid.name} once it is trimmed. If you "
+                f"read them on the raw file, subtract {grid.trim_corner[0]} from x and {grid.trim_corner[1]} from y."
+            )
     elif target.ra is not None and target.dec is not None:
         (x, y), source = _consensus(context, grid, frames, (target.ra, target.dec), warnings), "ra and dec"
     else:
