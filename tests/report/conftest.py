@@ -62,7 +62,9 @@ class Variations:
                 models=copies(changed(contents.diagnosed.models[lead], **diagnosis or {})),
                 scan=scan and changed(scan, model=names[0]),
             ),
-            pictures={name: replace(band, models=copies(band.models[lead])) for name, band in contents.pictures.items()},
+            pictures={
+                name: replace(band, models=copies(band.models[lead])) for name, band in contents.pictures.items()
+            },
         )
 
     @staticmethod
@@ -97,13 +99,18 @@ class Variations:
         measured = changed(
             contents.measured,
             bands={band: changed(one, slope=nan, slope_err=nan) for band, one in contents.measured.bands.items()},
-            points=[changed(p, crowded_flux=nan, centroid=(nan, nan), centroid_err=math.inf) for p in contents.measured.points],
+            points=[
+                changed(p, crowded_flux=nan, centroid=(nan, nan), centroid_err=math.inf)
+                for p in contents.measured.points
+            ],
         )
         pictures = {}
         for name, band in blank.pictures.items():
             model = band.models["blank"]
             model = replace(model, images={kind: image * nan for kind, image in model.images.items()}, noise=nan)
-            pictures[name] = replace(band, models={"blank": model}, stamps=band.stamps * nan, field_flux=band.field_flux * nan)
+            pictures[name] = replace(
+                band, models={"blank": model}, stamps=band.stamps * nan, field_flux=band.field_flux * nan
+            )
         return replace(blank, measured=measured, pictures=pictures)
 
     @staticmethod
@@ -125,10 +132,15 @@ class Variations:
         single, random = Variations.one_band(contents), np.random.default_rng(1)
         band, model, own = single.first_band, single.modelled.models["only"], single.measured.points
         origins = [own[index % len(own)] for index in range(count)]
-        points = [changed(p, name=f"night_{i:04}/frame.fits", hjd=p.hjd + random.normal(0, 0.1)) for i, p in enumerate(origins)]
+        points = [
+            changed(p, name=f"night_{i:04}/frame.fits", hjd=p.hjd + random.normal(0, 0.1))
+            for i, p in enumerate(origins)
+        ]
         magnification = {new.name: model.magnification[old.name] for new, old in zip(points, origins, strict=True)}
         many = Variations.models(single, ["only"], model={"magnification": magnification})
-        made = changed(many.imaged.models["only"][band], frames=list(magnification), weights=random.normal(size=count).tolist())
+        made = changed(
+            many.imaged.models["only"][band], frames=list(magnification), weights=random.normal(size=count).tolist()
+        )
         return replace(
             many,
             measured=changed(many.measured, points=points),

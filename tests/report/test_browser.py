@@ -15,15 +15,27 @@ from lensblend.report.figures import plan_figures
 from lensblend.report.stretch import PALETTE
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-FLAGS = (
-    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --enable-logging=stderr --dump-dom"
-).split()
+FLAGS = [
+    "--headless",
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--enable-logging=stderr",
+    "--dump-dom",
+]
 
 READER = """<script>
 addEventListener("load", () => {
+  const pixels = ({ width, height }) => {
+    const copy = new OffscreenCanvas(width, height).getContext("2d"); // Chromium warns if one is read twice
+    copy.drawImage(byId("live"), 0, 0);
+    return [...copy.getImageData(0, 0, width, height).data];
+  };
   const look = () => ({
-    pixels: [...byId("live").getContext("2d").getImageData(0, 0, byId("live").width, byId("live").height).data],
+    pixels: pixels(byId("live")),
     flux: Number(byId("f-s").value),
     standing: byId("standing").value,
   });
@@ -96,7 +108,7 @@ def test_at_a_models_flux_the_slider_shows_the_b_that_was_made_from_the_frames(c
 
 def test_frames_sort_by_number_both_ways_with_the_unknown_last(seen):
     for column, falling in zip(seen["sorted"], (False, True), strict=True):
-        assert column == [*sorted(column[:-1], key=float, reverse=falling), "–"]
+        assert column == [*sorted(column[:-1], key=lambda text: float(text.replace("−", "-")), reverse=falling), "–"]
 
 
 def test_nothing_sticks_out_of_a_phones_screen(seen):

@@ -8,7 +8,7 @@ import pytest
 from lensblend.report import charts
 from lensblend.report.figures import plan_figures
 from lensblend.report.light_curve import light_curve, peak_dates
-from lensblend.report.marks import Chart, Line, Panel, Points
+from lensblend.report.marks import Chart, Line, Panel, Points, Span
 
 
 def marks(panel, kind):
@@ -41,6 +41,15 @@ def test_a_residual_beyond_its_panel_is_shown_at_the_edge(contents, vary):
     assert sum(len(one.x) for one in marks(residuals, Points)) == 100
 
 
+def test_a_model_with_no_curve_has_its_baseline_shaded(contents, vary):
+    points = contents.points(contents.first_band)
+    magnification = {point.name: 1.0 if point in points[-3:] else 2.0 for point in contents.measured.points}
+    event = vary.models(contents, ["half", "all"], model={"curve": None, "magnification": magnification})
+    flux = light_curve(event, contents.first_band).panels[0]
+    (span,) = marks(flux, Span)
+    assert span.limits == tuple(marks(flux, Points)[0].x[[-3, -1]])
+
+
 @pytest.mark.parametrize(("width", "closer"), [(0.5, True), (20, False)])
 def test_only_a_narrow_peak_gets_a_closer_look(width, closer):
     x = np.r_[np.linspace(0, 100, 50), np.linspace(69, 71, 40)]
@@ -65,7 +74,10 @@ def test_the_source_has_its_fluxes_magnitude_and_colour_with_the_users_zero_poin
     event = vary.diagnosed(vary.models(contents, ["one"]), zero_points={first: 28.0, other: 29.0}, calibrated=True)
     chart = charts.colour_magnitude(event, other)
     (source,) = (one for one in marks(chart.panels[0], Points) if one.label == "one")
-    magnitudes = [zero - 2.5 * np.log10(event.modelled.models["one"].bands[band].f_s) for band, zero in event.diagnosed.zero_points.items()]
+    magnitudes = [
+        zero - 2.5 * np.log10(event.modelled.models["one"].bands[band].f_s)
+        for band, zero in event.diagnosed.zero_points.items()
+    ]
     assert source.y[0] == pytest.approx(magnitudes[0])
     assert source.x[0] == pytest.approx(magnitudes[1] - magnitudes[0], abs=0.05)
     assert chart.x_label == f"{other} − {first} (mag)"

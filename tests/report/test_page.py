@@ -33,7 +33,7 @@ def test_every_models_card_comes_first_with_its_verdict_and_fluxes(contents, pag
         text, fluxes = Parsed(card).text, contents.modelled.models[name].bands[contents.first_band]
         assert all(part in text for part in (name, found.verdict, found.bands[contents.first_band].estimate))
         assert with_error(fluxes.f_s, fluxes.f_s_err) in text
-        assert with_error(fluxes.f_b, fluxes.f_b_err) in text
+        assert with_error(fluxes.f_b, fluxes.f_b_err).replace("-", "−") in text
         assert found.tension is None or f"Tension {found.tension:.1f}σ" in text
 
 
@@ -47,7 +47,9 @@ def test_names_and_messages_stay_text(contents, vary, page_of):
     event = vary.models(contents, [f"model {MARKUP}"], diagnosis={"explanation": f"why {MARKUP}"})
     row = FrameRow(f"file {MARKUP}", band=f"band {MARKUP}", reason=f"reason {MARKUP}")
     texts = {"grid": f"grid {MARKUP}", "settings": f"settings {MARKUP}"}
-    page = Parsed(page_of(replace(event, frames=[row], warnings=[f"warning {MARKUP}"], notes=[f"note {MARKUP}"], **texts)))
+    page = Parsed(
+        page_of(replace(event, frames=[row], warnings=[f"warning {MARKUP}"], notes=[f"note {MARKUP}"], **texts))
+    )
     assert "blink" not in page.tags
     for what in ("model", "why", "file", "band", "reason", "grid", "settings", "warning", "note"):
         assert f"{what} {MARKUP}" in page.text
@@ -81,7 +83,8 @@ def test_what_an_event_lacks_is_said_and_the_rest_is_drawn(contents, vary, page_
 
 
 def test_an_infinite_tension_counts_against_a_model(contents, vary, page_of):
-    assert "disfavoured" in page_of(vary.models(contents, ["m"], diagnosis={"tension": math.inf, "verdict": "offset"}))
+    page = page_of(vary.models(contents, ["m"], diagnosis={"tension": math.inf, "verdict": "offset"}))
+    assert 'class="tension against"' in page
 
 
 def test_a_thousand_frames_and_eight_models_take_under_ten_megabytes(contents, vary, page_of):

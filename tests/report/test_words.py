@@ -3,24 +3,51 @@ from types import SimpleNamespace
 
 import pytest
 
-from lensblend.report.words import allowed_range, headline
+from lensblend.report.words import allowed_range, compass, consequence, direction, headline, verdict
+
+
+def diagnosis(sigmas):
+    """Beside a star, with a point on the source of that signed significance."""
+    bands = {"I": SimpleNamespace(point=SimpleNamespace(value=sigmas))}
+    return SimpleNamespace(verdict="offset", tension=sigmas and abs(sigmas), bands=bands)
 
 
 @pytest.mark.parametrize(
-    ("tensions", "ending"),
+    ("points", "ending"),
     [
-        ([0.2, 9.0, None], "count against 1 of the 3 models"),
+        ([0.2, -9.0, None], "rule out the model “b”"),
+        ([0.2, -9.0, 4.0], "count against the models “b” and “c”"),
+        ([0.2, -9.0, -4.0, -5.0], "rule out 3 of the 4 models"),
         ([5.0, math.inf], "count against both models"),
-        ([2.9], "are consistent with the model"),
+        ([-2.9], "are consistent with the model"),
         ([0.1, 1.0, 2.0], "are consistent with all 3 models"),
-        ([0.1, None], "are consistent with 1 of the 2 models, and cannot test the rest"),
+        ([0.1, None], "are consistent with the model “a”, and cannot test the rest"),
         ([None], "cannot test the model"),
         ([None, math.nan], "cannot test these models"),
     ],
 )
-def test_the_headline_never_takes_an_untested_model_for_a_consistent_one(tensions, ending):
-    models = {index: SimpleNamespace(tension=tension) for index, tension in enumerate(tensions)}
+def test_the_headline_claims_no_more_than_the_images_show(points, ending):
+    models = dict(zip("abcd", map(diagnosis, points), strict=False))
     assert headline(SimpleNamespace(models=models)) == f"The images {ending}"
+
+
+@pytest.mark.parametrize(
+    ("sigmas", "title", "outcome"),
+    [
+        (-1, "A star beside the source", "consistent"),
+        (-8, "A hole beside a star", "ruled out"),
+        (8, "Extra light beside a star", "disfavoured"),
+    ],
+)
+def test_a_neighbour_does_not_hide_what_is_on_the_source(sigmas, title, outcome):
+    assert (verdict(diagnosis(sigmas)), consequence(diagnosis(sigmas))) == (title, outcome)
+
+
+def test_the_field_and_its_orientation_in_words():
+    assert direction(266.5742, -0.3403) == "RA 17:46:18, Dec −00:20"
+    assert direction(359.9999, 29.9999) == "RA 00:00:00, Dec +30:00"
+    assert compass((0.4, 90.4)) == "North is up, and east is left."
+    assert compass((-170, 100)) == "North is 10° anticlockwise from down, and east is 10° anticlockwise from left."
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from lensblend.report import drawing
 from lensblend.settings.loader import parse_settings
 from lensblend.stages import report
 from lensblend.stages.context import Context
-from lensblend.stages.report_contents import gather, pixel_scale
+from lensblend.stages.report_contents import gather
 from lensblend.stages.report_provenance import settings_text
 from lensblend.stages.setup import Setup
 from lensblend.workspace import Workspace
@@ -30,7 +30,17 @@ def change(context, stage, kind, **fields):
 
 def test_every_figure_is_a_pdf_that_the_page_names(reduced_event):
     page, files = (reduced_event / "report.html").read_text(encoding="utf-8"), list(reduced_event.glob("figures/*"))
-    kinds = "models scan light_curve images regression centroid_shift colour_magnitude seeing_sweep weights".split()
+    kinds = [
+        "models",
+        "scan",
+        "light_curve",
+        "images",
+        "regression",
+        "centroid_shift",
+        "colour_magnitude",
+        "seeing_sweep",
+        "weights",
+    ]
     assert all(any(file.name.startswith(kind) for file in files) for kind in kinds)
     assert all(file.read_bytes().startswith(b"%PDF") and f"figures/{file.name}" in page for file in files)
     assert (reduced_event / "summary.png").read_bytes().startswith(b"\x89PNG")
@@ -60,7 +70,13 @@ def test_only_a_figure_that_changed_is_drawn_again_and_its_failure_costs_only_it
 
 def test_a_frame_set_aside_is_listed_with_its_reason_and_without_the_folders_path(context):
     root = context.workspace.root
-    change(context, "ingest", Ingested, set_aside={"cut.fits": f"{root}/in/cut.fits ends early"}, warnings=[f"See {root}/log"])
+    change(
+        context,
+        "ingest",
+        Ingested,
+        set_aside={"cut.fits": f"{root}/in/cut.fits ends early"},
+        warnings=[f"See {root}/log"],
+    )
     report.run(context)
     page = (root / "report.html").read_text(encoding="utf-8")
     assert "Set aside: in/cut.fits ends early" in page
@@ -75,30 +91,17 @@ def test_the_source_is_where_results_json_puts_it_in_a_window_too(context):
     assert gather(context.workspace, context.settings).source == pytest.approx((target["x"] + 3, target["y"] + 2))
 
 
-@pytest.mark.parametrize(
-    ("cards", "arcseconds"),
-    [
-        ({"CD1_1": -6e-5, "CD1_2": 8e-5, "CD2_1": 8e-5, "CD2_2": 6e-5}, 0.36),
-        ({"CD1_2": 1e-4, "CD2_1": 1e-4, "CDELT1": 5.0}, 0.36),
-        ({"PC1_1": -1e-4, "PC2_2": 1e-4, "CDELT1": 1.0, "CDELT2": 1.0}, 0.36),
-        ({"CDELT1": -1e-4, "CDELT2": 1e-4, "CROTA2": 30.0}, 0.36),
-        ({"CDELT1": 1.0, "CDELT2": 1.0}, None),
-        ({"CDELT1": 0.3, "CDELT2": 0.3, "CUNIT1": "arcsec"}, None),
-        ({"CD1_1": 0.0}, None),
-        ({}, None),
-    ],
-)
-def test_the_pixel_scale_is_right_or_unknown(cards, arcseconds):
-    assert pixel_scale(cards) == pytest.approx(arcseconds)
-
-
 def test_the_listed_settings_read_back_as_the_same_but_name_no_folder():
     text = """
         frames = "/home/someone/frames"
         zero_points = { I = 27.5 }
         images = { best_two = true }
-        models."close, \\"σ\\"" = { fit = "point-lens", parameters = { t_0 = 2460500.1, u_0 = 1e-5, t_E = 20 }, fixed = ["t_E"] }
-        models.theirs = { table = "rival.txt" }
+        [models."close, \\"σ\\""]
+        fit = "point-lens"
+        parameters = { t_0 = 2460500.1, u_0 = 1e-5, t_E = 20 }
+        fixed = ["t_E"]
+        [models.theirs]
+        table = "rival.txt"
     """
     path = Path("/home/someone/event.toml")
     settings = parse_settings(text, path)

@@ -53,6 +53,8 @@ class Contents:
     source: Position  # in the grid frame, 1-based
     variables: list[tuple[Position, float]]  # likewise, each with its significance
     pixel_scale: float | None  # arcseconds
+    bearings: tuple[float, float] | None  # of north and east, in degrees anticlockwise from up
+    direction: tuple[float, float] | None  # the field's RA and Dec, degrees
     measured: Measured
     modelled: Modelled
     imaged: Imaged

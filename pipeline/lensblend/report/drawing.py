@@ -97,6 +97,10 @@ class _Sheet:
         stack[-1].set_xscale("log" if chart.log_x else "linear")
         stack[-1].set_xlim(chart.x_limits)
         _label_axis(stack[-1].xaxis, chart.x_label, most_ticks=round(3 + 0.9 * self.width))
+        for axes in stack:  # as for y, a fixed place saves measuring the ticks
+            axes.xaxis.set_label_coords(
+                0.5, 0, axes.transAxes + ScaledTranslation(0, -0.22, self.canvas.dpi_scale_trans)
+            )
         self._add_legend(entries)
         placed = []
         for axes, panel in zip(stack, chart.panels, strict=True):

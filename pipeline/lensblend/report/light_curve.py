@@ -10,7 +10,7 @@ import numpy as np
 
 from lensblend.arrays import Array
 from lensblend.report.contents import Contents
-from lensblend.report.marks import GREY, Chart, Limits, Line, Mark, Panel, Points, Rule, Style
+from lensblend.report.marks import GREY, Chart, Limits, Line, Mark, Panel, Points, Rule, Span, Style
 from lensblend.report.numbers import number
 
 _LOG_RANGE = 8  # brightest over faintest, beyond which the flux axis is logarithmic
@@ -40,7 +40,8 @@ def light_curve(contents: Contents, band: str, *, residuals: bool = True) -> Cha
         assert model.curve is not None
         flux = model.bands[band].f_s * np.array(model.curve.magnification[band]) + model.bands[band].f_b
         lines.append(Line(np.array(model.curve.hjd) - epoch, flux, styles[name], name))
-    panels = [_flux_panel(band, [series.points for series in everyone], lines)]
+    behind: list[Mark] = [*lines, *_baselines(contents, band, epoch)]
+    panels = [_flux_panel(band, [series.points for series in everyone], behind)]
     if residuals:
         panels += [_residual_panel(contents, band, name, everyone) for name in curves]
     label = f"HJD − {epoch} (days)" if epoch else "Time (days)"
@@ -62,6 +63,16 @@ def peak_dates(chart: Chart) -> Limits | None:
     if len(bright) < 8 or not 0 < np.ptp(bright) < np.ptp(chart.x_limits) / 20:
         return None
     return _padded(bright, 0.5)
+
+
+def _baselines(contents: Contents, band: str, epoch: float) -> list[Span]:
+    """The dates on which models with no curve take A to be 1."""
+    spans = set()
+    for model in contents.modelled.models.values():
+        dates = [point.hjd - epoch for point in contents.points(band) if model.magnification.get(point.name) == 1]
+        if dates and not model.curve:
+            spans.add((min(dates), max(dates)))
+    return [Span(limits, "taken as the baseline") for limits in sorted(spans)]
 
 
 def _own_series(contents: Contents, band: str, models: list[str]) -> Iterator[_Series]:
@@ -113,14 +124,14 @@ def _within(series: _Series, dates: Limits, epoch: float) -> _Series:
     return _Series(points, {name: misses[shown] for name, misses in series.misses.items()})
 
 
-def _flux_panel(band: str, points: list[Points], lines: list[Line]) -> Panel:
+def _flux_panel(band: str, points: list[Points], behind: list[Mark]) -> Panel:
     """The good points set the limits: a wrong model or a flagged point may run off them."""
     flux = np.concatenate([one.y for one in [one for one in points if not one.hollow] or points])
     flux = flux[np.isfinite(flux)]
     log = bool(flux.size and flux.min() > 0 and flux.max() > _LOG_RANGE * flux.min())
     low, high = _padded(np.log(flux) if log else flux, 0.08)
     limits = (math.exp(low), math.exp(high)) if log else (low, high)
-    return Panel(f"Flux in {band} (counts)", [*points, *lines], 2.4, limits, log_y=log)
+    return Panel(f"Flux in {band} (counts)", [*points, *behind], 2.4, limits, log_y=log)
 
 
 def _residual_panel(contents: Contents, band: str, model: str, everyone: list[_Series]) -> Panel:

@@ -16,7 +16,8 @@ from lensblend.report.light_curve import model_styles
 from lensblend.report.scan import MOST_SIGMAS
 from lensblend.report.stretch import NO_DATA, PALETTE, data_uri, png_uri
 
-_SYMBOL = re.compile(r"(?<![\w./-])([FAθa])_(s|b|ap|i)\b(?!\.\w)")
+_SYMBOL = re.compile(r"(?<![\w./-])([FAθatu])_(s|b|ap|i|0|E)\b(?!\.\w)")
+_HYPHEN = re.compile(r"^-(?=\d)")
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ def render_page(contents: Contents, plan: Plan, drawn: Mapping[Name, Drawn]) -> 
         "prose": _prose,
         "number": numbers.number,
         "with_error": numbers.with_error,
+        "minus": lambda text: _HYPHEN.sub("−", text),
         "counted": numbers.counted,
         "percent": lambda share: f"{100 * min(max(share, 0), 1):.2f}%",
         "png": png_uri,

@@ -6,9 +6,10 @@ import numpy as np
 
 from lensblend.arrays import Array
 from lensblend.masks import distance_from
+from lensblend.report import words
 from lensblend.report.contents import Contents
 from lensblend.report.marks import Strip, Tile
-from lensblend.report.numbers import counted, known, number, round_below
+from lensblend.report.numbers import counted, number, round_below
 from lensblend.report.stretch import Stretch, finite_median
 
 _MOST_GAIN = 20
@@ -31,7 +32,9 @@ class BandTiles:
 
     def named_blend(self, model: str) -> Tile:
         found = self.contents.diagnosed.models[model]
-        verdict = found.verdict + (f", tension {number(found.tension, '.1f')}σ" if known(found.tension) else "")
+        verdict = found.verdict
+        if words.standing(found) != "untested":
+            verdict += f"; {words.consequence(found)}, {number(found.tension, '.1f')}σ"
         return self._tile(f"B: {model}", verdict, self.pictures.models[model].images[self._estimate(model)])
 
     def gallery(self, model: str) -> Strip:

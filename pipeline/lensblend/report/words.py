@@ -17,6 +17,7 @@ VERDICTS: dict[Verdict, str] = {
     "inconclusive": "Cannot tell",
 }
 KINDS = {"given": "given", "table": "from a table", "fitted": "fitted here", "source-fraction": "a source fraction"}
+_MOST_LETTERS = 32  # of models' names in the headline
 
 REFERENCES = {
     "The method": "Gould & An 2002, ApJ, 565, 1381",
@@ -37,22 +38,60 @@ def standing(diagnosis: ModelDiagnosis) -> str:
     return "against" if diagnosis.tension > SIGNIFICANT else "allowed"
 
 
-def headline(diagnosed: Diagnosed) -> str:
-    standings = [standing(diagnosis) for diagnosis in diagnosed.models.values()]
-    total, against, allowed = len(standings), standings.count("against"), standings.count("allowed")
+def ruled_out(diagnosis: ModelDiagnosis) -> bool:
+    """Only a hole is proof, since light on the source could be the lens."""
+    return standing(diagnosis) == "against" and next(iter(diagnosis.bands.values())).point.value < 0
 
-    def share(count: int) -> str:
-        if count < total:
-            return f"{count} of the {total} models"
-        return {1: "the model", 2: "both models"}.get(total, f"all {total} models")
+
+def verdict(diagnosis: ModelDiagnosis) -> str:
+    """A real neighbour must not hide what is wrong beside it."""
+    if diagnosis.verdict == "offset" and standing(diagnosis) == "against":
+        return "A hole beside a star" if ruled_out(diagnosis) else "Extra light beside a star"
+    return VERDICTS[diagnosis.verdict]
+
+
+def consequence(diagnosis: ModelDiagnosis) -> str:
+    """For a model whose tension is known."""
+    return "consistent" if standing(diagnosis) == "allowed" else "ruled out" if ruled_out(diagnosis) else "disfavoured"
+
+
+def headline(diagnosed: Diagnosed) -> str:
+    models, total = diagnosed.models, len(diagnosed.models)
+    against, allowed = ([name for name in models if standing(models[name]) == one] for one in ("against", "allowed"))
+
+    def share(names: list[str]) -> str:
+        if len(names) == total:
+            return {1: "the model", 2: "both models"}.get(total, f"all {total} models")
+        if len(names) <= 2 and len("".join(names)) <= _MOST_LETTERS:
+            return f"the model{'s' * (len(names) - 1)} " + " and ".join(f"“{name}”" for name in names)
+        return f"{len(names)} of the {total} models"
 
     if against:
-        return f"The images count against {share(against)}"
-    if allowed == total:
-        return f"The images are consistent with {share(total)}"
+        verb = "rule out" if all(ruled_out(models[name]) for name in against) else "count against"
+        return f"The images {verb} {share(against)}"
+    if len(allowed) == total:
+        return f"The images are consistent with {share(allowed)}"
     if allowed:
         return f"The images are consistent with {share(allowed)}, and cannot test the rest"
     return f"The images cannot test {'the model' if total == 1 else 'these models'}"
+
+
+def direction(ra: float, dec: float) -> str:
+    """To a second of time and an arcminute: a telescope's pointing is no better."""
+    seconds, arcminutes = round(ra * 240) % 86400, round(abs(dec) * 60)
+    hours = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    return f"RA {hours}, Dec {'−' if dec < 0 else '+'}{arcminutes // 60:02}:{arcminutes % 60:02}"
+
+
+def compass(bearings: tuple[float, float]) -> str:
+    """From the bearings of north and east, in degrees anticlockwise from up."""
+
+    def way(bearing: float) -> str:
+        quarter = round(bearing / 90)
+        side, turn = ("up", "left", "down", "right")[quarter % 4], round(bearing - 90 * quarter)
+        return f"{abs(turn)}° {'anticlockwise' if turn > 0 else 'clockwise'} from {side}" if abs(turn) > 1 else side
+
+    return f"North is {way(bearings[0])}, and east is {way(bearings[1])}."
 
 
 def allowed_range(scan: Scan, *, bands: int) -> str:

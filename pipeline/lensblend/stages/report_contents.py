@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +17,7 @@ from lensblend.records.model import Modelled
 from lensblend.records.photometry import Measured
 from lensblend.records.register import Registered
 from lensblend.records.rescale import Rescaled
+from lensblend.report.compass import bearings, pixel_scale
 from lensblend.report.contents import BandPictures, BlendPictures, Contents, FrameRow
 from lensblend.report.stretch import finite_median, sky_level
 from lensblend.settings.schema import Settings
@@ -36,6 +36,7 @@ def gather(workspace: Workspace, settings: Settings) -> Contents:
     grid, matched = workspace.record("register", Registered), workspace.record("match", Matched)
     measured, imaged = workspace.record("photometry", Measured), workspace.record("images", Imaged)
     diagnosed, bands = workspace.record("diagnose", Diagnosed), Band.all_of(workspace)
+    read = workspace.record("ingest", Ingested)
     remarks = {stage: workspace.remarks(stage) for stage in _EARLIER}
 
     def in_frame(position: Position) -> Position:
@@ -56,29 +57,20 @@ def gather(workspace: Workspace, settings: Settings) -> Contents:
         source=in_frame(centre or measured.source),
         variables=[(in_frame(found.position), found.significance) for found in matched.variables],
         pixel_scale=pixel_scale(grid.wcs or {}),
+        bearings=bearings(grid.wcs or {}),
+        direction=None if read.ra is None or read.dec is None else (read.ra, read.dec),
         measured=measured,
         modelled=workspace.record("model", Modelled),
         imaged=imaged,
         diagnosed=diagnosed,
         pictures={name: _pictures(band, grid, imaged, diagnosed, box, field) for name, band in bands.items()},
-        frames=_frame_rows(workspace, grid, matched, reasons),
+        frames=_frame_rows(workspace, read, grid, matched, reasons),
         warnings=[portable(text) for found in remarks.values() for text in found.warnings],
         # The notes of diagnose are the verdicts, which the models' cards give.
         notes=[portable(text) for stage in _EARLIER[:-1] for text in remarks[stage].notes],
         settings=settings_text(settings),
         versions=versions(),
     )
-
-
-def pixel_scale(cards: Mapping[str, str | float | int]) -> float | None:
-    """Arcseconds, from the linear terms alone: astropy.wcs would take longer to import than a figure to draw."""
-    if not any(name.startswith(("CD1_", "CDELT", "PC1_")) for name in cards) or cards.get("CUNIT1", "deg") != "deg":
-        return None
-    kind = "CD" if any(name.startswith("CD1_") for name in cards) else "PC"
-    matrix = [[float(cards.get(f"{kind}{i}_{j}", kind == "PC" and i == j)) for j in (1, 2)] for i in (1, 2)]
-    steps = 1.0 if kind == "CD" else float(cards.get("CDELT1", 1)) * float(cards.get("CDELT2", 1))
-    scale = 3600 * math.sqrt(abs(np.linalg.det(matrix) * steps))
-    return scale if 0 < scale < 3600 else None  # a degree is the default, and no camera's
 
 
 def _field_stars(bands: list[Band], fwhm: float) -> Array:
@@ -119,10 +111,12 @@ def _pictures(
     )
 
 
-def _frame_rows(workspace: Workspace, grid: Registered, matched: Matched, reasons: dict[str, str]) -> list[FrameRow]:
+def _frame_rows(
+    workspace: Workspace, ingested: Ingested, grid: Registered, matched: Matched, reasons: dict[str, str]
+) -> list[FrameRow]:
     """Each stage adds what it knows. In order of time, after the frames that have none."""
     rows = {name: FrameRow(name) for name in sorted(reasons)}
-    for read in workspace.record("ingest", Ingested).frames:
+    for read in ingested.frames:
         rows[read.name] = FrameRow(read.name, read.band, read.hjd, read.fwhm, read.sky)
     for placed in grid.frames:
         rows[placed.name] = replace(rows[placed.name], fwhm=placed.fwhm, sky=placed.sky, registration=placed.residual)

@@ -32,7 +32,7 @@ function startSlider(scan) {
     b.forEach((value, at) => image.data.set([...colourOf(value + (scan.f_s - flux) * unit[at], scan), 255], 4 * at));
     canvas.getContext("2d").putImageData(image, 0, 0);
     byId("f-s").value = flux.toFixed(scan.digits);
-    byId("f-b").value = scan.baseline === null ? "–" : (scan.baseline - flux).toFixed(scan.digits);
+    byId("f-b").value = scan.baseline === null ? "–" : (scan.baseline - flux).toFixed(scan.digits).replace("-", "−");
     const [standing, text] = standingOf(flux, scan);
     Object.assign(byId("standing"), { className: `tension ${standing}`, value: text });
     byId("needle").style.left = `${(100 * flux) / slider.max}%`;
@@ -50,7 +50,7 @@ function startSlider(scan) {
 // Empty cells go last in both directions.
 function sortRows(body, column, direction) {
   const collator = new Intl.Collator("en", { numeric: true });
-  const keyed = [...body.rows].map((row) => ({ row, text: row.cells[column].textContent.replace(/^–$/, "") }));
+  const keyed = [...body.rows].map((row) => ({ row, text: row.cells[column].textContent.replace(/^–$/, "").replace("−", "-") }));
   const numeric = keyed.every(({ text }) => !Number.isNaN(Number(text)));
   keyed.sort((a, b) => !a.text - !b.text || direction * (numeric ? a.text - b.text : collator.compare(a.text, b.text)));
   body.replaceChildren();
