@@ -27,7 +27,7 @@ def write_demo(folder: Path) -> None:
         frames={"I": 45, "V": 15},
         source=(settings["target"]["x"] - 1.3, settings["target"]["y"] - 0.8),  # a user's position is only rough
         source_flux=12_000,
-        blends=[Blend(9_000, offset=(2.6, 1.5), colour=2.3)],
+        blends=[Blend(4_800, offset=(2.6, 1.5), colour=2.3)],
         magnification=lens,
         season=(lens.t_0 - 3 * lens.t_E, lens.t_0 + 3 * lens.t_E),
         clear_radius=10,
