@@ -9,15 +9,12 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import lsqr
 
-from lensblend.arrays import Array, Box, Position, robust_sigma
+from lensblend.arrays import Array, Position, robust_sigma
 from lensblend.errors import StageError
 from lensblend.fourier import correlate
 from lensblend.masks import grow
-from lensblend.photometry.psf import fwhm_of, moffat, points, render, resized, stars_and_slopes
-from lensblend.pixels import Frame, NoiseModel
-from lensblend.subtraction.basis import Basis
-from lensblend.subtraction.design import build_design
-from lensblend.subtraction.fit import fit_kernel
+from lensblend.photometry.psf import fwhm_of, render, resized, stars_and_slopes
+from lensblend.photometry.psf_fit import first_guess, fit_psf
 
 _PSF_ERROR = 0.01  # of a pixel's light: keeps the brightest stars from ruling the fit of their neighbours
 _ROOM = 2.5  # the least area for each star, in FWHM²; denser lists fit the noise
@@ -46,12 +43,9 @@ class Field:
 
 
 def fit_field(picture: Picture, *, fwhm: float, position: Position) -> Field:
-    """Find and fit the stars, and fit the PSF that they have at `position`.
-
-    A crowded field has no isolated stars, so the PSF is fitted as the kernel from a sky of points to the image.
-    """
-    field = Field(np.zeros((0, 2)), np.zeros(0), _low_sky(picture), moffat(fwhm, Basis.for_psf(fwhm).radius))
-    for share in (0.3, 0.7, 1.0):
+    """Find and fit the stars, and fit the PSF that they have at `position`."""
+    field = Field(np.zeros((0, 2)), np.zeros(0), _low_sky(picture), first_guess(fwhm))
+    for share in (0.3, 0.6, 0.85, 1.0):
         field = _with_new_stars(picture, field, share)
         if not len(field.flux):
             raise StageError("The reference shows no star near the source to take a PSF from. Use a larger window.")
@@ -63,7 +57,7 @@ def fit_field(picture: Picture, *, fwhm: float, position: Position) -> Field:
 
 def fit_known_stars(picture: Picture, xy: Array, *, fwhm: float, position: Position) -> Field:
     """The same for stars that another band has found, in the same order."""
-    field = Field(xy, np.zeros(len(xy)), _low_sky(picture), moffat(fwhm, Basis.for_psf(fwhm).radius))
+    field = Field(xy, np.zeros(len(xy)), _low_sky(picture), first_guess(fwhm))
     for _ in range(3):
         field = _with_psf(picture, _step(picture, _step(picture, field, prune=False), prune=False), position)
     return _step(picture, field, prune=False)
@@ -136,23 +130,6 @@ def _step(picture: Picture, field: Field, *, prune: bool) -> Field:
 
 
 def _with_psf(picture: Picture, field: Field, position: Position) -> Field:
-    fwhm, shape = fwhm_of(field.psf), picture.image.shape
-    basis = Basis.for_psf(fwhm)
-    # Stars beyond the edge are not in the list.
-    usable = np.zeros(shape, bool)
-    usable[Box.of(shape).grown(-math.ceil(fwhm)).within(Box.of(shape))] = True
-    design = build_design(
-        points(field.xy, field.flux, shape), usable & picture.good, basis, noise=_flux_noise(picture, field.psf) / 4
-    )
-    # Beside photon noise, the stars that the list lacks make the sky uneven.
-    floor = max(
-        np.median(picture.variance[picture.good]), robust_sigma((picture.image - field.model())[picture.good]) ** 2
-    )
-    bright = picture.good & (picture.image > np.percentile(picture.image[picture.good], 99))
-    slope = np.median((picture.variance - np.median(picture.variance))[bright] / (picture.image - field.sky)[bright])
-    frame = Frame(
-        (picture.image - field.sky).astype(np.float32), ~picture.good, NoiseModel.uniform(floor, max(slope, 0))
-    )
-    kernel = fit_kernel(design, frame, fwhm=fwhm, position=position, degree=1).kernel
-    psf = kernel.at(position)
-    return Field(field.xy, field.flux * psf.sum(), field.sky + kernel.background(Box.of(shape)), psf / psf.sum())
+    stars, fwhm = np.c_[field.flux, field.xy], fwhm_of(field.psf)
+    psf, sky = fit_psf(picture.image, picture.variance, picture.good, stars, fwhm=fwhm, position=position)
+    return Field(field.xy, field.flux * psf.sum(), sky, psf / psf.sum())

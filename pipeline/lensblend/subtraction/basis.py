@@ -30,12 +30,6 @@ class Basis:
         ladder = np.geomspace(max(0.2 * sharp, 0.6), radius / 3.5, 4)
         return cls((_POINT, *map(float, ladder)), (0, 5, 6, 4, 2), radius)
 
-    @classmethod
-    def for_psf(cls, fwhm: float) -> Basis:
-        """A basis for the PSF itself, which is the kernel from a sky of points."""
-        fwhm = max(fwhm, 1.8)
-        return cls(tuple(share * fwhm for share in (0.29, 0.5, 0.9, 1.7)), (4, 6, 3, 0), math.ceil(5.5 * fwhm))
-
     @cached_property
     def members(self) -> list[tuple[int, int, int]]:
         """(Gaussian, degree in x, degree in y) of each function, the simplest first."""
