@@ -3,6 +3,8 @@ import pytest
 from astropy.io import fits
 from scipy import ndimage
 
+from lensblend.frames.noise import measure_scatter, settle_noise
+from lensblend.frames.recipe import Reading
 from lensblend.pixels import Defect
 
 
@@ -99,3 +101,10 @@ def test_mask_extensions_in_each_convention(camera, good, bad, harmless, cards):
     ]
     fits.HDUList(hdus).writeto(camera.folder / "a.fits")
     assert np.argwhere(camera.load(camera.ingest().frames[0]).mask).tolist() == [[10, 20]]
+
+
+def test_chance_in_a_small_frame_is_not_taken_for_a_bias_level():
+    rng, stated = np.random.default_rng(0), (Reading(2.0, "GAIN"), Reading(6.0, "RDNOISE"))
+    frames = rng.normal(500, np.sqrt(500 / 2 + 3**2), (200, 64, 64)).astype(np.float32)
+    found = [settle_noise(measure_scatter(frame, frame < 0, 3.0), *stated, None) for frame in frames]
+    assert {noise.pedestal for noise in found} == {0}

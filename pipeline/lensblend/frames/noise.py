@@ -19,6 +19,7 @@ _PATCH_RADIUS = 256
 _HEIGHTS = (4, 10, 20, 40, 80)  # sigmas above the sky. Higher up, the flat's errors and the stars' own shapes tell.
 _OVERLAP = {1: 6.9, 2: 1.8}  # samples to each independent one, by their spacing: neighbours share pixels
 _AGREEMENT = 1.35  # the factor within which two variances are the same
+_CHANCE = 3.5  # sigmas by which the variance measured in a small frame may fall short
 _ASSUMED_SKY = 1000.0  # electrons
 
 
@@ -30,6 +31,7 @@ class Scatter:
     variance: float  # at the sky
     slope: float | None  # of variance against value, where the stars are wide and many enough to show it
     is_white: bool  # false after resampling, when the pixel-to-pixel scatter understates the noise
+    error: float  # of the variance, as a share of it
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ def measure_scatter(image: Array, masked: Array, fwhm: float, response: Response
         return None
     is_white = _variance(coarse[faint]) < 1.2 * variance
     slope = _slope(level - sky, fine, variance, _OVERLAP[step]) if fwhm >= 2.8 and is_white else None
-    return Scatter(sky, variance, slope, is_white)
+    return Scatter(sky, variance, slope, is_white, float(np.sqrt(2 * _OVERLAP[step] / faint.sum())))
 
 
 def settle_noise(
@@ -207,7 +209,8 @@ def _matched(scatter: Scatter, noise: Noise) -> Noise:
         floor = max(rest, least)
         return replace(noise, read_noise=Reading(float(np.sqrt(floor)) * gain, DATA), floor=floor)
     # A small excess is real, as the masters' own noise is. Where the pixels are not white it may be the stars' shapes.
-    if 1 / 1.2 < scatter.variance / expected < (1.08 if scatter.is_white else 1.2) and not _has_no_sky(scatter):
+    low, high = min(1 / 1.2, float(np.exp(-_CHANCE * scatter.error))), 1.08 if scatter.is_white else 1.2
+    if low < scatter.variance / expected < high and not _has_no_sky(scatter):
         return replace(noise, floor=max(noise.floor, least))
     if rest > noise.floor or _has_no_sky(scatter):
         explained = _has_no_sky(scatter) or _agree(expected, scatter.variance)
