@@ -1,0 +1,143 @@
+"""From an image of B to the evidence, the verdict and the allowed range of F_s."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lensblend.blend.evidence import Measure, colour_difference, follow, weigh
+from lensblend.blend.mountain import shadowed_mountain
+from lensblend.blend.scan import scan_source_flux
+from lensblend.blend.verdict import Findings, judge
+from lensblend.blend.weights import BlendImages
+from lensblend.photometry.resolve import resolve
+from lensblend.photometry.scene import SceneFitter
+from views import FWHM, NO_STARS, SHAPE, SOURCE, light, view_of
+
+F_S, STAR = 10_000.0, (6000.0, 2.4, -1.5)
+SAME, REDDER, UNKNOWN = Measure(0.02, 0.05), Measure(-0.6, 0.05), Measure(0.3, 2.0)
+BESIDE = Measure(2.0, 0.1)
+
+
+def findings(point, error=100.0, *, offset=None, colour=None, adequate=True):
+    f_b = Measure(point + (6000 if offset else 0), error)
+    return Findings(F_S, f_b, Measure(point, error), point / error, offset, colour, adequate)
+
+
+@pytest.mark.parametrize(
+    ("found", "verdict", "tension", "said"),
+    [
+        (findings(-2000), "negative", 20, "too large"),
+        (findings(-2000, colour=REDDER), "negative", 20, "too large"),
+        (findings(-8000, offset=BESIDE), "negative", 80, "too large"),
+        (findings(-150), "none", 1.5, "no light"),
+        (findings(100, offset=BESIDE), "offset", 1, "2.00 ± 0.10 pixels"),
+        (findings(-2000, offset=BESIDE), "offset", 20, "too large"),
+        (findings(2000, offset=BESIDE, colour=SAME), "offset", 20, "too small"),
+        (findings(1000, 8000, offset=BESIDE), "offset", None, "too close"),
+        (findings(2000, colour=SAME), "artifact", 20, "too small"),
+        (findings(2000, colour=REDDER), "lens-candidate", None, "lens"),
+        (findings(2000), "inconclusive", None, "second band"),
+        (findings(2000, colour=UNKNOWN), "inconclusive", None, "second band"),
+        (findings(1000, 8000), "inconclusive", None, "baseline"),
+        (findings(-2000, adequate=False), "inconclusive", None, "light curve"),
+    ],
+)
+def test_each_verdict_comes_with_its_tension_and_its_reason(found, verdict, tension, said):
+    judgement = judge(found)
+    assert (judgement.verdict, judgement.tension) == (verdict, pytest.approx(tension))
+    assert said in judgement.explanation
+
+
+@given(st.floats(-2.9, 2.9), st.floats(1, 1e5), st.sampled_from([None, BESIDE]), st.sampled_from([None, SAME, REDDER]))
+def test_a_point_that_is_not_significant_never_counts_against_a_model(sigmas, error, offset, colour):
+    judgement = judge(findings(sigmas * error, error, offset=offset, colour=colour))
+    assert judgement.verdict in ("none", "offset", "inconclusive")
+    assert judgement.tension is None or 0 <= judgement.tension < 3
+
+
+def evidence_of(stars, seed=0, source_err=0.0):
+    return weigh(resolve(view_of(stars, seed), NO_STARS, confusion=0.0), radius=FWHM, source_err=source_err)
+
+
+def test_a_star_beside_the_source_gives_its_flux_offset_moment_and_a_dipole():
+    found = evidence_of([STAR, (9000, -4, 4)])
+    star, errors = found.blend
+    assert (found.beside, len(found.stars)) == (True, 2)
+    assert (np.abs(star - STAR) < 3.5 * errors).all()
+    assert abs(found.f_b.value - STAR[0]) < 3.5 * found.f_b.error < 500
+    for moment, offset in zip(found.moment, STAR[1:], strict=True):
+        assert abs(moment.value - STAR[0] * offset) < 3.5 * moment.error < 2000
+    assert found.dipole > 10
+
+
+def test_the_offsets_error_includes_that_of_the_sources_position():
+    assert evidence_of([STAR], source_err=0.5).blend[1][1:] == pytest.approx([0.5, 0.5], rel=0.02)
+
+
+def test_light_on_the_source_has_no_offset_and_no_dipole():
+    found = evidence_of([(6000, 0, 0)])
+    star, errors = found.blend
+    assert (found.beside, found.point_sigmas > 10, found.dipole < 3.5) == (False, True, True)
+    assert (np.abs(star - (6000, 0, 0)) < 3.5 * errors).all()
+
+
+def test_noise_alone_seldom_shows_a_blend_and_its_tension_is_a_standard_normal():
+    found = [evidence_of([], seed) for seed in range(25)]
+    assert sum(one.blend is not None for one in found) <= 1
+    assert np.sqrt(np.mean([one.point_sigmas**2 for one in found])) == pytest.approx(1, abs=0.35)
+
+
+def test_a_second_band_is_fitted_with_the_first_bands_stars_though_they_are_too_faint_in_it():
+    first = evidence_of([STAR])
+    fitter = SceneFitter(view_of([(250, *STAR[1:])], 1), outer=NO_STARS, inner=NO_STARS, confusion=0.0)
+    scene = follow(fitter, first, flux_ratio=0.5).without_point
+    assert scene.stars[0, 1:] == pytest.approx(STAR[1:], abs=0.1)
+    assert scene.stars[0, 0] == pytest.approx(250, abs=3 * scene.errors[0, 0])
+
+
+def test_light_of_the_sources_colour_differs_from_it_by_its_error():
+    fluxes = np.random.default_rng(0).normal((5000, 2000), (200, 150), (500, 2))
+    pulls = [colour_difference(Measure(i, 200), Measure(v, 150), source_ratio=0.4).sigmas for i, v in fluxes]
+    assert (np.mean(pulls), np.std(pulls)) == pytest.approx((0, 1), abs=0.12)
+    assert colour_difference(Measure(5000, 200), Measure(0, 150), source_ratio=0.4).value == -1
+
+
+@pytest.mark.parametrize("stars", [[], [STAR]], ids=["alone", "beside a star"])
+def test_the_scan_finds_the_true_source_flux_whichever_model_made_b(stars):
+    ranges = []
+    for f_s in (0.6 * F_S, F_S, 1.5 * F_S):
+        resolution = resolve(view_of([*stars, (F_S - f_s, 0, 0)]), NO_STARS, confusion=0.0)
+        scan = scan_source_flux(resolution, f_s=f_s, light=F_S + sum(star[0] for star in stars))
+        assert 0.9 * F_S < scan.low < F_S < scan.high < 1.1 * F_S
+        assert scan.high - scan.low == pytest.approx(6 * resolution.with_point.point_err, rel=0.25)
+        ranges.append((scan.low, scan.high))
+    assert np.ptp(ranges, axis=0).max() < 0.01 * F_S
+
+
+def test_an_image_too_noisy_to_tell_allows_any_source_flux_down_to_nothing():
+    scan = scan_source_flux(resolve(view_of([], sigma=3000), NO_STARS, confusion=0.0), f_s=F_S, light=F_S)
+    assert (scan.low, scan.high > 3 * F_S, scan.f_s.min()) == (0, True, 0)
+
+
+def mountain(offset):
+    errors = np.ones(SHAPE)
+    b, s = 50 + light([(6000, *offset)]), light([(F_S, 0, 0)])
+    b[21, 21] = np.nan
+    image, error = shadowed_mountain(BlendImages(b=b, s=s, b_err=3 * errors, s_err=errors), SOURCE, fwhm=FWHM)
+    return image - 50, error
+
+
+def test_a_blend_on_the_source_leaves_no_mountain():
+    image, error = mountain((0, 0))
+    assert np.nanmax(np.abs(image)) < 1e-6
+    assert error == pytest.approx(math.hypot(3, 0.6))
+
+
+def test_the_mountain_is_lit_on_the_blends_side_and_shadowed_on_the_other():
+    image, _ = mountain((0.5, 0))
+    (_, peak), (_, pit) = (np.unravel_index(find(image), SHAPE) for find in (np.nanargmax, np.nanargmin))
+    assert pit < SOURCE[0] < peak
+    assert -np.nanmin(image) == pytest.approx(np.nanmax(image), rel=0.35)

@@ -1,0 +1,76 @@
+"""The stars and the PSF of a crowded image, and the confusion of the stars that are too faint to list."""
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+from lensblend.errors import StageError
+from lensblend.photometry.confusion import confusion_power
+from lensblend.photometry.field import Picture, fit_field, fit_known_stars
+from lensblend.photometry.psf import centroid_of, fwhm_of, resized
+from lensblend.simulation import Psf, render, star_field
+from lensblend.simulation.rendering import expose
+
+PSF, SHAPE, MIDDLE = Psf(3.0, elongation=1.15, angle=0.7), (128, 128), (64.0, 64.0)
+
+
+def picture_of(expected):
+    frame = expose(expected, np.random.default_rng(0), gain=2.0, read_noise=6.0, saturation=60_000.0)
+    return Picture(frame.image - 500.0, frame.noise.variance(expected), frame.mask == 0)
+
+
+def assert_true_psf(found, psf):
+    """Its core holds the right share of the light, which sets the scale of every flux."""
+    true, core = psf.image((21, 21), 10 + centroid_of(found)), np.s_[5:16, 5:16]
+    assert np.abs(centroid_of(found)).max() < 0.3
+    assert fwhm_of(found) == pytest.approx(psf.fwhm, rel=0.06)  # unresolved pairs broaden it
+    assert resized(found, 10)[core].sum() == pytest.approx(true[core].sum(), rel=0.025)
+    np.testing.assert_allclose(resized(found, 10), true, atol=0.1 * true.max())
+
+
+def bright_stars(truth, field):
+    """For stars that are bright and apart from their like: the true flux, and the nearest fitted star."""
+    rivals = truth.positions[truth.flux > 2000]
+    apart = KDTree(rivals).query(truth.positions, 2)[0][:, 1] > 6
+    chosen = apart & (truth.flux > 8000) & (truth.flux < 4e5) & (np.abs(truth.positions - 64) < 56).all(1)
+    assert chosen.sum() >= 5
+    return truth.flux[chosen], *KDTree(field.xy + centroid_of(field.psf)).query(truth.positions[chosen])
+
+
+@pytest.mark.parametrize("density", [0.3, 1.0])
+def test_the_psf_and_the_stars_are_found_with_no_isolated_star_to_start_from(density):
+    truth = star_field(PSF, seed=1, density=density)
+    field = fit_field(picture_of(truth.expected), fwhm=3.4, position=MIDDLE)
+    assert_true_psf(field.psf, PSF)
+    flux, distance, index = bright_stars(truth, field)
+    assert np.median(distance) < 0.08
+    assert np.median(field.flux[index] / flux) == pytest.approx(1, abs=0.03)
+
+
+def test_a_saturated_star_does_not_spoil_the_psf():
+    expected = star_field(PSF, seed=1).expected + 6e6 * PSF.image(SHAPE, (95.3, 90.6))
+    assert_true_psf(fit_field(picture_of(expected), fwhm=3.0, position=MIDDLE).psf, PSF)
+
+
+def test_known_stars_are_measured_in_their_order_in_other_seeing():
+    other = Psf(3.8)
+    truth = star_field(other, seed=1, scale=0.6)
+    known = (truth.flux > 300) & (np.abs(truth.positions - 63.5) < 64).all(1)
+    field = fit_known_stars(picture_of(truth.expected), truth.positions[known], fwhm=3.5, position=MIDDLE)
+    assert_true_psf(field.psf, other)
+    bright = truth.flux[known] > 5000
+    assert np.median(np.abs(field.flux / truth.flux[known] - 1)[bright]) < 0.04
+
+
+def test_an_empty_sky_is_refused_with_advice():
+    with pytest.raises(StageError, match="no star"):
+        fit_field(picture_of(np.full((64, 64), 500.0)), fwhm=3.0, position=(32, 32))
+
+
+@pytest.mark.parametrize("each", [0, 200, 600])
+def test_confusion_is_the_sum_of_the_unlisted_stars_squared_fluxes_without_the_photon_noise(each):
+    rng, shape = np.random.default_rng(0), (200, 200)
+    faint, listed, flux = rng.uniform(-5, 205, (8820, 2)), rng.uniform(0, 200, (30, 2)), np.full(30, 2e4)
+    expected = 500 + render(shape, faint, np.full(len(faint), each), PSF) + render(shape, listed, flux, PSF)
+    found = confusion_power(picture_of(expected), PSF.image((33, 33), (16, 16)), listed, flux, source=(100, 100))
+    assert found == pytest.approx(0.2 * each**2, rel=0.25, abs=500)

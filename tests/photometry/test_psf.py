@@ -1,0 +1,56 @@
+"""Stars placed between pixels, against the profile evaluated there."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lensblend.arrays import Box
+from lensblend.photometry.psf import centroid_of, fwhm_of, moffat, render, shape_modes, star_in, stars_and_slopes
+from lensblend.simulation import Psf
+
+PSF, SHAPE = Psf(3.5, elongation=1.2, angle=0.5), (36, 44)
+STAMP = PSF.image((41, 41), (20, 20))
+places = st.tuples(st.floats(16, 24), st.floats(16, 20))
+
+
+@given(places)
+def test_a_shifted_star_has_the_true_profile_and_keeps_its_flux(place):
+    found, true = star_in(STAMP, place, Box.of(SHAPE)), PSF.image(SHAPE, place)
+    np.testing.assert_allclose(found, true, atol=0.004 * true.max())
+    assert star_in(STAMP, place, Box.around(place, 30)).sum() == pytest.approx(STAMP.sum(), rel=1e-6)
+
+
+@given(places)
+def test_the_slopes_are_those_of_the_true_profile(place):
+    _, *slopes = stars_and_slopes(STAMP, np.array([place]), np.arange(SHAPE[1]), np.arange(SHAPE[0]))
+    for (slope,), step in zip(slopes, 1e-4 * np.eye(2), strict=True):
+        true = (PSF.image(SHAPE, place + step) - PSF.image(SHAPE, place - step)) / 2e-4
+        np.testing.assert_allclose(slope, true, atol=0.04 * true.max())
+
+
+def test_a_field_is_the_sum_of_its_stars_with_the_wings_of_those_beyond_the_edge():
+    rng = np.random.default_rng(0)
+    xy, flux = np.vstack([rng.uniform(-6, 48, (30, 2)), (-500, 10)]), rng.uniform(1, 2, 31)
+    plain = sum(one * star_in(STAMP, place, Box.of(SHAPE)) for place, one in zip(xy, flux, strict=True))
+    np.testing.assert_allclose(render(STAMP, xy, flux, SHAPE), plain, atol=1e-5)
+
+
+@given(st.floats(2.5, 9), st.floats(1, 1.3), st.floats(0, 3))
+def test_the_fwhm_is_the_geometric_mean_of_the_two_axes(fwhm, elongation, angle):
+    assert fwhm_of(Psf(fwhm, elongation, angle).image((51, 51), (25, 25))) == pytest.approx(fwhm, rel=0.025)
+
+
+def test_the_first_guess_has_unit_flux_and_the_width_asked_for():
+    assert (moffat(4.0, 20).sum(), fwhm_of(moffat(4.0, 20))) == pytest.approx((1, 4), rel=0.01)
+
+
+def test_the_centroid_is_counted_from_the_middle_pixel():
+    assert centroid_of(PSF.image((41, 41), (20.4, 19.3))) == pytest.approx([0.4, -0.7], abs=0.01)
+
+
+def test_a_change_of_shape_mimics_neither_another_flux_nor_another_place():
+    modes = shape_modes(STAMP, PSF.fwhm)
+    for other in (STAMP, *np.gradient(STAMP)):
+        cosines = np.tensordot(modes, other, 2) / np.linalg.norm(modes, axis=(1, 2)) / np.linalg.norm(other)
+        assert np.abs(cosines).max() < 0.02

@@ -1,0 +1,100 @@
+"""The fit of a few stars around the source, and the photometry of that group on single frames."""
+
+import numpy as np
+import pytest
+
+from lensblend.arrays import Box
+from lensblend.errors import StageError
+from lensblend.photometry.crowded import crowded_flux, make_group
+from lensblend.photometry.resolve import resolve
+from lensblend.photometry.scene import SceneFitter
+from lensblend.simulation import Psf
+from views import FWHM, NO_STARS, SOURCE, light, view_of
+
+NEIGHBOUR = (6000.0, 2.4, -1.5)
+
+
+@pytest.mark.parametrize(
+    "noise", [{}, {"smoothing": 1.0}, {"confusion": 3e3}], ids=["white", "correlated", "with confusion"]
+)
+def test_the_errors_of_a_star_and_of_the_point_are_their_scatter(noise):
+    stars, pulls = np.array([NEIGHBOUR]), []
+    for seed in range(60):
+        view = view_of([NEIGHBOUR, (2000, 0, 0)], seed, **noise)
+        fitter = SceneFitter(view, outer=NO_STARS, inner=stars, confusion=noise.get("confusion", 0.0))
+        scene = fitter.fit(stars * (0.8, 1.1, 0.9), point=None)
+        total, error = scene.light_within(FWHM)
+        misses = np.r_[scene.point - 2000, scene.stars[0] - NEIGHBOUR, total - 8000]
+        pulls.append(misses / np.r_[scene.point_err, scene.errors[0], error])
+    assert np.mean(pulls, 0) == pytest.approx(0, abs=0.45)
+    assert np.std(pulls, 0) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    "stars",
+    [[], [NEIGHBOUR], [(9000, -1.3, 0.9)], [NEIGHBOUR, (4000, -2.0, -2.2)], [NEIGHBOUR, (9000, -3, 4.5)]],
+    ids=["none", "one", "within half the FWHM", "two", "one beyond the blend"],
+)
+def test_as_many_stars_are_found_as_there_are(stars):
+    resolution = resolve(view_of(stars), NO_STARS, confusion=0.0)
+    found, true = resolution.best(FWHM), np.reshape(stars, (-1, 3))
+    assert len(found.stars) == len(true)
+    order = np.argsort(-found.stars[:, 1])
+    assert (np.abs(found.stars[order] - true) < 4 * found.errors[order]).all()
+    assert abs(resolution.point_sigmas) < 3
+    assert resolution.excess < 1.15
+
+
+@pytest.mark.parametrize("point", [-3000, 3000])
+def test_a_point_on_the_source_is_measured_beside_a_star(point):
+    resolution = resolve(view_of([NEIGHBOUR, (point, 0, 0)]), NO_STARS, confusion=0.0)
+    assert resolution.point_sigmas * np.sign(point) > 5
+    assert resolution.with_point.point == pytest.approx(point, abs=3.5 * resolution.with_point.point_err)
+
+
+def test_a_sloping_sky_a_masked_pixel_and_a_bright_known_star_leave_the_blend_alone():
+    bright = (2e5, -8.0, 3.0)
+    view = view_of([NEIGHBOUR, bright])
+    view.image[:] += 300 + 4 * np.arange(view.image.shape[1])
+    view.image[19, 22] = np.nan
+    total, error = resolve(view, np.array([bright]) * (1.05, 1, 1), confusion=0.0).best(FWHM).light_within(FWHM)
+    assert abs(total - NEIGHBOUR[0]) < 3 * error < 1000
+
+
+def test_a_source_under_a_mask_is_refused():
+    view = view_of([NEIGHBOUR])
+    view.image[16:25, 16:25] = np.nan
+    with pytest.raises(StageError, match="masked"):
+        resolve(view, NO_STARS, confusion=0.0)
+
+
+OTHERS = [NEIGHBOUR, (3e4, -5.0, 3.0), (5e4, 9.0, 4.0)]
+
+
+@pytest.fixture(scope="module")
+def group():
+    resolution = resolve(view_of([(2e4, 0, 0), *OTHERS], sigma=1.0), np.array(OTHERS[1:]), confusion=0.0)
+    return make_group(resolution, SOURCE, blend_radius=FWHM, reach=20)
+
+
+def measured(group, fwhm, source, rng=None):
+    psf, box = Psf(fwhm), Box.around(SOURCE, 14)
+    image = box.cut(light([(source, 0, 0), *OTHERS], psf))
+    variance = 300 + 0.5 * image
+    image = image + rng.normal(size=box.shape) * np.sqrt(variance) if rng else image
+    return crowded_flux(image, variance, box, psf.image((45, 45), (22, 22)), group, fwhm=fwhm)
+
+
+def test_each_frame_is_fitted_with_its_own_psf_and_neighbours_do_not_leak_in(group):
+    """photutils caches a group's model by the name of its class, and so may reuse the first frame's PSF."""
+    for fwhm, source in [(3.0, 2e4), (5.0, 2e4), (3.5, 2e5)]:
+        found, total = measured(group, fwhm, source), source + NEIGHBOUR[0]
+        assert found.flux == pytest.approx(total, rel=0.005)
+        assert found.centroid == pytest.approx(np.multiply(NEIGHBOUR[1:], NEIGHBOUR[0] / total), abs=0.02)
+
+
+def test_the_crowded_flux_and_centroid_scatter_by_their_errors(group):
+    rng = np.random.default_rng(0)
+    found = [measured(group, 4.0, 2e4, rng) for _ in range(40)]
+    assert np.std([one.flux for one in found]) == pytest.approx(found[0].error, rel=0.35)
+    assert np.std([one.centroid for one in found], 0).mean() == pytest.approx(found[0].centroid_err, rel=0.3)
