@@ -41,11 +41,9 @@ def test_a_residual_beyond_its_panel_is_shown_at_the_edge(contents, vary):
     assert sum(len(one.x) for one in marks(residuals, Points)) == 100
 
 
-def test_a_model_with_no_curve_has_its_baseline_shaded(contents, vary):
+def test_a_source_fractions_baseline_is_shaded(contents):
     points = contents.points(contents.first_band)
-    magnification = {point.name: 1.0 if point in points[-3:] else 2.0 for point in contents.measured.points}
-    event = vary.models(contents, ["half", "all"], model={"curve": None, "magnification": magnification})
-    flux = light_curve(event, contents.first_band).panels[0]
+    flux = light_curve(replace(contents, baselines=[(points[-3].hjd, points[-1].hjd)]), contents.first_band).panels[0]
     (span,) = marks(flux, Span)
     assert span.limits == tuple(marks(flux, Points)[0].x[[-3, -1]])
 

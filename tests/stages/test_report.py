@@ -91,6 +91,14 @@ def test_the_source_is_where_results_json_puts_it_in_a_window_too(context):
     assert gather(context.workspace, context.settings).source == pytest.approx((target["x"] + 3, target["y"] + 2))
 
 
+def test_a_baseline_is_shown_once_and_with_its_dates_in_full(context):
+    text = """
+        models.half = { source_fraction = 0.5, baseline = [560, 540] }
+        models.all = { source_fraction = 1.0, baseline = [2460540, 2460560] }
+    """
+    assert gather(context.workspace, parse_settings(text, Path("event.toml"))).baselines == [(2460540, 2460560)]
+
+
 def test_the_listed_settings_read_back_as_the_same_but_name_no_folder():
     text = """
         frames = "/home/someone/frames"

@@ -55,6 +55,7 @@ class Contents:
     pixel_scale: float | None  # arcseconds
     bearings: tuple[float, float] | None  # of north and east, in degrees anticlockwise from up
     direction: tuple[float, float] | None  # the field's RA and Dec, degrees
+    baselines: list[tuple[float, float]]  # the HJDs between which source fractions take A to be 1
     measured: Measured
     modelled: Modelled
     imaged: Imaged

@@ -40,8 +40,8 @@ def light_curve(contents: Contents, band: str, *, residuals: bool = True) -> Cha
         assert model.curve is not None
         flux = model.bands[band].f_s * np.array(model.curve.magnification[band]) + model.bands[band].f_b
         lines.append(Line(np.array(model.curve.hjd) - epoch, flux, styles[name], name))
-    behind: list[Mark] = [*lines, *_baselines(contents, band, epoch)]
-    panels = [_flux_panel(band, [series.points for series in everyone], behind)]
+    spans = [Span((first - epoch, last - epoch), "taken as the baseline") for first, last in contents.baselines]
+    panels = [_flux_panel(band, [series.points for series in everyone], [*lines, *spans])]
     if residuals:
         panels += [_residual_panel(contents, band, name, everyone) for name in curves]
     label = f"HJD − {epoch} (days)" if epoch else "Time (days)"
@@ -63,16 +63,6 @@ def peak_dates(chart: Chart) -> Limits | None:
     if len(bright) < 8 or not 0 < np.ptp(bright) < np.ptp(chart.x_limits) / 20:
         return None
     return _padded(bright, 0.5)
-
-
-def _baselines(contents: Contents, band: str, epoch: float) -> list[Span]:
-    """The dates on which models with no curve take A to be 1."""
-    spans = set()
-    for model in contents.modelled.models.values():
-        dates = [point.hjd - epoch for point in contents.points(band) if model.magnification.get(point.name) == 1]
-        if dates and not model.curve:
-            spans.add((min(dates), max(dates)))
-    return [Span(limits, "taken as the baseline") for limits in sorted(spans)]
 
 
 def _own_series(contents: Contents, band: str, models: list[str]) -> Iterator[_Series]:

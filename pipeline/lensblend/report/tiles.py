@@ -32,7 +32,7 @@ class BandTiles:
 
     def named_blend(self, model: str) -> Tile:
         found = self.contents.diagnosed.models[model]
-        verdict = found.verdict
+        verdict: str = found.verdict
         if words.standing(found) != "untested":
             verdict += f"; {words.consequence(found)}, {number(found.tension, '.1f')}σ"
         return self._tile(f"B: {model}", verdict, self.pictures.models[model].images[self._estimate(model)])

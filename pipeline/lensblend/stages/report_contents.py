@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from lensblend.arrays import Array, Box, Position
+from lensblend.lensing.dates import missing_offset
 from lensblend.records.diagnose import Diagnosed
 from lensblend.records.images import Imaged
 from lensblend.records.ingest import Ingested
@@ -22,6 +23,7 @@ from lensblend.report.contents import BandPictures, BlendPictures, Contents, Fra
 from lensblend.report.stretch import finite_median, sky_level
 from lensblend.settings.schema import Settings
 from lensblend.stages.fits_files import read_image
+from lensblend.stages.model_job import date_span
 from lensblend.stages.report_provenance import settings_text, versions
 from lensblend.stages.stacking import Band
 from lensblend.workspace import Workspace
@@ -59,6 +61,7 @@ def gather(workspace: Workspace, settings: Settings) -> Contents:
         pixel_scale=pixel_scale(grid.wcs or {}),
         bearings=bearings(grid.wcs or {}),
         direction=None if read.ra is None or read.dec is None else (read.ra, read.dec),
+        baselines=_baselines(settings, measured),
         measured=measured,
         modelled=workspace.record("model", Modelled),
         imaged=imaged,
@@ -71,6 +74,14 @@ def gather(workspace: Workspace, settings: Settings) -> Contents:
         settings=settings_text(settings),
         versions=versions(),
     )
+
+
+def _baselines(settings: Settings, measured: Measured) -> list[tuple[float, float]]:
+    def in_full(date: float) -> float:
+        return date + missing_offset(np.array([date]), date_span(measured))
+
+    given = [list(map(in_full, model.baseline)) for model in settings.models.values() if model.baseline]
+    return sorted({(min(dates), max(dates)) for dates in given})
 
 
 def _field_stars(bands: list[Band], fwhm: float) -> Array:
