@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensblend.arrays import Array, Position, robust_sigma
+from lensblend.arrays import Array, robust_sigma
 from lensblend.fourier import convolve
-from lensblend.masks import distance_from, grow
+from lensblend.masks import grow
 from lensblend.photometry.psf import resized
 from lensblend.subtraction.cutout import Cutout
 
 _CLIP = 4.5
 _PSF_ERROR = 0.03  # of the source's light in a pixel: a residual within it is no outlier
+_SKY_ERROR = 0.05  # of a pixel's noise: how far the sky under the star may differ from that around it
 
 
 @dataclass(frozen=True)
@@ -24,39 +25,45 @@ class DifferenceFlux:
     clipped: Array  # the pixels left out as outliers
 
 
+def psf_error_at(fwhm: float) -> float:
+    """The share by which a pixel may miss the PSF. It grows where stars are too sharp to interpolate well."""
+    return _PSF_ERROR * max(1.0, 2.8 / fwhm) ** 3
+
+
 def frame_psf(psf: Array, kernel: Array) -> Array:
     """A frame's PSF from the reference's. It sums to the frame's flux scale, so fluxes come in the reference's unit."""
     return convolve(resized(psf, max(psf.shape[-1], len(kernel)) // 2), kernel)
 
 
-def local_sky(cutout: Cutout, source: Position, *, fwhm: float) -> float:
-    """What the kernel's smooth background missed around the source."""
-    pulls = cutout.difference / np.sqrt(cutout.variance)
-    around = np.isfinite(pulls) & (distance_from(cutout.box.local(source), pulls.shape) > 2.5 * fwhm)
-    if around.sum() < 50:
+def local_sky(cutout: Cutout, star: Array, *, flux: float) -> float:
+    """What the kernel's smooth background missed around a star: the median row, since bright stars streak some."""
+    light = np.abs(cutout.stars) + abs(flux) * star
+    variance, residual = cutout.variance + (_PSF_ERROR * light) ** 2, cutout.difference - flux * star
+    weights = ((residual**2 < 36 * variance) & (star < 0.02 * star.max())) / variance
+    rows = weights.any(axis=1)
+    if rows.sum() < 5:
         return 0.0
-    around &= np.abs(pulls - np.median(pulls[around])) <= 4 * robust_sigma(pulls[around])
-    return float(np.average(cutout.difference[around], weights=1 / cutout.variance[around]))
+    return float(np.median((weights * np.nan_to_num(residual)).sum(1)[rows] / weights.sum(1)[rows]))
 
 
-def difference_flux(cutout: Cutout, star: Array, *, sky: float = 0.0) -> DifferenceFlux:
+def difference_flux(cutout: Cutout, star: Array, *, sky: float = 0.0, psf_error: float = _PSF_ERROR) -> DifferenceFlux:
     """The flux of `star`, a unit star on the cutout's pixels. The variance follows the model, not the noisy data."""
     seen = np.isfinite(cutout.difference)
     data, clipped = np.where(seen, cutout.difference - sky, 0), np.zeros_like(seen)
-    flux = 0.0
+    flux, sky_prior = 0.0, 1 / (_SKY_ERROR**2 * np.median(cutout.variance))
     for step in range(4):
         variance = np.maximum(cutout.variance + cutout.slope * flux * star, 0.2 * cutout.variance)
         weights = (seen & ~clipped) / variance
-        information = (weights * star**2).sum()
+        response = weights * (star - (weights * star).sum() / (weights.sum() + sky_prior))
+        information = (response * star).sum()
         if not information > 0:
             return DifferenceFlux(np.nan, np.nan, np.nan, clipped)
-        flux = float((weights * star * data).sum() / information)
-        allowed = variance + _PSF_ERROR**2 * ((flux * star) ** 2 + cutout.stars**2)
+        flux = float((response * data).sum() / information)
+        allowed = variance + psf_error**2 * ((flux * star) ** 2 + cutout.stars**2)
         pulls = (data - flux * star) / np.sqrt(allowed) * seen
         if step in (1, 2):
             # One bad pixel pulls the fit and so all the others: only those that stand out from the rest go.
             clipped = grow(np.abs(pulls) > _CLIP * max(1.0, robust_sigma(pulls[star > 0.1 * star.max()])), 1) & seen
     core = (star > 0.1 * star.max()) & seen & ~clipped
-    return DifferenceFlux(
-        flux, float(information**-0.5), float(np.mean(pulls[core] ** 2)) if core.any() else np.nan, clipped
-    )
+    error = float(np.sqrt((response**2 * variance).sum()) / information)
+    return DifferenceFlux(flux, error, float(np.mean(pulls[core] ** 2)) if core.any() else np.nan, clipped)

@@ -8,7 +8,8 @@ import numpy as np
 
 from lensblend.arrays import Array
 
-_FAINT = 60.0  # below this S/N, a star's scatter is taken as noise and not as a share of its flux
+_FAINT = 250.0  # stars below this S/N set the factor, and those above it the share
+_SKY_ERROR = 0.1  # of a pixel's noise. These stars get no sky from their surroundings, so theirs is freer
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,12 @@ class ErrorModel:
 def check_star_fluxes(difference: Array, variance: Array, stars: Array) -> tuple[Array, Array]:
     """The flux and photon error in each stamp of a difference (the first axis), NaN where its core is masked."""
     seen = np.isfinite(difference + variance)
-    weights = np.where(seen, stars / variance, 0)
-    information = (weights * stars).sum((1, 2))
+    weights = np.where(seen, 1 / variance, 0)
+    sky_prior = 1 / (_SKY_ERROR**2 * np.median(variance, axis=(1, 2)))
+    response = weights * (stars - ((weights * stars).sum((1, 2)) / (weights.sum((1, 2)) + sky_prior))[:, None, None])
     whole = (seen * stars**2).sum((1, 2)) > 0.98 * (stars**2).sum((1, 2))
-    information = np.where(whole, information, np.nan)
-    return (weights * np.nan_to_num(difference)).sum((1, 2)) / information, information**-0.5
+    response /= np.where(whole, (response * stars).sum((1, 2)), np.nan)[:, None, None]
+    return (response * np.nan_to_num(difference)).sum((1, 2)), np.sqrt((response**2 * variance).sum((1, 2)))
 
 
 def fit_error_model(changes: Array, errors: Array, flux: Array) -> ErrorModel:
@@ -43,13 +45,16 @@ def fit_error_model(changes: Array, errors: Array, flux: Array) -> ErrorModel:
     misses = (changes - mean) * np.sqrt(count / (count - 1))
 
     def scatter(model: ErrorModel, stars: Array) -> float:
-        """The typical star's rms pull: a few of them are variables."""
+        """The rms pull of a quiet star: some of them are variables, and of bright giants many."""
         pulls = (misses / model(errors, flux))[:, stars]
-        return float(np.median(np.sqrt(np.nanmean(np.minimum(pulls**2, 36), 0))))
+        return float(np.percentile(np.sqrt(np.nanmean(np.minimum(pulls**2, 36), 0)), 38))
 
     faint = flux < _FAINT * np.nanmedian(errors, 0)
-    factor = max(1.0, scatter(ErrorModel(), faint)) if faint.any() else 1.0
-    for share in np.append(0, np.geomspace(2e-4, 0.1, 60)):
-        if faint.all() or scatter(ErrorModel(factor, share), ~faint) <= 1:
-            break
+    factor, share = 1.0, 0.0
+    for _ in range(2):
+        if faint.any():
+            factor = max(1.0, factor * scatter(ErrorModel(factor, share), faint))
+        for share in np.append(0, np.geomspace(2e-4, 0.1, 60)):
+            if faint.all() or scatter(ErrorModel(factor, share), ~faint) <= 1:
+                break
     return ErrorModel(factor, float(share))

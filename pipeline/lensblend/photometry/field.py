@@ -130,6 +130,9 @@ def _step(picture: Picture, field: Field, *, prune: bool) -> Field:
 
 
 def _with_psf(picture: Picture, field: Field, position: Position) -> Field:
-    stars, fwhm = np.c_[field.flux, field.xy], fwhm_of(field.psf)
-    psf, sky = fit_psf(picture.image, picture.variance, picture.good, stars, fwhm=fwhm, position=position)
+    """Faint stars are often pairs, which would widen the PSF, so only the bright ones give its shape."""
+    bright = field.flux >= np.sort(field.flux)[-min(len(field.flux), max(8, len(field.flux) // 20))]
+    image = picture.image - render(field.psf, field.xy[~bright], field.flux[~bright], picture.image.shape)
+    stars = np.c_[field.flux, field.xy][bright]
+    psf, sky = fit_psf(image, picture.variance, picture.good, stars, fwhm=fwhm_of(field.psf), position=position)
     return Field(field.xy, field.flux * psf.sum(), sky, psf / psf.sum())

@@ -79,11 +79,12 @@ def refine(cutouts: Sequence[Cutout], psf: Array, start: Position, *, start_err:
             break
     covariance = np.linalg.inv(normal) * max(1.0, chi2 / max(count, 1))
     spread = np.linalg.cholesky(covariance[shapes, shapes] + _SHAPE_FLOOR**2 * np.eye(len(modes)))
+    refined = psf + np.tensordot(values[shapes], modes, 1)
     return Source(
         position=(float(start[0] + values[0]), float(start[1] + values[1])),
         position_err=float(np.sqrt(np.trace(covariance[:2, :2]) / 2)),
-        psf=psf + np.tensordot(values[shapes], modes, 1),
-        psf_errors=np.tensordot(spread.T, modes, 1),
+        psf=refined / refined.sum(),
+        psf_errors=np.tensordot(spread.T, modes, 1) / refined.sum(),
         blemish=np.tensordot(values[shapes.stop :], blemishes, 1),
     )
 

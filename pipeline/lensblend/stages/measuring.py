@@ -9,7 +9,7 @@ import numpy as np
 
 from lensblend.arrays import Array, Box, Position
 from lensblend.photometry.crowded import CrowdedFlux, Group, crowded_flux
-from lensblend.photometry.difference import difference_flux, frame_psf, local_sky
+from lensblend.photometry.difference import difference_flux, frame_psf, local_sky, psf_error_at
 from lensblend.photometry.errors import check_star_fluxes
 from lensblend.photometry.psf import centroid_of, fwhm_of, resized, star_in, stars_at
 from lensblend.photometry.source import Source
@@ -21,9 +21,10 @@ from lensblend.workspace import Workspace
 
 _CORE = 0.4  # of the PSF's peak
 _POOR_FIT = 3.0  # χ² for each pixel
-_SKY_RADIUS = 8.0  # in FWHM
+_FIT_RADIUS = 2.6  # in FWHM
+_SKY_REACH = (18.0, 4.0)  # beyond that, along the rows and across them
 _FLAG_OF = {
-    Defect.NO_DATA: Flag.CORE_OFF_FRAME,
+    Defect.NO_DATA: Flag.CORE_NO_DATA,
     Defect.SATURATED: Flag.CORE_SATURATED,
     Defect.BAD_PIXEL: Flag.CORE_BAD_PIXEL,
     Defect.COSMIC_RAY: Flag.CORE_COSMIC_RAY,
@@ -59,14 +60,16 @@ def measure(job: Job) -> Measurement | None:
     position, kernel = job.source.position, frame.kernel.at(job.source.position) / job.frame.scaled.scale
     psf, blemish = frame_psf(np.array([job.source.psf, job.source.blemish]), kernel)
     fwhm = fwhm_of(psf)
-    sky = local_sky(frame.cutout(Box.around(position, math.ceil(_SKY_RADIUS * fwhm))), position, fwhm=fwhm)
-    box = Box.around(position, math.ceil(3.5 * fwhm))
+    box = Box.around(position, math.ceil(_FIT_RADIUS * fwhm))
     cutout, star = frame.cutout(box), star_in(psf, position, box)
     if (np.isfinite(cutout.difference) * star**2).sum() < 0.03 * (star**2).sum():
         return None
-    fit = difference_flux(
-        replace(cutout, difference=cutout.difference - star_in(blemish, position, box)), star, sky=sky
-    )
+    cleaned = replace(cutout, difference=cutout.difference - star_in(blemish, position, box))
+    along, across = (math.ceil(reach * fwhm) for reach in _SKY_REACH)
+    strip = Box(box.x0 - along, box.y0 - across, box.x1 + along, box.y1 + across)
+    rough = difference_flux(cleaned, star).flux
+    sky = local_sky(frame.cutout(strip), star_in(psf, position, strip), flux=rough)
+    fit = difference_flux(cleaned, star, sky=sky, psf_error=psf_error_at(fwhm))
     if not np.isfinite(fit.flux):
         return None
 
@@ -90,9 +93,9 @@ def measure(job: Job) -> Measurement | None:
 
 
 def _check(job: Job, frame: SubtractedFrame, psf: Array, fwhm: float) -> tuple[Array, Array]:
-    radius, scale = math.ceil(1.8 * fwhm), job.frame.scaled.scale
+    radius, scale = math.ceil(_FIT_RADIUS * fwhm), job.frame.scaled.scale
     difference, model = frame.stamps(job.check_stars, radius)
     centres, offsets = job.check_stars.round().astype(int), np.arange(-radius, radius + 1)
     floor, slope = (term[:, None, None] for term in frame.frame.noise.terms_at(*centres.T))
     stars = stars_at(resized(psf, radius + 6), job.check_stars - centres, offsets, offsets)
-    return check_star_fluxes(difference / scale, np.maximum(floor + slope * model, 0.25 * floor) / scale**2, stars)
+    return check_star_fluxes(difference / scale, np.fmax(floor + slope * model, 0.25 * floor) / scale**2, stars)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,6 +85,8 @@ def survey_band(
         resolved = first.resolved
     seeing = float(np.median([frame.registered.fwhm for frame in frames]))
     source, varies = _find_source(workspace, frames, field, target, seeing, first)
+    # The refined PSF has other wings, so the same star has another flux in it.
+    field = replace(field, flux=field.flux * (field.psf * source.psf).sum() / (source.psf**2).sum())
     place = box.local(source.position)
     confusion = confusion_power(picture, source.psf, field.xy[resolved], field.flux[resolved], source=place)
     neighbourhood = Neighbourhood(source, field.xy + corner, field.flux, resolved, confusion)

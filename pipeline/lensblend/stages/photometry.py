@@ -25,7 +25,8 @@ from lensblend.stages.measuring import Job, Measurement, measure
 from lensblend.stages.neighbourhood import Neighbourhood, Survey, survey_band
 from lensblend.storage import fingerprint
 
-_CHECK_STARS = 40
+_CHECK_STARS = 50
+_POOR_SUBTRACTION = 0.2  # the share of its pixels that a kernel fit may reject, beyond the band's usual share
 
 
 def inputs(settings: Settings) -> dict[str, object]:
@@ -110,6 +111,12 @@ def _measure_band(
     if not measured:
         raise StageError(f"The source is masked or off the frame in all of band {frames[0].band}. Check [target].")
 
+    limit = _POOR_SUBTRACTION + float(np.median([frame.subtracted.rejected for frame in frames]))
+    measured = [
+        (frame, replace(result, flag=result.flag | Flag.POOR_SUBTRACTION * (frame.subtracted.rejected > limit)))
+        for frame, result in measured
+    ]
+
     def column(name: str) -> Array:
         return np.array([getattr(result, name) for _, result in measured])
 
@@ -117,7 +124,7 @@ def _measure_band(
     crowded, crowded_err = np.array([(result.crowded.flux, result.crowded.error) for _, result in measured]).T
     good = (column("flag") == 0) if (column("flag") == 0).any() else np.ones(len(measured), bool)
     zero = zero_point(delta[good], crowded[good], crowded_err[good], seeing=fwhm[good] - fwhm_of(near.source.psf))
-    model = fit_error_model(column("check_fluxes"), column("check_errors"), near.flux[checks])
+    model = fit_error_model(column("check_fluxes")[good], column("check_errors")[good], near.flux[checks])
     flux, kernel_error = delta + zero.value, np.array([frame.subtracted.flux_error for frame, _ in measured])
     errors = np.hypot(model(photon, flux), kernel_error * flux)
 
