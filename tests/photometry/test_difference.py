@@ -61,11 +61,13 @@ def test_a_cutout_with_no_data_gives_no_flux():
     assert np.isnan(difference_flux(empty, STAR).flux)
 
 
-def test_the_local_sky_ignores_the_source_and_a_wild_pixel():
+def test_the_local_sky_ignores_the_source_a_wild_pixel_and_a_streak():
     one = cutout(2e4, np.random.default_rng(0), box=Box.around(SOURCE, 24))
     one.difference[:] += 7
     one.difference[3, 3] = 1e5
-    assert local_sky(one, SOURCE, fwhm=3.0) == pytest.approx(7, abs=1.2)
+    one.difference[10] += 40
+    star = PSF.image(one.box.shape, one.box.local(SOURCE))
+    assert local_sky(one, star, flux=2e4) == pytest.approx(7, abs=1.2)
 
 
 def test_a_frames_psf_is_broader_and_sums_to_its_flux_scale():

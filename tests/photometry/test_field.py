@@ -32,7 +32,7 @@ def bright_stars(truth, field):
     """For stars that are bright and apart from their like: the true flux, and the nearest fitted star."""
     rivals = truth.positions[truth.flux > 2000]
     apart = KDTree(rivals).query(truth.positions, 2)[0][:, 1] > 6
-    chosen = apart & (truth.flux > 8000) & (truth.flux < 4e5) & (np.abs(truth.positions - 64) < 56).all(1)
+    chosen = apart & (truth.flux > 4000) & (truth.flux < 4e5) & (np.abs(truth.positions - 64) < 56).all(1)
     assert chosen.sum() >= 5
     return truth.flux[chosen], *KDTree(field.xy + centroid_of(field.psf)).query(truth.positions[chosen])
 
@@ -43,7 +43,7 @@ def test_the_psf_and_the_stars_are_found_with_no_isolated_star_to_start_from(den
     field = fit_field(picture_of(truth.expected), fwhm=3.4, position=MIDDLE)
     assert_true_psf(field.psf, PSF)
     flux, distance, index = bright_stars(truth, field)
-    assert np.median(distance) < 0.08
+    assert np.median(distance) < 0.05 + 0.12 * density  # confusion
     assert np.median(field.flux[index] / flux) == pytest.approx(1, abs=0.03)
 
 

@@ -142,7 +142,7 @@ def test_a_touched_core_gets_its_flag_and_a_blurred_frame_is_set_aside_and_the_r
     def with_a_caustic(hjd):
         return np.where(np.arange(len(hjd)) == saturated, 150, LENS(hjd))
 
-    simulation = with_seeing(small_event(frames={"I": 14}, magnification=with_a_caustic), 5.3, blurred)
+    simulation = with_seeing(small_event(frames={"I": 14}, magnification=with_a_caustic), 4.8, blurred)
     trial, names = Trial.written(simulation, tmp_path), [frame.name for frame in simulation.frames]
     for index, change in ((hit, 8000), (holed, np.nan)):
         x, y = map(round, simulation.frames[index].source)
@@ -157,7 +157,7 @@ def test_a_touched_core_gets_its_flag_and_a_blurred_frame_is_set_aside_and_the_r
     assert flags.keys() == {hit, holed, saturated}
     assert Flag.CORE_COSMIC_RAY in flags[hit]
     assert Flag.CORE_SATURATED in flags[saturated]
-    assert flags[holed].name in ("CORE_NO_DATA", "CORE_OFF_FRAME")
+    assert Flag.CORE_NO_DATA in flags[holed]
     assert trial.curve.meta["flags"]["CORE_SATURATED"] == Flag.CORE_SATURATED
     assert len(np.loadtxt(trial.out / "lightcurves/I.dat")) == 10
 

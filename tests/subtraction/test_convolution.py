@@ -11,7 +11,9 @@ from lensblend.subtraction.basis import Basis
 from lensblend.subtraction.kernel import POWERS, Convolver, Kernel, term_count
 
 
-@pytest.mark.parametrize("basis", [Basis.for_kernel(2.5, 4.0), Basis.for_psf(2.0)], ids=["kernel", "psf"])
+@pytest.mark.parametrize(
+    "basis", [Basis.for_kernel(2.5, 4.0), Basis.for_kernel(1.5, 1.5)], ids=["usual", "undersampled"]
+)
 def test_two_passes_equal_direct_convolution_with_each_function(basis):
     for side in (5, 8):
         patch = np.random.default_rng(side).normal(size=(side + 2 * basis.radius,) * 2)
