@@ -44,7 +44,9 @@ def test_the_psf_and_the_stars_are_found_with_no_isolated_star_to_start_from(den
     assert_true_psf(field.psf, PSF)
     flux, distance, index = bright_stars(truth, field)
     assert np.median(distance) < 0.05 + 0.12 * density  # confusion
-    assert np.median(field.flux[index] / flux) == pytest.approx(1, abs=0.03)
+    # A fitted star also holds the unresolved ones under it.
+    assert np.median(field.flux[index] - 1.03 * flux) < 700 * density
+    assert np.median(field.flux[index] / flux) > 0.97
 
 
 def test_a_saturated_star_does_not_spoil_the_psf():
