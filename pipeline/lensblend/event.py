@@ -60,7 +60,9 @@ class Event:
         name = _pick({each: values[each] for each in IMAGE_KINDS if values.get(each)}, kind, "image")
         with fits.open(_product(self.folder, name), memmap=False) as hdus:
             data, error = (np.asarray(hdus[part].data, dtype=float) for part in ("SCI", "ERR"))
-            return Image(data, error, hdus["SCI"].header)
+            header = hdus["SCI"].header.copy()
+            header.extend(hdus[0].header, unique=True)
+            return Image(data, error, header)
 
 
 def run(

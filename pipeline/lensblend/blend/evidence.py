@@ -48,8 +48,8 @@ def weigh(resolution: Resolution, *, radius: float, source_err: float) -> Eviden
     elif resolution.point_sigmas > SIGNIFICANT:
         blend = tuple(part[-1] for part in _rows(freed(resolution.fitter, scene), excess, source_err))
     total, total_err = scene.light_within(radius)
-    centred = resolution.fitter.fit(scene.stars[~near], point=None)
-    moved = freed(resolution.fitter, centred)
+    dipole, covariance = resolution.fitter.dipole(resolution.fitter.fit(scene.stars[~near], point=None))
+    x, y = (Measure(float(dipole[axis]), math.sqrt(covariance[axis, axis]) * excess) for axis in (0, 1))
     return Evidence(
         resolution=resolution,
         stars=stars[order],
@@ -59,8 +59,8 @@ def weigh(resolution: Resolution, *, radius: float, source_err: float) -> Eviden
         point=Measure(resolution.with_point.point, resolution.with_point.point_err * excess),
         point_sigmas=resolution.point_sigmas,
         f_b=Measure(total, total_err * excess),
-        moment=_moment(scene if near.any() else moved, radius, excess),
-        dipole=math.sqrt(max(centred.chi2 - moved.chi2, 0)) / excess,
+        moment=_moment(scene, radius, excess) if near.any() else (x, y),
+        dipole=math.sqrt(dipole @ np.linalg.solve(covariance, dipole)) / excess,
     )
 
 

@@ -63,6 +63,14 @@ def resolve(view: View, known: Array, *, confusion: float, point_error: float = 
     return Resolution(fitter, outer, min(scene, again, key=lambda fitted: fitted.chi2), without)
 
 
+def blend_radius(resolution: Resolution, fwhm: float) -> float:
+    """About one FWHM, but clear of any star, so that every fit counts the same stars as the blend."""
+    scene = resolution.best(fwhm)
+    radii, distance = fwhm * np.linspace(0.8, 1.3, 26), np.hypot(scene.stars[:, 1], scene.stars[:, 2])
+    astride = np.exp(-0.5 * ((radii[:, None] - distance) / (0.1 * fwhm)) ** 2) @ scene.stars[:, 0]
+    return float(radii[np.argmin(astride / scene.light_within(1.3 * fwhm)[1] + 2 * (radii / fwhm - 1.05) ** 2)])
+
+
 def freed(fitter: SceneFitter, scene: Scene) -> Scene:
     """The scene with its point turned into a star that is free to move, which comes last."""
     return fitter.fit(np.vstack([scene.stars, [max(scene.point, 0), 0, 0]]), point=0.0)

@@ -34,6 +34,7 @@ class View:
     psf: Array
     psf_errors: Array  # a stack of independent 1σ changes to the PSF
     source: Position
+    leftovers: Array | None = None  # a stack of independent 1σ stamps that the frames' errors leave at the source
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,10 @@ class SceneFitter:
 
         everything = np.vstack([outer, inner])
         point = self._columns(np.zeros((1, 3)))[0]
-        nuisances = np.vstack(
-            [drawn(view.psf_errors, everything), point * point_error, self._outer_errors(outer, reach)]
-        )
+        parts = [drawn(view.psf_errors, everything), point * point_error, self._outer_errors(outer, reach)]
+        if view.leftovers is not None:
+            parts.append(drawn(view.leftovers, np.array([[1.0, 0, 0]])))
+        nuisances = np.vstack(parts)
         covariance = self._lagged(view.correlation) * np.outer(error[self._used], error[self._used])
         covariance += confusion * self._lagged(correlate(resized(view.psf, 2 * math.ceil(reach)), view.psf))
         covariance += nuisances.T @ nuisances
@@ -148,6 +150,14 @@ class SceneFitter:
         overlap, norm = fresh @ scene.residual, (fresh**2).sum(1) + 1e-6 * (self._trials**2).sum(1)
         best = np.argmax(overlap / np.sqrt(norm))
         return np.array([[max(overlap[best] / norm[best], 0), *places[best, 1:]]])
+
+    def dipole(self, scene: Scene) -> tuple[Array, Array]:
+        """The Σ flux × offset of light at the source that the scene leaves unexplained, and its covariance."""
+        slopes = self._columns(np.array([[1.0, 0, 0]]))[1:] @ self._whiten.T
+        known = np.linalg.qr(self._jacobian(np.append(scene.point, scene.stars)).T)[0]
+        fresh = slopes - slopes @ known @ known.T
+        covariance = _inverse(fresh @ fresh.T, 0.0)
+        return covariance @ fresh @ scene.residual, covariance
 
     def unresolved(self, scene: Scene) -> tuple[Array, float]:
         """The likeliest unresolved stars, as an image of points on `box`, and the level of the sky."""

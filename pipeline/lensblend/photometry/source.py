@@ -17,6 +17,7 @@ from lensblend.subtraction.cutout import Cutout
 _MOST_FRAMES = 64
 _SHAPE_PRIOR = 0.008  # how far the stars' PSF may miss the source's in each mode, as a share of the PSF
 _SHAPE_FLOOR = 0.002  # and how far any other star's may then miss, for its colour and place
+_MOST_JITTER = 0.05
 _SUBTRACTION_ERROR = 0.005  # of a pixel's light
 
 
@@ -27,6 +28,7 @@ class Source:
     psf: Array  # in the reference
     psf_errors: Array  # a stack of independent 1σ changes to it
     blemish: Array  # noise of the reference under the source, which every difference holds: a stamp centred on it
+    jitter: Array  # a stack of independent 1σ changes by which a single frame's PSF misses its model
 
 
 def locate(cutouts: Sequence[Cutout], psf: Array, rough: Position, *, radius: float) -> tuple[Position, float]:
@@ -57,7 +59,9 @@ def refine(cutouts: Sequence[Cutout], psf: Array, start: Position, *, start_err:
     # The faintest and the brightest frames hold the most evidence.
     chosen = order if len(order) <= _MOST_FRAMES else np.append(order[: _MOST_FRAMES // 2], order[-_MOST_FRAMES // 2 :])
     noise = np.sqrt(np.median([np.median(cutouts[i].variance) for i in chosen] or 1) / (psf**2).sum())
-    blemishes = np.concatenate([slopes * fwhm / 2, modes]) * noise
+    sizes = np.append(np.full(2, fwhm / 2), np.ones(len(modes)))
+    changes = np.concatenate([slopes, modes]) * sizes[:, None, None]
+    blemishes = changes * noise
     prior = np.concatenate([np.full(2, start_err**-2), np.full(len(modes), _SHAPE_PRIOR**-2), np.ones(len(blemishes))])
     values, shapes = np.zeros(len(prior)), slice(2, 2 + len(modes))
     for step in range(6):
@@ -67,9 +71,13 @@ def refine(cutouts: Sequence[Cutout], psf: Array, start: Position, *, start_err:
         box = cutouts[0].box.grown(len(cutouts[0].kernel) // 4)
         stack = star_in(np.concatenate([[current, blemish], _slopes(current), modes]), position, box).astype(np.float32)
         normal, gradient, chi2, count = np.diag(prior), -prior * values, 0.0, 0
+        misfits = []
         for index in chosen:
             inner = (..., *cutouts[index].box.within(box))
-            design, residual = _linearised(cutouts[index], convolve(stack, cutouts[index].kernel)[inner], noise, fwhm)
+            columns, residual, flux, light = _linearised(cutouts[index], convolve(stack, cutouts[index].kernel)[inner])
+            design = np.vstack([columns * flux, columns * sizes[:, None] * noise])
+            scaled = columns * sizes[:, None] * light
+            misfits.append((scaled @ scaled.T, scaled @ residual))
             normal, gradient = normal + design @ design.T, gradient + design @ residual
             chi2, count = chi2 + residual @ residual, count + len(residual)
         change = np.linalg.solve(normal, gradient)
@@ -86,7 +94,22 @@ def refine(cutouts: Sequence[Cutout], psf: Array, start: Position, *, start_err:
         psf=refined / refined.sum(),
         psf_errors=np.tensordot(spread.T, modes, 1) / refined.sum(),
         blemish=np.tensordot(values[shapes.stop :], blemishes, 1),
+        jitter=changes * _spread(misfits, len(changes))[:, None, None],
     )
+
+
+def _spread(misfits: Sequence[tuple[Array, Array]], count: int) -> Array:
+    """The likeliest rms of each mode from frame to frame, given each frame's normal equations (MacKay's iteration)."""
+    if not misfits:
+        return np.zeros(count)
+    normal, gradient = map(np.array, zip(*misfits, strict=True))
+    variance = np.full(count, _SHAPE_PRIOR**2)
+    for _ in range(12):
+        covariance = np.linalg.inv(normal + np.diag(1 / variance))
+        fitted = (covariance @ gradient[..., None])[..., 0]
+        determined = (1 - np.diagonal(covariance, axis1=1, axis2=2) / variance).sum(0)
+        variance = np.clip((fitted**2).sum(0) / np.maximum(determined, 1e-9), 1e-12, _MOST_JITTER**2)
+    return np.sqrt(variance)
 
 
 def _flux(cutout: Cutout, psf: Array, position: Position) -> float:
@@ -101,8 +124,8 @@ def _slopes(psf: Array) -> Array:
     )
 
 
-def _linearised(cutout: Cutout, images: Array, noise: float, fwhm: float) -> tuple[Array, Array]:
-    """One frame's whitened design and residual, with its own flux and sky projected out."""
+def _linearised(cutout: Cutout, images: Array) -> tuple[Array, Array, float, float]:
+    """One frame's whitened modes and residual, without its own flux and sky; that flux; and all the light there."""
     star, blemish, changes = images[0], images[1], images[2:]
     fit = difference_flux(cutout, star)
     used = np.isfinite(cutout.difference) & ~fit.clipped
@@ -114,5 +137,5 @@ def _linearised(cutout: Cutout, images: Array, noise: float, fwhm: float) -> tup
     residual = (cutout.difference - blemish)[used] * weight
     residual = residual - own @ (own.T @ residual)
     columns = columns - columns @ own @ own.T
-    sizes = np.append(np.full(2, fwhm / 2), np.ones(len(columns) - 2)) * noise
-    return np.vstack([columns * fit.flux, columns * sizes[:, None]]), residual
+    profile = star - star.mean()
+    return columns, residual, fit.flux, float((light * profile).sum() / (profile**2).sum())

@@ -106,7 +106,7 @@ def _summarise(
 ) -> Diagnosed:
     first, *others = bands.values()
     scanned = [name for name, found in diagnoses.items() if found.scan and found.scan.band == first.name]
-    best = min(scanned, key=lambda name: _misfit(models[name], first.name), default=None)
+    best = min(scanned, key=lambda name: _misfit(models[name], diagnoses[name], first.name), default=None)
     ratios = {band.name: found for band in others if (found := flux_ratio(_series(first), _series(band)))}
     colours = {
         name: SourceColour(
@@ -137,10 +137,11 @@ def _summarise(
     )
 
 
-def _misfit(model: Model, band: str) -> tuple[bool, int, float]:
-    """Lens models before source fractions; then by χ², where it differs; then the one whose F_s is best known."""
+def _misfit(model: Model, diagnosis: ModelDiagnosis, band: str) -> tuple[bool, int, float]:
+    """Lens models before source fractions; then by χ², where it differs; then the one whose B is cleanest."""
     fluxes = model.bands[band]
-    return model.kind == "source-fraction", round(fluxes.chi2 / max(fluxes.points, 1) * 5), fluxes.f_s_model_err
+    left = abs(diagnosis.bands[band].point.value) + fluxes.f_s_model_err
+    return model.kind == "source-fraction", round(fluxes.chi2 / max(fluxes.points, 1) * 5), left
 
 
 def _warnings(diagnosis: ModelDiagnosis) -> list[str]:

@@ -13,7 +13,6 @@ from lensblend.blend.evidence import Evidence, Measure, colour_difference, follo
 from lensblend.blend.scan import scan_source_flux
 from lensblend.blend.sweep import precision
 from lensblend.blend.verdict import Findings, judge
-from lensblend.blend.weights import optimal_weights
 from lensblend.photometry.resolve import SIGNIFICANT, resolve
 from lensblend.photometry.scene import INNER_RADIUS, SceneFitter, View
 from lensblend.records.diagnose import BandDiagnosis, ModelDiagnosis, Scan, Star, Value
@@ -80,7 +79,7 @@ def _see(job: Job, band: Band, first: _Seen | None) -> _Seen:
     evidence, other = (
         weigh(
             resolve(view, known, confusion=views.confusion, point_error=point_error),
-            radius=_radius(band),
+            radius=band.neighbourhood.blend_radius,
             source_err=source_err,
         )
         for view in ordered
@@ -95,17 +94,13 @@ def _followed(band: Band, view: View, confusion: float, first: _Seen, fluxes: Fl
     inner = np.vstack([found.without_point.stars, [first.evidence.point.value * (not first.evidence.beside), 0, 0]])
     fitter = SceneFitter(view, outer=outer, inner=inner * (ratio, 1, 1), confusion=confusion)
     resolution = follow(fitter, first.evidence, flux_ratio=ratio)
-    return weigh(resolution, radius=_radius(first.band), source_err=band.neighbourhood.source.position_err)
-
-
-def _radius(band: Band) -> float:
-    return float(np.median(band.fwhm))
+    return weigh(resolution, radius=band.neighbourhood.blend_radius, source_err=band.neighbourhood.source.position_err)
 
 
 def _scale_noise(band: Band, magnification: Array) -> float:
     """What the frames' errors beyond photon noise leave of the source in B."""
     excess = np.array([max(point.delta_flux_err**2 - point.photon_err**2, 0) for point in band.points])
-    return float(np.sqrt(optimal_weights(magnification, 1 / (band.sky_variance * band.fwhm**2)).b ** 2 @ excess))
+    return float(np.sqrt(band.sharp_shares(magnification) ** 2 @ excess))
 
 
 def _findings(job: Job, first: _Seen, evidence: Evidence, others: list[_Seen]) -> Findings:

@@ -13,7 +13,7 @@ from lensblend.errors import StageError
 from lensblend.photometry.confusion import confusion_power
 from lensblend.photometry.crowded import Group, make_group
 from lensblend.photometry.field import Field, Picture, fit_field, fit_known_stars, resolved_limit
-from lensblend.photometry.resolve import resolve
+from lensblend.photometry.resolve import blend_radius, resolve
 from lensblend.photometry.scene import View
 from lensblend.photometry.source import Source, locate, refine
 from lensblend.records.match import BandReference
@@ -38,20 +38,29 @@ class Neighbourhood:
     flux: Array
     resolved: Array  # which stars are bright enough to count one by one
     confusion: float
+    blend_radius: float  # within which light counts as the blend
 
     def known_stars(self) -> Array:
         """The resolved stars as rows of flux and offset from the source."""
         return np.c_[np.maximum(self.flux, 0), self.xy - self.source.position][self.resolved]
 
     def arrays(self) -> dict[str, Array | float]:
-        return {**vars(self.source), **{name: getattr(self, name) for name in ("xy", "flux", "resolved", "confusion")}}
+        return {**vars(self.source), **{name: value for name, value in vars(self).items() if name != "source"}}
 
     @classmethod
     def load(cls, store: Store, key: str) -> Neighbourhood:
         saved = store.load(key)
         x, y = map(float, saved["position"])
-        source = Source((x, y), float(saved["position_err"]), saved["psf"], saved["psf_errors"], saved["blemish"])
-        return cls(source, saved["xy"], saved["flux"], saved["resolved"], float(saved["confusion"]))
+        stamps = (saved[name] for name in ("psf", "psf_errors", "blemish", "jitter"))
+        source = Source((x, y), float(saved["position_err"]), *stamps)
+        return cls(
+            source,
+            saved["xy"],
+            saved["flux"],
+            saved["resolved"],
+            float(saved["confusion"]),
+            float(saved["blend_radius"]),
+        )
 
 
 @dataclass(frozen=True)
@@ -89,14 +98,15 @@ def survey_band(
     field = replace(field, flux=field.flux * (field.psf * source.psf).sum() / (source.psf**2).sum())
     place = box.local(source.position)
     confusion = confusion_power(picture, source.psf, field.xy[resolved], field.flux[resolved], source=place)
-    neighbourhood = Neighbourhood(source, field.xy + corner, field.flux, resolved, confusion)
+    neighbourhood = Neighbourhood(source, field.xy + corner, field.flux, resolved, confusion, seeing)
 
     image = np.where(picture.good, picture.image, np.nan)
     view = View(image, np.sqrt(picture.variance), np.ones((1, 1)), source.psf, source.psf_errors, place)
     resolution = resolve(view, neighbourhood.known_stars(), confusion=confusion)
-    flux, error = resolution.best(seeing).light_within(seeing)
-    group = make_group(resolution, source.position, blend_radius=seeing, reach=math.ceil(8 * seeing))
-    return Survey(neighbourhood, group, flux, error * resolution.excess, varies)
+    radius = blend_radius(resolution, seeing) if first is None else first.blend_radius
+    flux, error = resolution.best(radius).light_within(radius)
+    group = make_group(resolution, source.position, blend_radius=radius, reach=math.ceil(8 * seeing))
+    return Survey(replace(neighbourhood, blend_radius=radius), group, flux, error * resolution.excess, varies)
 
 
 def _find_source(

@@ -102,7 +102,7 @@ def _measure_band(
 ) -> tuple[BandPhotometry, list[Point]]:
     near, seeing = survey.neighbourhood, float(np.median([frame.registered.fwhm for frame in frames]))
     checks = _check_stars(survey, seeing)
-    light = replace(near.source, psf_errors=near.source.psf_errors[:0])  # the workers do not need the errors
+    light = replace(near.source, psf_errors=np.zeros(0), jitter=np.zeros(0))  # the workers do not need the errors
     jobs = [
         Job(context.workspace, frame, light, survey.group, near.xy[checks], math.ceil(3 * seeing)) for frame in frames
     ]

@@ -14,7 +14,7 @@ from lensblend.blend.matched import Exposure, MatchedCoadd
 from lensblend.blend.seeing import Target, worst_seeing
 from lensblend.blend.sharp import SharpCoadd, coarse_filters
 from lensblend.blend.tiles import Tile
-from lensblend.blend.weights import BlendImages
+from lensblend.blend.weights import BlendImages, optimal_weights
 from lensblend.fourier import fast_shape
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.psf import resized, star_in
@@ -69,6 +69,10 @@ class Band:
     def source_weights(self) -> Array:
         """The paper's Q for each frame, averaged over the magnified source's PSF."""
         return np.array([(point.fwhm / point.photon_err) ** 2 for point in self.points])
+
+    def sharp_shares(self, magnification: Array) -> Array:
+        """Roughly each frame's coefficient in B_sharp, on the scale of a star."""
+        return optimal_weights(magnification, 1 / (self.sky_variance * self.fwhm**2)).b
 
     def magnifications(self, by_name: dict[str, float]) -> Array:
         return np.array([by_name[point.name] for point in self.points])

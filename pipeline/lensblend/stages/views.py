@@ -46,7 +46,7 @@ class Views:
 def make_views(
     band: Band, grid: Registered, images: BandImages, magnification: Array, *, f_s: float, pixel_weights: bool
 ) -> Views:
-    sharp, confusion = _sharp_view(band, grid, images)
+    sharp, confusion = _sharp_view(band, grid, images, magnification)
     limits = thresholds(band.fwhm, magnification)
     members = [np.flatnonzero(band.fwhm <= limit).tolist() for limit in limits]
     cuts = [Cut(frozenset(chosen), band.worst_seeing(chosen)) for chosen in members]
@@ -68,26 +68,23 @@ def make_views(
     return Views(sharp, confusion, steps, np.array([one.b for one in stacked]), best, cuts[best], views[best])
 
 
-def _view(band: Band, blur: Array, image: Array, error: Array, correlation: Array, box: Box) -> View:
+def _view(band: Band, blur: Array, image: Array, error: Array, correlation: Array, box: Box, shares: Array) -> View:
+    """`shares` are the frames' coefficients in this B."""
     source = band.neighbourhood.source
-    return View(
-        image,
-        error,
-        correlation,
-        frame_psf(source.psf, blur),
-        frame_psf(source.psf_errors, blur),
-        box.local(band.source),
-    )
+    light = np.linalg.norm(shares * [point.crowded_flux for point in band.points])
+    psf, errors, jitter = (frame_psf(stamps, blur) for stamps in (source.psf, source.psf_errors, source.jitter))
+    return View(image, error, correlation, psf, errors, box.local(band.source), jitter * light)
 
 
-def _sharp_view(band: Band, grid: Registered, images: BandImages) -> tuple[View, float]:
+def _sharp_view(band: Band, grid: Registered, images: BandImages, magnification: Array) -> tuple[View, float]:
     box = Box.around(band.source, max(_CONFUSION_RADIUS, round(15 * band.reference.fwhm))).overlap(Box.of(grid.shape))
     image, error = (
         read_image(band.workspace.root / images.paths["B_sharp"], grid, box, name) for name in ("SCI", "ERR")
     )
     # Resampling lowers a pixel's noise only at frequencies that no star has.
     error /= math.sqrt(mean_over_frequencies(resampled_noise(COARSE)))
-    view = _view(band, band.workspace.store("images").load(images.key)["B_sharp"], image, error, np.ones((1, 1)), box)
+    blur = band.workspace.store("images").load(images.key)["B_sharp"]
+    view = _view(band, blur, image, error, np.ones((1, 1)), box, band.sharp_shares(magnification))
     stars = band.neighbourhood.known_stars()
     picture = Picture(image, error**2, np.isfinite(image + error))
     return view, confusion_power(picture, view.psf, stars[:, 1:] + view.source, stars[:, 0], source=view.source)
@@ -100,4 +97,5 @@ def _matched_view(band: Band, cut: Cut, magnification: Array, images: BlendImage
     weights = optimal_weights(magnification[chosen], 1 / np.array([mean_over_frequencies(one) for one in noise])).b
     correlation = stamp_of(np.tensordot(weights**2, noise, 1), COARSE, COARSE[0] // 2 - 1)
     blur = stamp_of(cut.target.transfer(FILTER_GRID), FILTER_GRID, FILTER_RADIUS)
-    return _view(band, blur, images.b, images.b_err, correlation / correlation.max(), box)
+    shares = np.bincount(chosen, weights, len(magnification))
+    return _view(band, blur, images.b, images.b_err, correlation / correlation.max(), box, shares)

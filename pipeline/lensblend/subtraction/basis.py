@@ -25,10 +25,10 @@ class Basis:
     @classmethod
     def for_kernel(cls, sharp: float, broad: float) -> Basis:
         """A basis for kernels from a FWHM of `sharp` to any up to about `broad`."""
-        # A kernel cut short of the seeing disc's wings biases the flux scale.
-        radius = math.ceil(3.3 * max(broad, 1.3 * sharp, 2.5))
-        ladder = np.geomspace(max(0.2 * sharp, 0.6), radius / 3.5, 4)
-        return cls((_POINT, *map(float, ladder)), (0, 5, 6, 4, 2), radius)
+        width = max(broad, 1.3 * sharp, 2.5)
+        ladder = np.geomspace(max(0.2 * sharp, 0.6), 0.95 * width, 4)
+        # The last Gaussian takes the seeing disc's wings. A kernel cut short of them biases the flux scale.
+        return cls((_POINT, *map(float, ladder), 1.6 * width), (0, 5, 6, 4, 2, 0), math.ceil(4.5 * width))
 
     @cached_property
     def members(self) -> list[tuple[int, int, int]]:

@@ -11,6 +11,7 @@ from scipy import ndimage
 from lensblend.arrays import FWHM_PER_SIGMA, Array, Position
 
 _THRESHOLD = 8.0
+_LEAST_CORRELATION = 0.15  # between successive frames: a bright flash times its neighbours' noise has less
 _SUBTRACTION_ERROR = 0.02  # of a star's flux: what a constant star may seem to change by
 
 
@@ -44,7 +45,7 @@ def find_variables(maps: Iterable[tuple[Array, Array]], *, fwhm: float) -> list[
     """
     series = iter(maps)
     flux, precision = (part.astype(float) for part in next(series))
-    weight, total = precision**2, precision**2 * flux
+    weight, total, squares = precision**2, precision**2 * flux, (precision * flux) ** 2
     pairs, linear, product = np.zeros((3, *flux.shape))
     count = 0
     for next_flux, next_precision in series:
@@ -54,11 +55,13 @@ def find_variables(maps: Iterable[tuple[Array, Array]], *, fwhm: float) -> list[
         product += pair * flux * next_flux
         weight += next_precision**2
         total += next_precision**2 * next_flux
+        squares += (next_precision * next_flux) ** 2
         seen = next_precision > 0
         flux, precision = np.where(seen, next_flux, flux), np.where(seen, next_precision, precision)
         count += 1
     mean = total / np.maximum(weight, 1e-300)
-    agreement = (product - mean * linear + mean**2 * pairs) / np.sqrt(max(count, 1))
+    agreement = product - mean * linear + mean**2 * pairs
+    agreement *= (agreement > _LEAST_CORRELATION * (squares - mean * total)) / np.sqrt(max(count, 1))
     y, x = np.nonzero(
         (agreement > _THRESHOLD) & (agreement == ndimage.maximum_filter(agreement, 2 * round(2 * fwhm) + 1))
     )
