@@ -20,7 +20,7 @@ from lensblend.subtraction.choice import choose_members, light_at
 from lensblend.subtraction.reference import Reference, as_reference, average, match_to
 from lensblend.workspace import Workspace
 
-_PARTS = ("image", "variance", "mask")
+_PARTS = ("image", "variance", "mask", "patched")
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class _Job:
 
 
 def open_reference(workspace: Workspace, reference: BandReference) -> Reference:
-    image, variance, mask = (workspace.store("match").open_image(reference.key, part) for part in _PARTS)
-    return Reference(image, variance, mask, reference.fwhm)
+    image, variance, mask, patched = (workspace.store("match").open_image(reference.key, part) for part in _PARTS)
+    return Reference(image, variance, mask, reference.fwhm, patched)
 
 
 def breadth(frame: RegisteredFrame) -> float:

@@ -31,7 +31,7 @@ class Subtractor:
 
     def __init__(self, reference: Reference, *, broad_fwhm: float, source: Position | None, degree: int = 2) -> None:
         basis = Basis.for_kernel(reference.fwhm, broad_fwhm)
-        usable = reference.fittable(1.5 * broad_fwhm, source)
+        usable = reference.fittable(broad_fwhm, source)
         self._design = build_design(reference.image, usable, basis, noise=reference.sky_sigma)
         self._convolve = Convolver(reference.image, basis.radius)
         self._unsafe = reference.unsafe(1.2 * broad_fwhm)

@@ -67,7 +67,10 @@ def _outliers(residual: Array, variance: Array, stars: Array, fwhm: float) -> Ar
     sigma = np.sqrt(variance)
     bright = stars > 30 * sigma
     # While a variable still pulls the fit, every star is off by some share: only those far beyond it are rejected.
-    tolerance = max(0.007, 1.5 * float(np.median(np.abs(residual[bright]) / stars[bright]))) if bright.any() else 0.01
+    # Each cell has one vote, so that no single bright star sets that share.
+    light = (stars * bright).sum((1, 2))
+    shares = (np.abs(residual) * bright).sum((1, 2))[light > 0] / light[light > 0]
+    tolerance = max(0.007, 1.3 * float(np.median(shares))) if len(shares) else 0.01
     pulls = residual / np.sqrt(variance + np.float32(tolerance) ** 2 * stars**2)
     spread = max(1.0, 1.4826 * float(np.median(np.abs(pulls[:, ::3, ::3]))))
     wild = np.abs(pulls) > _CLIP * spread

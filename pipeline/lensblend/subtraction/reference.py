@@ -15,7 +15,8 @@ from lensblend.subtraction.design import build_design
 from lensblend.subtraction.fit import fit_kernel
 from lensblend.subtraction.kernel import Convolver
 
-SOURCE_MASK = 3.0  # the radius, in FWHM, within which the source is kept out of kernel fits
+SOURCE_MASK = 3.0  # the least radius, in FWHM, within which the source is kept out of kernel fits
+_BRIGHT = 20  # times one frame's noise
 _STRIP = 128  # rows averaged at a time
 
 
@@ -27,6 +28,7 @@ class Reference:
     variance: Array  # of white noise with the same power on the scale of a star
     mask: Array
     fwhm: float
+    patched: Array | None = None  # bright stars that some of its frames show only in part, which spoils their shape
 
     @property
     def sky_sigma(self) -> float:
@@ -38,10 +40,16 @@ class Reference:
         unknown[[0, -1], :] = unknown[:, [0, -1]] = True
         return grow(unknown, reach) | (self.mask != 0)
 
-    def fittable(self, reach: float, source: Position | None) -> Array:
-        """The pixels that a kernel fit may use."""
-        usable = ~self.unsafe(reach)
-        return usable if source is None else usable & ~disc(source, SOURCE_MASK * self.fwhm, usable.shape)
+    def fittable(self, fwhm: float, source: Position | None) -> Array:
+        """The pixels that a kernel fit may use, for frames with seeing up to about that FWHM."""
+        usable = ~self.unsafe(1.5 * fwhm)
+        if self.patched is not None:
+            usable &= ~grow(self.patched, 2 * fwhm)
+        if source is None:
+            return usable
+        # A bright source's far wings would pass for the kernel's, but a small frame cannot spare so much.
+        radius = max(SOURCE_MASK * self.fwhm, min(6 * fwhm, 0.15 * min(usable.shape)))
+        return usable & ~disc(source, radius, usable.shape)
 
 
 def as_reference(frame: Frame, *, fwhm: float, sky: float) -> Reference:
@@ -56,12 +64,12 @@ def match_to(single: Reference, anchor: Frame, *, fwhm: float, sky: float, sourc
     In a plain stack the source, being brighter in some frames, would get another PSF than the stars.
     """
     basis = Basis.for_kernel(single.fwhm, fwhm)
-    design = build_design(single.image, single.fittable(1.5 * fwhm, source), basis, noise=single.sky_sigma)
+    design = build_design(single.image, single.fittable(fwhm, source), basis, noise=single.sky_sigma)
     centre = source or Box.of(single.image.shape).centre
     kernel = fit_kernel(design, anchor, fwhm=fwhm, position=centre).kernel
     image = Convolver(single.image, basis.radius)(kernel) - np.float32(sky)
     mask = single.mask.copy()
-    for defect, reach in ((Defect.NO_DATA, 0.5 * fwhm), (Defect.SATURATED, 0.5 * fwhm)):
+    for defect, reach in ((Defect.NO_DATA, 1.5 * fwhm), (Defect.SATURATED, fwhm)):
         mask[grow((single.mask & defect) != 0, reach)] |= np.uint8(defect)
     return Reference(image, single.variance * np.float32(kernel.at(centre).sum() ** 2), mask, fwhm)
 
@@ -87,7 +95,11 @@ def average(members: Sequence[Reference], *, source: Position | None) -> Referen
         reasons = np.where(seen.any(0), np.bitwise_or.reduce(masks * seen) | Defect.BAD_PIXEL, Defect.NO_DATA)
         mask[rows] = reasons * lost
     image[mask == Defect.NO_DATA] = 0
-    return Reference(image, variance, mask, first.fwhm)
+    seams = np.zeros(shape, bool)
+    for member in members:
+        lacking = member.mask & (Defect.NO_DATA | Defect.SATURATED) != 0
+        seams |= grow(lacking, 1) & ~lacking
+    return Reference(image, variance, mask, first.fwhm, seams & (image > _BRIGHT * first.sky_sigma))
 
 
 _PARTS = ("image", "variance", "mask")
