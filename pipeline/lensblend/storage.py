@@ -7,8 +7,12 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
+from io import BytesIO
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from types import SimpleNamespace
+from zipfile import ZipFile
 
 import numpy as np
 from pydantic_core import to_json
@@ -66,8 +70,8 @@ class Store:
             np.savez(path, allow_pickle=False, **arrays)
 
     def load(self, key: str) -> dict[str, Array]:
-        with np.load(self.folder / f"{key}.npz") as arrays:
-            return dict(arrays)
+        with ZipFile(self.folder / f"{key}.npz") as archive:
+            return {name.removesuffix(".npy"): _array_in(archive.read(name)).copy() for name in archive.namelist()}
 
     def save_image(self, key: str, name: str, image: Array) -> None:
         with atomic(self.folder / f"{key}.{name}.npy") as path, path.open("wb") as file:
@@ -76,7 +80,8 @@ class Store:
 
     def open_image(self, key: str, name: str) -> Array:
         """Read-only and mapped, so that a part costs only its own pixels. It holds a file open while it lives."""
-        return np.asarray(np.load(self.folder / f"{key}.{name}.npy", mmap_mode="r"))
+        with (self.folder / f"{key}.{name}.npy").open("rb") as file:
+            return _array_in(mmap(file.fileno(), 0, access=ACCESS_READ))
 
     def files(self) -> set[str]:
         return {path.name for path in self.folder.glob("[!.]*") if path.is_file()}
@@ -84,3 +89,15 @@ class Store:
     def remove(self, files: Iterable[str]) -> None:
         for name in files:
             (self.folder / name).unlink(missing_ok=True)
+
+
+def _array_in(npy: bytes | mmap) -> Array:
+    """What `numpy.load` gives. That parses each header afresh, which costs more than a cutout from the frame."""
+    start = 10 + int.from_bytes(npy[8:10], "little")
+    shape, by_columns, dtype = _parse_header(npy[8:start])
+    return np.ndarray(shape, dtype, npy, start, order="F" if by_columns else "C")
+
+
+@lru_cache(maxsize=256)
+def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    return np.lib.format.read_array_header_1_0(BytesIO(header))

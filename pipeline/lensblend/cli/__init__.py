@@ -1,17 +1,19 @@
 """The command line. Whatever is slow to import is imported by the command that needs it."""
 
+import gc
 import logging
 import os
 import sys
 
 from lensblend.errors import InputError, LensblendError
-from lensblend.execution.threads import ONE_THREAD
+from lensblend.execution.threads import GC_THRESHOLD, ONE_THREAD
 
 log = logging.getLogger(__name__)
 
 
 def main() -> None:
     os.environ.update(ONE_THREAD)  # before numpy is imported, so that it starts no threads
+    gc.set_threshold(GC_THRESHOLD)
     from lensblend.cli.commands import app
     from lensblend.cli.terminal import Terminal
 

@@ -7,6 +7,7 @@ user's script again in each worker. A process with pipes of its own has none of 
 from __future__ import annotations
 
 import logging
+import gc
 import os
 import pickle
 import signal
@@ -21,7 +22,7 @@ from typing import IO, Any
 
 from lensblend.errors import StageError
 from lensblend.execution.executor import Done, Failed, attempt, warnings_to
-from lensblend.execution.threads import ONE_THREAD
+from lensblend.execution.threads import GC_THRESHOLD, ONE_THREAD
 
 log = logging.getLogger(__name__)
 
@@ -114,6 +115,7 @@ def serve() -> None:
     os.dup2(2, 1)  # what a library prints must not get into the replies
     tasks: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(tasks,), daemon=True).start()
+    gc.set_threshold(GC_THRESHOLD)
     for module in sys.argv[1:]:
         with suppress(Exception):  # the parent imports it too, and reports the fault
             import_module(module)

@@ -1,0 +1,144 @@
+"""Measure speed, memory and disk, as ratios within this run. The peer is `hotpants`, if it is on the PATH."""
+
+import argparse
+import filecmp
+import json
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from timing import HOTPANTS, Cost, cost_of, cpu_of, peer, size_of
+
+from lensblend.records.match import Matched
+from lensblend.records.register import Registered
+from lensblend.simulation import Blend, Event, PointLens, Psf, simulate, star_field, write_frames
+from lensblend.stages.register import open_frame
+from lensblend.subtraction.difference import Subtractor
+from lensblend.subtraction.reference import as_reference
+from lensblend.workspace import Workspace
+
+LENS = PointLens()
+SURVEY = Event(size=2048, frames={"I": 24}, blends=[Blend(12_000, (2, 1))], density=0.5, fwhm=4, psf_gradient=0.15)
+_ANOTHER_MODEL = f"\n[models.added]\nparameters = {{ t_0 = {LENS.t_0}, u_0 = {1.02 * LENS.u_0}, t_E = {LENS.t_E} }}\n"
+
+Lines = Iterator[str]
+
+
+def write_event(event: Event, folder: Path, *, window: int | None = None) -> Path:
+    simulation, config = simulate(event, seed=1), folder / "event.toml"
+    write_frames(simulation, folder / "frames")
+    x, y = (round(value) + 1 for value in simulation.source)
+    config.write_text(
+        f'[target]\nframe = "{simulation.frames[0].name}"\nx = {x}\ny = {y}\n{f"window = {window}" if window else ""}\n'
+        f"[models.given]\nparameters = {{ t_0 = {LENS.t_0}, u_0 = {LENS.u_0}, t_E = {LENS.t_E} }}\n"
+        '[models.fitted]\nfit = "point-lens"\n'
+    )
+    return config
+
+
+def lensblend(*words: object, jobs: int = 1) -> Cost:
+    return cost_of(sys.executable, "-m", "lensblend", *words, "--jobs", jobs)
+
+
+def run(config: Path, out: Path, *, jobs: int = 1) -> Cost:
+    return lensblend("run", config.parent / "frames", "--config", config, "--out", out, jobs=jobs)
+
+
+def pair(folder: Path) -> Lines:
+    scale, fwhm = 0.8, 4.5
+    sharp = star_field(Psf(3.0, gradient=(0.05, 0.0)), size=2048, density=0.5)
+    broad = star_field(Psf(fwhm, 1.1, 0.5, (-0.05, 0.1)), size=2048, density=0.5, scale=scale, noise_seed=1)
+
+    def prepare() -> Subtractor:
+        return Subtractor(as_reference(sharp.frame, fwhm=3.0, sky=500), broad_fwhm=fwhm, source=None)
+
+    subtract, other = prepare(), peer(sharp.frame.image, broad.frame.image, folder)
+    shared, each = cpu_of(prepare), cpu_of(lambda: subtract(broad.frame, fwhm=fwhm))
+    yield f"One pair: {shared + each:.2f} s, {other.cpu / (shared + each):.1f} times faster than {other.name}"
+    yield f"Each further frame: {each:.2f} s, {other.cpu / each:.1f} times faster"
+    ours = subtract(broad.frame, fwhm=fwhm)
+    yield f"Flux scale off by {ours.fit.kernel.at((1024, 1024)).sum() / scale - 1:+.2%}"
+    if other.difference is not None and other.scale is not None:
+        both = np.isfinite(ours.image + other.difference)
+        for name, pixels in (("all pixels", both), ("stars", both & (broad.expected > 1000))):
+            mine, theirs = (np.sqrt(np.mean((d**2 / ours.variance)[pixels])) for d in (ours.image, other.difference))
+            yield f"Residual over the frame's noise, on {name}: {mine:.3f}, and {theirs:.3f} from HOTPANTS"
+        yield f"HOTPANTS took {other.cpu:.2f} s, and its flux scale is off by {other.scale / scale - 1:+.2%}"
+
+
+def whole(folder: Path, config: Path | None = None) -> Lines:
+    config = config or write_event(SURVEY, folder)
+    cost, workspace = run(config, folder / "out"), Workspace(folder / "out")
+    count = len(json.loads((folder / "out/results.json").read_bytes())["frames"])
+    matched, shape = workspace.record("match", Matched), workspace.record("register", Registered).shape
+    yield f"{count} frames of {shape[1]} × {shape[0]}: {cost.cpu:.1f} s, {cost.memory:.0f} MB"
+    if HOTPANTS or shape == (2048, 2048):
+        ranked = sorted((frame.registered for frame in matched.frames), key=lambda frame: frame.fwhm)
+        sharpest, typical = (open_frame(workspace, ranked[index]).image for index in (0, len(ranked) // 2))
+        other = peer(sharpest, typical, folder)
+        yield f"Each frame: {cost.cpu / count:.2f} s, {cost.cpu / count / other.cpu:.2f} of {other.name}"
+    yield f"The output holds {size_of(folder / 'out') / (4 * count * np.prod(shape)):.2f} float32 copies of each frame"
+    log = (folder / "out/lensblend.log").read_text(encoding="utf-8").splitlines()
+    yield "; ".join(" ".join(line.split()[-5:]).replace(": done in", "") for line in log if ": done in " in line)
+
+
+def workers(folder: Path) -> Lines:
+    config = write_event(replace(SURVEY, frames={"I": 48}), folder)
+    one, two = run(config, folder / "one"), run(config, folder / "two", jobs=2)
+    names = [str(path.relative_to(folder / "one")) for path in (folder / "one/images").rglob("*.fits")]
+    _, differ, missing = filecmp.cmpfiles(folder / "one", folder / "two", [*names, "results.json"], shallow=False)
+    yield f"Two workers are {one.clock / two.clock:.2f} times faster, for {two.cpu / one.cpu:.2f} times the CPU time"
+    yield f"Results and images {'differ' if differ or missing else 'are identical'}; {two.memory:.0f} MB at most"
+    config.write_text(config.read_text() + _ANOTHER_MODEL)
+    yield f"Adding a model costs {run(config, folder / 'one').cpu / one.cpu:.2f} of a full run"
+
+
+def scaling(folder: Path) -> Lines:
+    events = {count: replace(SURVEY, size=512, frames={"I": count}) for count in (40, 400)}
+    few, many = (run(write_event(event, folder / str(n)), folder / f"{n}/out") for n, event in events.items())
+    yield f"Ten times the frames: {many.cpu / few.cpu:.1f} times the time, {many.memory / few.memory:.2f} times the memory"
+    yield f"Each further frame of 512² costs {(many.cpu - few.cpu) / 360:.3f} s"
+    yield f"The output takes {size_of(folder / '400/out') / 400e6:.2f} MB for each frame"
+
+
+def window(folder: Path) -> Lines:
+    """A frame is located once `ingest` has found its stars and `register` has matched them."""
+    costs = {}
+    for size in (512, 4096):
+        config = write_event(
+            replace(SURVEY, size=size, frames={"I": 16}, psf_gradient=0), folder / str(size), window=512
+        )
+        first = run(config, folder / f"{size}/out")
+        # Another window redoes all that follows the matching of stars.
+        config.write_text(config.read_text().replace("window = 512", "window = 510"))
+        costs[size] = first.cpu, run(config, folder / f"{size}/out").cpu
+    yield f"A window in 4096² costs {costs[4096][1] / costs[512][1]:.2f} times one in 512² once it is located"
+    yield f"Locating it costs {(costs[4096][0] - costs[4096][1]) / 16:.2f} s for each frame of 4096²"
+
+
+PARTS: dict[str, Callable[[Path], Lines]] = {part.__name__: part for part in (pair, whole, workers, scaling, window)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--event", type=Path, help="for `whole`: a settings file, with a folder `frames` beside it")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - PARTS.keys():
+        parser.error(f"there is no part {unknown.pop()}")
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+        # The first run after an install compiles the fast paths.
+        run(write_event(Event(frames={"I": 12}), Path(scratch)), Path(scratch) / "out")
+    for name in arguments.parts or PARTS:
+        with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+            print(name)
+            for line in whole(Path(scratch), arguments.event) if name == "whole" else PARTS[name](Path(scratch)):
+                print(f"  {line}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""What the benchmark needs: the cost of a command, and HOTPANTS as the peer."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from scipy.signal import fftconvolve
+
+from lensblend.arrays import Array
+
+HOTPANTS = shutil.which("hotpants")
+_CONVOLUTIONS = 23  # what HOTPANTS costs at 2048², in FFT convolutions with a 21² kernel
+
+
+@dataclass(frozen=True)
+class Cost:
+    cpu: float  # seconds, workers included
+    clock: float
+    memory: float  # MB, of the largest process
+
+
+# A child's peak memory starts from its parent's, so a small process stands between.
+_WRAPPER = """
+import resource, subprocess, sys
+status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+sys.exit(status)
+"""
+
+
+def cost_of(*command: object) -> Cost:
+    start = time.perf_counter()
+    done = subprocess.run([sys.executable, "-c", _WRAPPER, *map(str, command)], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{command[0]} failed:\n{done.stderr[-2000:]}")
+    cpu, memory = map(float, done.stdout.split())
+    return Cost(cpu, time.perf_counter() - start, memory)
+
+
+def cpu_of(work: Callable[[], object], repeats: int = 3) -> float:
+    """The least of a few tries, which is the one that the machine disturbed least."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+@dataclass(frozen=True)
+class Peer:
+    """The difference and the flux scale are known only where HOTPANTS itself ran."""
+
+    name: str
+    cpu: float
+    difference: Array | None = None
+    scale: float | None = None
+
+
+def peer(reference: Array, frame: Array, folder: Path, *, saturation: float = 60_000) -> Peer:
+    """HOTPANTS with its default kernel and stamps, on a registered pair that still holds its sky."""
+    if HOTPANTS is None:
+        image, kernel = np.random.default_rng(0).normal(size=(2048, 2048)), np.ones((21, 21))
+        cost = _CONVOLUTIONS * cpu_of(lambda: fftconvolve(image, kernel, "same"))
+        return Peer(f"{_CONVOLUTIONS} FFT convolutions of 2048²", cost)
+    paths = [folder / f"{name}.fits" for name in ("reference", "frame", "difference")]
+    for path, pixels in zip(paths, (reference, frame), strict=False):
+        fits.writeto(path, pixels.astype(np.float32), overwrite=True)
+    options = {"tmplim": paths[0], "inim": paths[1], "outim": paths[2], "tu": saturation, "iu": saturation}
+    words = [word for name, value in (options | {"c": "t", "n": "i", "v": 0}).items() for word in (f"-{name}", value)]
+    cpu = min(cost_of(HOTPANTS, *words).cpu for _ in range(3))
+    difference, header = fits.getdata(paths[2], header=True)
+    return Peer("HOTPANTS", cpu, np.where(difference == np.float32(1e-30), np.nan, difference), float(header["KSUM00"]))
+
+
+def size_of(folder: Path) -> int:
+    return sum((Path(root) / name).stat().st_size for root, _, names in os.walk(folder) for name in names)
