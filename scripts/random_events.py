@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lensblend.arrays import Box
+from lensblend.arrays import Array, Box
 from lensblend.records.diagnose import Diagnosed, Star
 from lensblend.records.model import Modelled
+from lensblend.records.photometry import Measured
 from lensblend.records.register import Registered
 from lensblend.simulation import Blend, Event, PointLens, Simulation, simulate, write_frames
-from lensblend.simulation.population import draw_stars
 from lensblend.stages.order import STAGES
 from lensblend.stages.results import write_results
 from lensblend.stages.runner import Runner
@@ -20,7 +20,6 @@ from lensblend.stages.setup import Setup
 from lensblend.workspace import Workspace
 
 WRONG_FACTORS = (0.7, 1.4)  # the wrong model's F_s over the true one
-_RARE = 0.1  # stars so bright that a disc of one FWHM holds this many are no part of the confusion
 
 
 @dataclass(frozen=True)
@@ -45,25 +44,27 @@ def draw_event(rng: np.random.Generator) -> Event:
     def between(low: float, high: float) -> float:
         return math.exp(rng.uniform(math.log(low), math.log(high)))
 
-    source, density, fwhm = between(1500, 40_000), between(0.03, 1), between(2.6, 5)
-    kind, angle = rng.choice(["none", "lens", "beside"], p=[0.15, 0.1, 0.75]), rng.uniform(0, 2 * math.pi)
+    # A field with no faint stars has no confusion, and a faint blend in it is limited by photon noise.
+    confused, fwhm = rng.random() < 0.7, between(2.6, 5)
+    source = between(1500, 40_000 if confused else 8000)
+    kind, angle = rng.choice(["none", "lens", "beside"], p=[0.12, 0.08, 0.8]), rng.uniform(0, 2 * math.pi)
     distance = fwhm * between(0.05, 0.8) * (kind == "beside")
     blend = Blend(source * between(0.3, 2), (distance * math.cos(angle), distance * math.sin(angle)), rng.uniform(2, 3))
-    # A bright field star beside the source would be a second blend. The faint ones stay, and are the confusion.
-    sample = draw_stars(Box(0, 0, 1000, 1000), density, rng).flux
     return Event(
         source_flux=source,
         blends=[] if kind == "none" else [blend],
         magnification=PointLens(u_0=between(0.04, 0.3)),
-        density=density,
-        clear_radius=1.4 * fwhm,
-        clear_above=sample[min(round(_RARE * 1000**2 / (math.pi * fwhm**2)), len(sample) - 1)],
-        size=160,
-        frames={"I": 32, "V": 8},
+        density=between(0.08, 1) if confused else between(0.3, 0.8),
+        faintest=0 if confused else 15_000,
+        # Only stars that outshine the source are kept from it. All fainter ones fall where they will.
+        clear_radius=1.5 * fwhm,
+        clear_above=source,
+        size=144,
+        frames={"I": 30, "V": 6},
         fwhm=fwhm,
         fwhm_scatter=0.22,
         psf_gradient=0.03,
-        sky=between(300, 8000),
+        sky=between(300, 3000),
     )
 
 
@@ -107,26 +108,23 @@ def _judge(seed: int, simulation: Simulation, factor: float, workspace: Workspac
     event, diagnoses = simulation.event, workspace.record("diagnose", Diagnosed).models
     assert workspace.record("register", Registered).grid == simulation.frames[0].name
     true, fluxes = diagnoses["true"], workspace.record("model", Modelled).models["true"].bands["I"]
-    found, place = true.bands["I"], np.array(event.blends[0].offset if event.blends else (np.nan, np.nan))
-
-    def miss(star: Star) -> np.ndarray:
-        return np.array([star.dx, star.dy]) - place
-
+    found, radius = true.bands["I"], workspace.record("photometry", Measured).bands["I"].blend_radius
+    f_b = simulation.f_b["I"] + simulation.field_flux("I", radius=radius)
     pulls, misses = [], {}
-    if place.any() and event.blends and found.blend:
-        if true.verdict == "offset":
-            pulls = (miss(found.blend) / (found.blend.dx_err, found.blend.dy_err)).tolist()
+    if event.blends and any(event.blends[0].offset) and found.blend:
+        miss = _miss(simulation, found.blend, radius)
+        pulls = (miss / (found.blend.dx_err, found.blend.dy_err)).tolist() if true.verdict == "offset" else []
         if found.other_blend:
             other = "B_best" if found.estimate == "B_sharp" else "B_sharp"
             stars = {found.estimate: found.blend, other: found.other_blend}
-            misses = {kind: float(np.hypot(*miss(star))) / event.fwhm for kind, star in stars.items()}
+            misses = {kind: math.hypot(*_miss(simulation, star, radius)) / event.fwhm for kind, star in stars.items()}
     return Trial(
         seed=seed,
         source_flux=event.source_flux,
-        offset=float(np.hypot(*place)) / event.fwhm if event.blends else None,
+        offset=math.hypot(*event.blends[0].offset) / event.fwhm if event.blends else None,
         verdict=true.verdict,
         tension=true.tension,
-        f_b_pull=(fluxes.f_b - fluxes.f_s * simulation.f_b["I"] / simulation.f_s["I"]) / fluxes.f_b_err,
+        f_b_pull=(fluxes.f_b - fluxes.f_s * f_b / simulation.f_s["I"]) / fluxes.f_b_err,
         offset_pulls=pulls,
         wrong_factor=factor,
         wrong_verdict=diagnoses["wrong"].verdict,
@@ -134,3 +132,16 @@ def _judge(seed: int, simulation: Simulation, factor: float, workspace: Workspac
         misses=misses,
         photon_limited=found.confusion < fluxes.f_s / found.sweep[found.best_step].snr,
     )
+
+
+def _miss(simulation: Simulation, star: Star, radius: float) -> Array:
+    """From the blend, or from a field star beside the source that rivals it in brightness and was taken for it.
+
+    Stars within half a FWHM of that one cannot be resolved from it, so the truth is the centre of their light.
+    """
+    blend, measured = simulation.event.blends[0], np.array([star.dx, star.dy])
+    places = np.vstack([blend.offset, simulation.field.positions - simulation.source])
+    flux = np.append(blend.flux, simulation.field.flux)
+    rivals = places[(np.hypot(*places.T) < 1.1 * radius) & (flux > 0.5 * blend.flux)]
+    merged = np.hypot(*(places - rivals[np.argmin(np.hypot(*(rivals - measured).T))]).T) < simulation.event.fwhm / 2
+    return measured - np.average(places[merged], axis=0, weights=flux[merged])

@@ -26,6 +26,7 @@ class Group:
     box: Box
     surroundings: Array  # on the box: the other stars, resolved or not, as points
     sky: float  # in the reference
+    moment: Array  # Σ flux × offset of the stars too close to fit apart, which `surroundings` moves onto the source
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,16 @@ def make_group(resolution: Resolution, source: Position, *, blend_radius: float,
     distance = np.hypot(scene.stars[:, 1], scene.stars[:, 2])
     apart = [i for i in np.argsort(distance) if distance[i] > _TOO_CLOSE * blend_radius]
     fitted, rest = apart[: _MOST_FITTED - 1], np.vstack([scene.stars[apart[_MOST_FITTED - 1 :]], resolution.outer])
+    close = np.delete(scene.stars, apart, axis=0)
+    rest = np.vstack([rest, close, [-close[:, 0].sum(), 0, 0]])
     box = Box.around(source, max(reach, fitter.box.shape[0] // 2))
     unresolved, sky = fitter.unresolved(scene)
     surroundings = points(rest[:, 1:] + box.local(source), rest[:, 0], box.shape)
     surroundings += np.pad(unresolved, (box.shape[0] - len(unresolved)) // 2)
     xy = np.vstack([[0, 0], scene.stars[fitted, 1:]]) + source
-    return Group(xy, np.append(True, distance[fitted] < blend_radius), box, surroundings, sky)
+    return Group(
+        xy, np.append(True, distance[fitted] < blend_radius), box, surroundings, sky, close[:, 0] @ close[:, 1:]
+    )
 
 
 def crowded_flux(image: Array, variance: Array, box: Box, psf: Array, group: Group, *, fwhm: float) -> CrowdedFlux:
@@ -70,7 +75,7 @@ def crowded_flux(image: Array, variance: Array, box: Box, psf: Array, group: Gro
     total, offsets = blend.sum(), (xy - xy[0]) * group.blended[:, None]
     centroid = blend @ offsets / total
     response = np.vstack([(offsets - centroid * group.blended[:, None]) / total, np.eye(2)])
-    centroid = centroid + change @ response
+    centroid = centroid + change @ response + group.moment / total
     picks = np.append(group.blended, [0, 0])
     return CrowdedFlux(
         flux=float(total),

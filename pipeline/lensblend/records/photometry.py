@@ -49,6 +49,7 @@ class BandPhotometry(Record):
     slope: float  # with the slope left free: 1 if the two kinds of photometry share a scale
     slope_err: float
     fwhm: float  # the median over the frames
+    blend_radius: float = 0.0  # pixels: the light within it counts as F_b
     error_factor: float  # the scatter of constant stars like the source over their photon errors
     check_stars: int
 

@@ -78,7 +78,7 @@ def _field(event: Event, source: Position, rng: np.random.Generator) -> Catalogu
     margin = math.ceil(_MOST_SIGMAS * event.dither + swing + 3 * event.fwhm)
     stars = draw_stars(Box(0, 0, event.size, event.size).grown(margin), event.density, rng)
     near = np.hypot(*(stars.positions - source).T) < event.clear_radius
-    return stars.where(~(near & (stars.flux > event.clear_above)))
+    return stars.where(~(near & (stars.flux > event.clear_above)) & (stars.flux >= event.faintest))
 
 
 def _schedule(event: Event, rng: np.random.Generator) -> list[tuple[float, str]]:

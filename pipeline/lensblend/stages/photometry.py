@@ -128,6 +128,9 @@ def _measure_band(
     flux, kernel_error = delta + zero.value, np.array([frame.subtracted.flux_error for frame, _ in measured])
     errors = np.hypot(model(photon, flux), kernel_error * flux)
 
+    # The fit of the reference measures the same light, so what they differ by beyond their errors is error too.
+    discord = math.sqrt(max((zero.value - survey.blend_flux) ** 2 - zero.error**2 - survey.blend_flux_err**2, 0))
+
     key = fingerprint("band", [frame.key for frame, _ in measured], near.source.position)
     context.store.save(key, **near.arrays())
     context.store.save_image(key, "stamps", column("stamp").astype(np.float32))
@@ -135,11 +138,12 @@ def _measure_band(
     band = BandPhotometry(
         key=key,
         zero_point=zero.value,
-        zero_point_err=math.hypot(zero.error, survey.blend_flux_err),
+        zero_point_err=math.hypot(zero.error, survey.blend_flux_err, discord),
         confusion=survey.blend_flux_err,
         slope=zero.slope,
         slope_err=zero.slope_err,
         fwhm=float(np.median(fwhm)),
+        blend_radius=near.blend_radius,
         error_factor=float(np.median(errors / photon)),
         check_stars=len(checks),
     )

@@ -21,6 +21,8 @@ from lensblend.workspace import Workspace
 
 _CHECK_STARS = 30
 _CHECK_RADIUS = 256  # the scale matters at the source, so the stars come from around it
+_LEAST_SNR = 20  # fainter stars scatter by their own noise
+_LOOSE_SCALE = 0.015
 _WORST_SCATTER = 0.25
 
 
@@ -54,16 +56,29 @@ def run(context: Context) -> Rescaled:
     if not frames:
         name, reason = next(iter(set_aside.items()))
         raise StageError(f"The flux scale holds in no frame ({name}: {reason}). Try other [reference] frames.")
+    return Rescaled(frames=frames, set_aside=set_aside, notes=_notes(frames), warnings=_warnings(frames))
+
+
+def _notes(frames: list[ScaledFrame]) -> list[str]:
     checked = [frame.scaled for frame in frames if frame.scaled.stars]
     if not checked:
-        return Rescaled(
-            frames=frames, set_aside=set_aside, warnings=["There is no constant star to check the flux scale on."]
-        )
-    note = (
+        return []
+    return [
         f"On constant stars the flux scale holds to {np.sqrt(np.mean([s.offset**2 for s in checked])):.2%} (rms over "
         f"the frames), and single stars scatter by {np.median([s.scatter for s in checked]):.2%}."
-    )
-    return Rescaled(frames=frames, set_aside=set_aside, notes=[note])
+    ]
+
+
+def _warnings(frames: list[ScaledFrame]) -> list[str]:
+    warnings = []
+    if not any(frame.scaled.stars for frame in frames):
+        warnings.append("There is no constant star to check the flux scale on.")
+    if (error := np.median([frame.subtracted.flux_error for frame in frames])) > _LOOSE_SCALE:
+        warnings.append(
+            f"The field's stars are so few or faint that they fix a frame's flux scale only to {error:.1%}, and its "
+            "PSF no better. Do not trust a verdict from them; use a larger window if there is one."
+        )
+    return warnings
 
 
 def _check_stars(workspace: Workspace, record: BandReference, target: Position) -> Array:
@@ -79,8 +94,10 @@ def _measure(job: _Job) -> Scale:
     scale = float(frame.kernel.at(job.target).sum())
     if not scale > 0:
         raise FrameError("it shows none of the reference's stars")
-    residuals = fractional_residuals(*frame.stamps(job.stars, round(1.5 * job.frame.registered.fwhm)))
-    residuals = residuals[np.isfinite(residuals)]
+    difference, stars = frame.stamps(job.stars, round(1.5 * job.frame.registered.fwhm))
+    residuals = fractional_residuals(difference, stars)
+    clear = stars.std((1, 2)) * stars.shape[-1] > _LEAST_SNR * job.frame.subtracted.unit
+    residuals = residuals[np.isfinite(residuals) & clear]
     offset, scatter = (float(np.median(residuals)), robust_sigma(residuals)) if len(residuals) else (np.nan, np.nan)
     if scatter > _WORST_SCATTER:
         raise FrameError(f"after subtraction its brightest stars still scatter by {scatter:.0%}")
