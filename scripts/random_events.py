@@ -20,6 +20,7 @@ from lensblend.stages.setup import Setup
 from lensblend.workspace import Workspace
 
 WRONG_FACTORS = (0.7, 1.4)  # the wrong model's F_s over the true one
+_CLEAR = 3.0  # sigmas
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,10 @@ def _judge(seed: int, simulation: Simulation, factor: float, workspace: Workspac
     assert workspace.record("register", Registered).grid == simulation.frames[0].name
     true, fluxes = diagnoses["true"], workspace.record("model", Modelled).models["true"].bands["I"]
     found, radius = true.bands["I"], workspace.record("photometry", Measured).bands["I"].blend_radius
-    f_b = simulation.f_b["I"] + simulation.field_flux("I", radius=radius)
+    # Field stars count as blend where they stand out from the confusion. Fainter ones must lie within the error bar.
+    near = np.hypot(*(simulation.field.positions - simulation.source).T) < radius
+    clear = simulation.field.flux / simulation.f_s["I"] > _CLEAR * found.confusion / fluxes.f_s
+    f_b = simulation.f_b["I"] + simulation.field.flux[near & clear].sum()
     pulls, misses = [], {}
     if event.blends and any(event.blends[0].offset) and found.blend:
         miss = _miss(simulation, found.blend, radius)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 from lensblend.blend.evidence import Measure
@@ -11,9 +10,11 @@ from lensblend.records.diagnose import Verdict
 
 _BLIND = 1 / 3  # an error of this share of F_s could hide any wrong model
 _COLOUR_BLIND = 0.25  # a colour with this fractional error could be almost any star's
+_ANOTHER_STAR = 0.3  # as far from the source's colour as a lens commonly is
 _CLEARLY = 4.0  # beside a neighbour, whose light leaks into the point's colour, more is asked
 
 SECOND_BAND = "Frames in a second band, near the peak and at the baseline, would tell."
+_MORE = "More frames in the second band would tell."
 BASELINE = "Sharp frames at the baseline would tell."
 
 
@@ -31,6 +32,11 @@ class Findings:
     def another_colour(self) -> bool:
         limit = SIGNIFICANT if self.offset is None else _CLEARLY
         return self.point_sigmas > SIGNIFICANT and self.colour is not None and abs(self.colour.sigmas) > limit
+
+    @property
+    def colour_in_doubt(self) -> bool:
+        """Whether the point's colour leans too far from the source's for it to count against the model."""
+        return self.colour is not None and abs(self.colour.value) > max(_ANOTHER_STAR, 1.5 * self.colour.error)
 
 
 @dataclass(frozen=True)
@@ -88,6 +94,10 @@ def _beside_a_star(found: Findings, offset: Measure, share: str) -> Judgement:
         return Judgement("offset", sigmas, f"{star} Beside it, nothing is left at the source.")
     if found.point_sigmas < 0:
         return Judgement("offset", sigmas, f"{star} Beside it is a hole at the source, {share}: F_s is too large.")
+    if found.colour_in_doubt:
+        return Judgement(
+            "offset", None, f"{star} Beside it is light on the source, {share}, perhaps of another colour. {_MORE}"
+        )
     if found.colour is not None and found.colour.error < _COLOUR_BLIND:
         return Judgement("offset", sigmas, f"{star} Beside it is a copy of the source, {share}: F_s is too small.")
     return Judgement(
@@ -100,11 +110,12 @@ def _beside_a_star(found: Findings, offset: Measure, share: str) -> Judgement:
 
 def _on_the_source(found: Findings, share: str) -> Judgement:
     light = f"B has light on the source's own position, {share}"
-    if found.colour is None or not math.isfinite(found.colour.error) or found.colour.error > _COLOUR_BLIND:
+    if found.colour is None or not found.colour.error <= _COLOUR_BLIND or found.colour_in_doubt:
         return Judgement(
             "inconclusive",
             None,
-            f"{light}: either the lens or a copy of the source, and its colour is unknown. {SECOND_BAND}",
+            f"{light}: either the lens or a copy of the source, and its colour is unknown. "
+            + (SECOND_BAND if found.colour is None else _MORE),
         )
     return Judgement(
         "artifact",

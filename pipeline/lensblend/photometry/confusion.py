@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from lensblend.arrays import Array, Position, robust_sigma
+from lensblend.arrays import Array, Box, Position, robust_sigma
 from lensblend.fourier import correlate
 from lensblend.masks import disc, grow
 from lensblend.photometry.field import Picture
 from lensblend.photometry.psf import fwhm_of, render, resized
 
 _FEWEST_BEAMS = 10
+_FOUND = 3.5  # sigmas, above which the fit of the source's surroundings finds a star
+_HIDDEN_SHARE = 0.04  # of the light at the source: a star this faint is lost in it
 
 
 def confusion_power(picture: Picture, psf: Array, xy: Array, flux: Array, *, source: Position) -> float:
     """Σ flux² of the unresolved stars in each pixel, from the scatter of a star's flux measured at random places.
 
-    `xy` and `flux` are the resolved stars. The picture's noise is white, or its variance that of the equal white noise.
+    `xy` and `flux` are the resolved stars, whose faintest count too, since beside the source they would be missed.
+    The picture's noise is white, or its variance that of the equal white noise.
     """
     fwhm, shape = fwhm_of(psf), picture.image.shape
     stars = render(psf, xy, flux, shape)
@@ -35,4 +38,8 @@ def confusion_power(picture: Picture, psf: Array, xy: Array, flux: Array, *, sou
     values = measured[places] - np.median(measured[places])
     scatter = np.mean(values[np.abs(values) < 5 * robust_sigma(values) + 1e-30] ** 2)
     photons = np.median(picture.variance[places]) * (core**2).sum()
-    return float(max(scatter - photons, 0) / (correlate(resized(psf, len(core)), core) ** 2).sum())
+    unresolved = max(scatter - photons, 0) / (correlate(resized(psf, len(core)), core) ** 2).sum()
+    light = (Box.around(source, len(core) // 2).cut(np.where(picture.good, picture.image, 0), 0) * core).sum()
+    hidden = flux < max(_FOUND * np.sqrt(scatter), _HIDDEN_SHARE * abs(light))
+    hidden &= ((xy >= 0) & (xy < shape[::-1])).all(axis=1)
+    return float(unresolved + (flux[hidden] ** 2).sum() / picture.good.sum())

@@ -63,11 +63,21 @@ def resolve(view: View, known: Array, *, confusion: float, point_error: float = 
     return Resolution(fitter, outer, min(scene, again, key=lambda fitted: fitted.chi2), without)
 
 
+def refitted(view: View, found: Resolution, *, confusion: float, point_error: float = 0.0) -> Resolution:
+    """The same stars, fitted to another image of the same sky."""
+    inner = _plainest(found.fitter, found.with_point)
+    fitter = SceneFitter(view, outer=found.outer, inner=inner, confusion=confusion, point_error=point_error)
+    with_point = fitter.fit(found.with_point.stars, point=None)
+    return Resolution(fitter, found.outer, with_point, fitter.fit(found.without_point.stars, point=0.0))
+
+
 def blend_radius(resolution: Resolution, fwhm: float) -> float:
     """About one FWHM, but clear of any star, so that every fit counts the same stars as the blend."""
     scene = resolution.best(fwhm)
-    radii, distance = fwhm * np.linspace(0.8, 1.3, 26), np.hypot(scene.stars[:, 1], scene.stars[:, 2])
-    astride = np.exp(-0.5 * ((radii[:, None] - distance) / (0.1 * fwhm)) ** 2) @ scene.stars[:, 0]
+    fwhm = min(fwhm, 0.9 * INNER_RADIUS * resolution.fitter.fwhm / 1.3)  # stars farther out are not fitted
+    stars, radii = np.vstack([scene.stars, resolution.outer]), fwhm * np.linspace(0.8, 1.3, 26)
+    gaps = radii[:, None] - np.hypot(stars[:, 1], stars[:, 2])
+    astride = np.exp(-0.5 * (gaps / (0.1 * fwhm)) ** 2) @ stars[:, 0]
     return float(radii[np.argmin(astride / scene.light_within(1.3 * fwhm)[1] + 2 * (radii / fwhm - 1.05) ** 2)])
 
 

@@ -86,6 +86,11 @@ def refine(cutouts: Sequence[Cutout], psf: Array, start: Position, *, start_err:
         if step and np.hypot(*change[:2]) < 0.01:
             break
     covariance = np.linalg.inv(normal) * max(1.0, chi2 / max(count, 1))
+    jitter = _spread(misfits, len(changes))
+    # The few frames at the peak decide the PSF and the position, so their own misses do not average away.
+    evidence = (fluxes[chosen] - np.median(fluxes[chosen])) ** 2 if len(chosen) else np.ones(1)
+    kept = (jitter * sizes) ** 2 * (evidence**2).sum() / max(evidence.sum() ** 2, 1e-300)
+    covariance[: len(kept), : len(kept)] += np.diag(kept)
     spread = np.linalg.cholesky(covariance[shapes, shapes] + _SHAPE_FLOOR**2 * np.eye(len(modes)))
     refined = psf + np.tensordot(values[shapes], modes, 1)
     return Source(
@@ -94,7 +99,7 @@ def refine(cutouts: Sequence[Cutout], psf: Array, start: Position, *, start_err:
         psf=refined / refined.sum(),
         psf_errors=np.tensordot(spread.T, modes, 1) / refined.sum(),
         blemish=np.tensordot(values[shapes.stop :], blemishes, 1),
-        jitter=changes * _spread(misfits, len(changes))[:, None, None],
+        jitter=changes * jitter[:, None, None],
     )
 
 

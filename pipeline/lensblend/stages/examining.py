@@ -13,7 +13,7 @@ from lensblend.blend.evidence import Evidence, Measure, colour_difference, follo
 from lensblend.blend.scan import scan_source_flux
 from lensblend.blend.sweep import precision
 from lensblend.blend.verdict import Findings, judge
-from lensblend.photometry.resolve import SIGNIFICANT, resolve
+from lensblend.photometry.resolve import SIGNIFICANT, refitted, resolve
 from lensblend.photometry.scene import INNER_RADIUS, SceneFitter, View
 from lensblend.records.diagnose import BandDiagnosis, ModelDiagnosis, Scan, Star, Value
 from lensblend.records.images import BandImages
@@ -76,14 +76,10 @@ def _see(job: Job, band: Band, first: _Seen | None) -> _Seen:
     if first is not None:
         return _Seen(band, fluxes, views, _followed(band, ordered[0], views.confusion, first, fluxes), None)
     point_error = math.hypot(fluxes.f_b_model_err, _scale_noise(band, magnification))
-    evidence, other = (
-        weigh(
-            resolve(view, known, confusion=views.confusion, point_error=point_error),
-            radius=band.neighbourhood.blend_radius,
-            source_err=source_err,
-        )
-        for view in ordered
-    )
+    found = resolve(ordered[0], known, confusion=views.confusion, point_error=point_error)
+    again = refitted(ordered[1], found, confusion=views.confusion, point_error=point_error)
+    radius = band.neighbourhood.blend_radius
+    evidence, other = (weigh(one, radius=radius, source_err=source_err) for one in (found, again))
     return _Seen(band, fluxes, views, evidence, other)
 
 

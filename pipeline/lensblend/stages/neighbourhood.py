@@ -12,7 +12,9 @@ from lensblend.arrays import Array, Box, Position
 from lensblend.errors import StageError
 from lensblend.photometry.confusion import confusion_power
 from lensblend.photometry.crowded import Group, make_group
+from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.field import Field, Picture, fit_field, fit_known_stars, resolved_limit
+from lensblend.photometry.psf import fwhm_of
 from lensblend.photometry.resolve import blend_radius, resolve
 from lensblend.photometry.scene import View
 from lensblend.photometry.source import Source, locate, refine
@@ -92,10 +94,11 @@ def survey_band(
     else:
         field = fit_known_stars(picture, first.xy - corner, fwhm=record.fwhm, position=box.local(target))
         resolved = first.resolved
-    seeing = float(np.median([frame.registered.fwhm for frame in frames]))
-    source, varies = _find_source(workspace, frames, field, target, seeing, first)
+    rough_seeing = float(np.median([frame.registered.fwhm for frame in frames]))
+    source, varies = _find_source(workspace, frames, field, target, rough_seeing, first)
     # The refined PSF has other wings, so the same star has another flux in it.
     field = replace(field, flux=field.flux * (field.psf * source.psf).sum() / (source.psf**2).sum())
+    seeing = _median_fwhm(workspace, frames, source)
     place = box.local(source.position)
     confusion = confusion_power(picture, source.psf, field.xy[resolved], field.flux[resolved], source=place)
     neighbourhood = Neighbourhood(source, field.xy + corner, field.flux, resolved, confusion, seeing)
@@ -107,6 +110,13 @@ def survey_band(
     flux, error = resolution.best(radius).light_within(radius)
     group = make_group(resolution, source.position, blend_radius=radius, reach=math.ceil(8 * seeing))
     return Survey(replace(neighbourhood, blend_radius=radius), group, flux, error * resolution.excess, varies)
+
+
+def _median_fwhm(workspace: Workspace, frames: Sequence[ScaledFrame], source: Source) -> float:
+    """From the kernels: crowding makes the stars that registration measured look wider than they are."""
+    sample = frames[:: len(frames) // 30 + 1]
+    kernels = (SubtractedFrame(workspace, frame).kernel.at(source.position) for frame in sample)
+    return float(np.median([fwhm_of(frame_psf(source.psf, kernel)) for kernel in kernels]))
 
 
 def _find_source(
