@@ -3,24 +3,26 @@
 import argparse
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from random_events import WRONG_FACTORS, Trial, run_trial
+from random_events import WRONG_FACTORS, Trial, draw_event, draw_faint_blend, run_trial
 
 from lensblend import LensblendError
+from lensblend.simulation import Event
 
 _BRIGHTNESS = (1500, 4500, 13_000, 40_000)
 _OFFSETS = (0.05, 0.1, 0.2, 0.4, 0.8)
 
 
-def attempt(seed: int) -> Trial | str:
+def attempt(seed: int, draw: Callable[[np.random.Generator], Event]) -> Trial | str:
     try:
-        return run_trial(seed)
+        return run_trial(seed, draw)
     except LensblendError as error:
         return f"Seed {seed} failed: {error}"
 
@@ -75,29 +77,45 @@ def offsets(trials: Sequence[Trial]) -> str:
     return table(["F_s, counts", *(f"{low} to {high} FWHM" for low, high in pairwise(_OFFSETS)), "Smallest"], rows)
 
 
-def sharpness(trials: Sequence[Trial]) -> str:
+def sharpness(groups: dict[str, list[Trial]]) -> str:
     rows = []
-    for name, wanted in (("Photon noise", True), ("Confusion", False)):
-        group = [trial.misses for trial in trials if trial.misses and trial.photon_limited == wanted]
-        best, sharp = (rms(misses[kind] for misses in group) for kind in ("B_best", "B_sharp"))
-        rows.append([name, str(len(group)), f"{best:.4f}", f"{sharp:.4f}", f"{best / sharp:.2f}"])
-    return table(["Limited by", "Events", "rms miss in B_best, FWHM", "In B_sharp", "Ratio"], rows)
+    for name, trials in groups.items():
+        found = [trial.misses for trial in trials if trial.misses]
+        best, sharp = (rms(misses[kind] for misses in found) for kind in ("B_best", "B_sharp"))
+        confusion = f"{np.median([trial.confusion for trial in trials]):.1f}"
+        rows.append([name, str(len(found)), confusion, f"{best:.4f}", f"{sharp:.4f}", f"{best / sharp:.2f}"])
+    return table(["Limited by", "Events", "Confusion over photon noise", "B_best", "B_sharp", "Ratio"], rows)
+
+
+def campaign(draw: Callable[[np.random.Generator], Event], seeds: range, jobs: int) -> list[Trial]:
+    with ProcessPoolExecutor(jobs) as pool:
+        outcomes = list(pool.map(partial(attempt, draw=draw), seeds))
+    for failure in (outcome for outcome in outcomes if isinstance(outcome, str)):
+        print(failure)
+    return [outcome for outcome in outcomes if isinstance(outcome, Trial)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", type=int, default=300)
+    parser.add_argument("--sharp", action="store_true", help="instead, the blend's position in B_sharp and B_best")
+    parser.add_argument("--events", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--save", type=Path, help="write every event's outcome to this JSON file")
     arguments = parser.parse_args()
-    with ProcessPoolExecutor(arguments.jobs) as pool:
-        outcomes = list(pool.map(attempt, range(arguments.first_seed, arguments.first_seed + arguments.events)))
-    trials = [outcome for outcome in outcomes if isinstance(outcome, Trial)]
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.events)
+    if arguments.sharp:
+        groups = {
+            name: campaign(partial(draw_faint_blend, confused=confused), seeds, arguments.jobs)
+            for name, confused in (("Photon noise", False), ("Confusion", True))
+        }
+        trials = [trial for group in groups.values() for trial in group]
+        print(sharpness(groups), honesty(trials), sep="\n")
+    else:
+        trials = campaign(draw_event, seeds, arguments.jobs)
+        print(honesty(trials), power(trials), offsets(trials), sep="\n")
     if arguments.save:
         arguments.save.write_text(json.dumps([asdict(trial) for trial in trials]), encoding="utf-8")
-    print(*(outcome for outcome in outcomes if isinstance(outcome, str)), sep="\n")
-    print(*(section(trials) for section in (honesty, power, offsets, sharpness)), sep="\n")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -38,16 +39,14 @@ class Trial:
     wrong_verdict: str
     wrong_tension: float | None
     misses: dict[str, float]  # of the blend's position, by the image that it was measured in
-    photon_limited: bool
+    confusion: float  # over the photon noise, in a faint star's flux
 
 
 def draw_event(rng: np.random.Generator) -> Event:
     def between(low: float, high: float) -> float:
         return math.exp(rng.uniform(math.log(low), math.log(high)))
 
-    # A field with no faint stars has no confusion, and a faint blend in it is limited by photon noise.
-    confused, fwhm = rng.random() < 0.7, between(2.6, 5)
-    source = between(1500, 40_000 if confused else 8000)
+    source, fwhm = between(1500, 40_000), between(2.6, 5)
     kind, angle = rng.choice(["none", "lens", "beside"], p=[0.12, 0.08, 0.8]), rng.uniform(0, 2 * math.pi)
     distance = fwhm * between(0.05, 0.8) * (kind == "beside")
     blend = Blend(source * between(0.3, 2), (distance * math.cos(angle), distance * math.sin(angle)), rng.uniform(2, 3))
@@ -55,8 +54,7 @@ def draw_event(rng: np.random.Generator) -> Event:
         source_flux=source,
         blends=[] if kind == "none" else [blend],
         magnification=PointLens(u_0=between(0.04, 0.3)),
-        density=between(0.08, 1) if confused else between(0.3, 0.8),
-        faintest=0 if confused else 15_000,
+        density=between(0.08, 1),
         # Only stars that outshine the source are kept from it. All fainter ones fall where they will.
         clear_radius=1.5 * fwhm,
         clear_above=source,
@@ -69,10 +67,30 @@ def draw_event(rng: np.random.Generator) -> Event:
     )
 
 
-def run_trial(seed: int, folder: Path | None = None) -> Trial:
+def draw_faint_blend(rng: np.random.Generator, *, confused: bool) -> Event:
+    """A blend 0.6 FWHM from the source, in seeing that varies widely. A field of bright stars alone has no confusion."""
+    fwhm, angle = rng.uniform(3, 4), rng.uniform(0, 2 * math.pi)
+    return Event(
+        source_flux=3000,
+        blends=[Blend(3000, (0.6 * fwhm * math.cos(angle), 0.6 * fwhm * math.sin(angle)))],
+        density=0.4 if confused else 1.2,
+        faintest=0 if confused else 20_000,
+        clear_radius=1.5 * fwhm if confused else 4 * fwhm,
+        clear_above=1000,
+        size=112,
+        frames={"I": 60},
+        fwhm=fwhm,
+        fwhm_scatter=0.27,
+        sky=500 if confused else 2000,
+    )
+
+
+def run_trial(
+    seed: int, draw: Callable[[np.random.Generator], Event] = draw_event, folder: Path | None = None
+) -> Trial:
     """The frames and results are kept only if a folder is given."""
     rng = np.random.default_rng(seed)
-    event, factor = draw_event(rng), float(rng.choice(WRONG_FACTORS))
+    event, factor = draw(rng), float(rng.choice(WRONG_FACTORS))
     simulation = simulate(event, seed)
     while max(frame.pixels.image[_core(frame.source)].max() for frame in simulation.frames) > 0.9 * event.saturation:
         event = replace(event, saturation=2 * event.saturation)  # an observer would shorten the exposures
@@ -134,7 +152,7 @@ def _judge(seed: int, simulation: Simulation, factor: float, workspace: Workspac
         wrong_verdict=diagnoses["wrong"].verdict,
         wrong_tension=diagnoses["wrong"].tension,
         misses=misses,
-        photon_limited=found.confusion < fluxes.f_s / found.sweep[found.best_step].snr,
+        confusion=found.confusion * found.sweep[found.best_step].snr / fluxes.f_s,
     )
 
 

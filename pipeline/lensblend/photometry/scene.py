@@ -7,7 +7,7 @@ the PSF, and the stars farther out. So every error from these fits includes all 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -57,6 +57,23 @@ class Scene:
 
     def within(self, radius: float) -> Array:
         return np.hypot(self.stars[:, 1], self.stars[:, 2]) < radius
+
+    def merged(self, gap: float) -> Scene:
+        """Each star joined with the fainter ones within `gap` of it, at the centre of their light."""
+        left, stars, slopes = np.argsort(-self.stars[:, 0]), [], [np.eye(1, len(self.covariance))]
+        while len(left):
+            close = np.hypot(*(self.stars[left, 1:] - self.stars[left[0], 1:]).T) <= gap
+            members, left = left[close], left[~close]
+            flux, places = self.stars[members, 0] + 1e-30, self.stars[members, 1:]
+            centre = flux @ places / flux.sum()
+            slope = np.zeros((3, len(self.stars), 3))
+            slope[0, members, 0] = 1
+            slope[1:, members, 0] = (places - centre).T / flux.sum()
+            slope[1, members, 1] = slope[2, members, 2] = flux / flux.sum()
+            stars.append([flux.sum(), *centre])
+            slopes.append(np.c_[np.zeros(3), slope.reshape(3, -1)])
+        jacobian = np.vstack(slopes)
+        return replace(self, stars=np.reshape(stars, (-1, 3)), covariance=jacobian @ self.covariance @ jacobian.T)
 
     def light_within(self, radius: float) -> tuple[float, float]:
         """The flux of the point and the stars within that radius together, and its error."""
