@@ -100,7 +100,8 @@ def workers(folder: Path) -> Lines:
 def scaling(folder: Path) -> Lines:
     events = {count: replace(SURVEY, size=512, frames={"I": count}) for count in (40, 400)}
     few, many = (run(write_event(event, folder / str(n)), folder / f"{n}/out") for n, event in events.items())
-    yield f"Ten times the frames: {many.cpu / few.cpu:.1f} times the time, {many.memory / few.memory:.2f} times the memory"
+    yield f"Ten times the frames take {many.cpu / few.cpu:.1f} times the time"
+    yield f"They take {many.memory / few.memory:.2f} times the memory"
     yield f"Each further frame of 512² costs {(many.cpu - few.cpu) / 360:.3f} s"
     yield f"The output takes {size_of(folder / '400/out') / 400e6:.2f} MB for each frame"
 

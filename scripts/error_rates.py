@@ -82,9 +82,8 @@ def sharpness(groups: dict[str, list[Trial]]) -> str:
     for name, trials in groups.items():
         found = [trial.misses for trial in trials if trial.misses]
         best, sharp = (rms(misses[kind] for misses in found) for kind in ("B_best", "B_sharp"))
-        confusion = f"{np.median([trial.confusion for trial in trials]):.1f}"
-        rows.append([name, str(len(found)), confusion, f"{best:.4f}", f"{sharp:.4f}", f"{best / sharp:.2f}"])
-    return table(["Limited by", "Events", "Confusion over photon noise", "B_best", "B_sharp", "Ratio"], rows)
+        rows.append([name, str(len(found)), f"{best:.4f}", f"{sharp:.4f}", f"{best / sharp:.2f}"])
+    return table(["Limited by", "Events", "rms miss in B_best, FWHM", "In B_sharp", "Ratio"], rows)
 
 
 def campaign(draw: Callable[[np.random.Generator], Event], seeds: range, jobs: int) -> list[Trial]:

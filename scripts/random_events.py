@@ -39,7 +39,6 @@ class Trial:
     wrong_verdict: str
     wrong_tension: float | None
     misses: dict[str, float]  # of the blend's position, by the image that it was measured in
-    confusion: float  # over the photon noise, in a faint star's flux
 
 
 def draw_event(rng: np.random.Generator) -> Event:
@@ -68,7 +67,7 @@ def draw_event(rng: np.random.Generator) -> Event:
 
 
 def draw_faint_blend(rng: np.random.Generator, *, confused: bool) -> Event:
-    """A blend 0.6 FWHM from the source, in seeing that varies widely. A field of bright stars alone has no confusion."""
+    """A blend 0.6 FWHM from the source, in widely varying seeing. A field of bright stars alone has no confusion."""
     fwhm, angle = rng.uniform(3, 4), rng.uniform(0, 2 * math.pi)
     return Event(
         source_flux=3000,
@@ -132,7 +131,7 @@ def _judge(seed: int, simulation: Simulation, factor: float, workspace: Workspac
     near = np.hypot(*(simulation.field.positions - simulation.source).T) < radius
     clear = simulation.field.flux / simulation.f_s["I"] > _CLEAR * found.confusion / fluxes.f_s
     f_b = simulation.f_b["I"] + simulation.field.flux[near & clear].sum()
-    pulls, misses = [], {}
+    pulls, misses = list[float](), {}
     if event.blends and any(event.blends[0].offset) and found.blend:
         miss = _miss(simulation, found.blend, radius)
         pulls = (miss / (found.blend.dx_err, found.blend.dy_err)).tolist() if true.verdict == "offset" else []
@@ -152,7 +151,6 @@ def _judge(seed: int, simulation: Simulation, factor: float, workspace: Workspac
         wrong_verdict=diagnoses["wrong"].verdict,
         wrong_tension=diagnoses["wrong"].tension,
         misses=misses,
-        confusion=found.confusion * found.sweep[found.best_step].snr / fluxes.f_s,
     )
 
 

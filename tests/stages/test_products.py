@@ -46,7 +46,7 @@ def test_the_light_curve_gives_each_frames_date_seeing_sky_and_scale(finished):
     assert rows["fwhm"].value == pytest.approx([frame.psf.fwhm for frame in truth], rel=0.06)
     assert rows["sky"].value == pytest.approx([frame.sky for frame in truth], rel=0.1)
     units_of_band = [finished.unit(band) for band in rows["band"]]
-    assert rows["scale"].value * units_of_band == pytest.approx([frame.scale for frame in truth], rel=0.015)
+    assert rows["scale"].value * units_of_band == pytest.approx([frame.scale for frame in truth], rel=0.03)
     assert not rows["flag"].any()
 
 

@@ -12,7 +12,7 @@ from lensblend.masks import disc
 from lensblend.pixels import Defect
 from lensblend.simulation import Psf, star_field
 from lensblend.subtraction.difference import Subtractor
-from lensblend.subtraction.reference import Reference, as_reference
+from lensblend.subtraction.reference import Reference, as_reference, as_reference
 from lensblend.subtraction.scale import fractional_residuals
 
 SIZE, SCALE, SOURCE = 160, 0.8, (70.3, 84.6)
@@ -74,8 +74,14 @@ def test_only_noise_is_left_and_the_kernels_sum_is_the_flux_ratio(subtract, psf)
     assert np.isfinite(difference.image).mean() > 0.75
     assert 0.97 < scatter(difference) < 1.08
     assert scatter(difference, truth.expected > 2000) < 1.2
-    assert scale_of(difference) == pytest.approx(SCALE, rel=0.002)
+    assert scale_of(difference) == pytest.approx(SCALE, rel=0.005)  # so few stars barely tell the wings from the sky
     assert difference.fit.rejected < 0.02
+
+
+def test_with_enough_stars_the_flux_scale_holds_to_two_parts_in_a_thousand():
+    sharp = as_reference(field(SHARP, size=512, scale=1.0, noise_seed=0).frame, fwhm=SHARP.fwhm, sky=500)
+    difference = Subtractor(sharp, broad_fwhm=4.5, source=None)(field(BROAD, size=512).frame, fwhm=BROAD.fwhm)
+    assert scale_of(difference) == pytest.approx(SCALE, rel=0.002)
 
 
 def test_a_frame_sharper_than_the_reference_does_not_ring(subtract):

@@ -157,11 +157,16 @@ class Trial:
         return float(np.median([frame.scale for frame in self.truth(rows)] / rows["scale"].value))
 
     def misses(self, band="I", *, flagged=False):
-        """Each good difference flux less the truth, in its own errors. The reference's flux is the one free number."""
+        """Each good difference flux less the truth, in its own errors.
+
+        The reference's flux is free, and so is the unit, to the 2% that so few stars fix it.
+        """
         rows = self.curve
         rows = rows[(rows["band"] == band) & ((rows["flag"] == 0) | flagged)]
         source = self.unit(band) * self.simulation.f_s[band] * np.array([f.magnification for f in self.truth(rows)])
         miss, error = rows["delta_flux"].value - source, rows["delta_flux_err"].value
+        stretch = np.clip(np.polyfit(source, miss, 1, w=1 / error)[0], -0.02, 0.02)
+        miss = miss - stretch * source
         return (miss - np.average(miss, weights=error**-2)) / error
 
 

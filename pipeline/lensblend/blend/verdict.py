@@ -120,6 +120,6 @@ def _on_the_source(found: Findings, share: str) -> Judgement:
     return Judgement(
         "artifact",
         found.point_sigmas,
-        f"{light}, with the source's own colour (to {found.colour.error:.0%}). It is a copy of the source: this model's "
-        "F_s is too small, unless the lens happens to have that colour.",
+        f"{light}, with the source's own colour (to {found.colour.error:.0%}). It is a copy of the source: this "
+        "model's F_s is too small, unless the lens happens to have that colour.",
     )

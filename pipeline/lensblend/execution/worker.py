@@ -6,8 +6,8 @@ user's script again in each worker. A process with pipes of its own has none of 
 
 from __future__ import annotations
 
-import logging
 import gc
+import logging
 import os
 import pickle
 import signal

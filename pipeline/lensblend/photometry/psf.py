@@ -86,7 +86,7 @@ def centroid_of(psf: Array) -> Array:
 
 
 def shape_modes(psf: Array, fwhm: float) -> Array:
-    """Orthogonal changes to the shape of a PSF, each as large as the PSF itself, that leave its flux and place alone."""
+    """Orthogonal changes to the shape of a PSF, each as large as the PSF, that leave its flux and place alone."""
     u = np.arange(len(psf)) - len(psf) // 2
     candidates = [psf, *np.gradient(psf)]
     for width, orders in ((1.15, range(2, 7)), (2.3, range(4))):

@@ -85,7 +85,7 @@ class SceneFitter:
     def __init__(self, view: View, *, outer: Array, inner: Array, confusion: float, point_error: float = 0.0) -> None:
         """`outer` are known stars, which are taken out. `inner` is a guess at the rest, to size the PSF's errors.
 
-        `confusion` is a `confusion_power`. `point_error` is how far the flux on the source is uncertain by other causes.
+        `confusion` is a `confusion_power`. `point_error` is the error of the flux on the source, by other causes.
         """
         self.fwhm, self._view, self._confusion = fwhm_of(view.psf), view, confusion
         # A wide PSF is sampled more finely than a fit needs.

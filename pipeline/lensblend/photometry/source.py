@@ -113,7 +113,8 @@ def _spread(misfits: Sequence[tuple[Array, Array]], count: int) -> Array:
         covariance = np.linalg.inv(normal + np.diag(1 / variance))
         fitted = (covariance @ gradient[..., None])[..., 0]
         determined = (1 - np.diagonal(covariance, axis1=1, axis2=2) / variance).sum(0)
-        variance = np.clip((fitted**2).sum(0) / np.maximum(determined, 1e-9), 1e-12, _MOST_JITTER**2)
+        # The added one keeps noise alone from passing for jitter where the source is faint.
+        variance = np.clip((fitted**2).sum(0) / (determined + 1), 1e-12, _MOST_JITTER**2)
     return np.sqrt(variance)
 
 

@@ -110,7 +110,7 @@ def _summarise(
     ratios = {band.name: found for band in others if (found := flux_ratio(_series(first), _series(band)))}
     colours = {
         name: SourceColour(
-            ratio=value_of(ratio), colour=(colour := magnitudes(ratio)) and value_of(colour), pairs=pairs
+            ratio=value_of(ratio), colour=value_of(colour) if (colour := magnitudes(ratio)) else None, pairs=pairs
         )
         for name, (ratio, pairs) in ratios.items()
     }

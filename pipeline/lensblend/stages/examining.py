@@ -189,5 +189,5 @@ def _describe(job: Job, seen: _Seen, first: _Seen) -> BandDiagnosis:
         moment_err=moment_err,
         dipole=evidence.dipole,
         shift=(x, y) if blend else None,
-        blend_colour=colour and value_of(colour),
+        blend_colour=value_of(colour) if colour else None,
     )

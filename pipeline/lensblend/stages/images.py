@@ -76,8 +76,8 @@ def _chosen_frames(band: Band, model: str, magnification: Array, settings: Image
     chosen = np.flatnonzero(band.fwhm <= (settings.seeing_threshold or np.inf))
     if settings.seeing_threshold and not separable(magnification[chosen]):
         raise InputError(
-            f"[images] seeing_threshold = {settings.seeing_threshold:g} leaves {len(chosen)} frames of band {band.name}, "
-            f"whose magnifications in model {model} are too alike to separate B from S. "
+            f"[images] seeing_threshold = {settings.seeing_threshold:g} leaves {len(chosen)} frames of band "
+            f"{band.name}, whose magnifications in model {model} are too alike to separate B from S. "
             f"The frames' FWHM runs from {band.fwhm.min():.2f} to {band.fwhm.max():.2f} pixels: raise it."
         )
     return tuple(chosen.tolist())

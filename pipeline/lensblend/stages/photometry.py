@@ -36,7 +36,7 @@ def inputs(settings: Settings) -> dict[str, object]:
 def run(context: Context) -> Measured:
     matched = context.workspace.record("match", Matched)
     points: list[Point] = []
-    bands, set_aside, warnings = {}, {}, []
+    bands, set_aside, warnings = {}, dict[str, str](), []
     first: Neighbourhood | None = None
     for band, frames in by_band(context.workspace.record("rescale", Rescaled).frames).items():
         try:

@@ -18,7 +18,8 @@ from lensblend.subtraction.solver import Solver
 _FLAT_ERROR = 0.004  # no pixel is trusted to better than this share of its light, so no one star rules the fit
 _LIT, _DARK = 30.0, 0.03  # pixels well below this S/N get only this share of their weight
 _CLIP = 5.0
-_MAX_STEPS = 6
+_CAPTURED = 0.06
+_MAX_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -43,34 +44,39 @@ def fit_kernel(design: Design, frame: Frame, *, fwhm: float, position: Position,
     # Before there is a model, a smoothed frame stands in for one.
     model = ndimage.uniform_filter(data, (1, 3, 3))
     stars, variance = model - np.median(model[:, ::4, ::4]), variance_of(model)
-    residual, used, chi2 = data, good, 1.0
+    residual, used, chi2, doubt = data, good, 1.0, _FLAT_ERROR
     for step in range(_MAX_STEPS):
-        weights = used * _emphasis(stars, variance) / (variance + (_FLAT_ERROR * stars) ** 2)
+        weights = used * _emphasis(stars, variance) / (variance + (doubt * stars) ** 2)
         solution = solver.step(residual, weights, solution, chi2=chi2)
         stars, background = solver.predict(solution)
         residual, variance = data - stars - background, variance_of(stars + background)
-        before, used = used, good & ~_outliers(residual * good, variance, stars, fwhm)
+        tolerance = _tolerance(residual * good, variance, stars)
+        before, used = used, good & ~_outliers(residual * good, variance, stars, fwhm, tolerance)
         if not used.any():
             raise FrameError("no kernel makes the reference look like it")
         chi2 = float((residual**2 / (variance + (_FLAT_ERROR * stars) ** 2))[used].mean())
-        if step and (weights * stars**2)[before & ~used].sum() + (stars**2 / variance)[used & ~before].sum() <= (
-            0.003 * (weights * stars**2).sum()
-        ):
+        changed = (weights * stars**2)[before & ~used].sum() + (stars**2 / variance)[used & ~before].sum()
+        # If most stars fit badly, one bright variable has captured the fit. Stars then get more equal weights.
+        earlier, doubt = doubt, tolerance if tolerance > _CAPTURED else _FLAT_ERROR
+        if step and changed <= 0.003 * (weights * stars**2).sum() and doubt == earlier:
             break
     assert solution is not None
     flux_error = solver.flux_error(solution, position) * max(chi2, 1) ** 0.5
     return KernelFit(solver.kernel(solution), chi2, float(1 - used.sum() / good.sum()), flux_error)
 
 
-def _outliers(residual: Array, variance: Array, stars: Array, fwhm: float) -> Array:
-    """Single wild pixels, and discs over patches the size of a star that the kernel does not explain."""
-    sigma = np.sqrt(variance)
-    bright = stars > 30 * sigma
-    # While a variable still pulls the fit, every star is off by some share: only those far beyond it are rejected.
+def _tolerance(residual: Array, variance: Array, stars: Array) -> float:
+    """The share by which stars are off. While a variable still pulls the fit, only those far beyond it are rejected."""
+    bright = (stars > 0) & (stars**2 > 30**2 * variance)
     # Each cell has one vote, so that no single bright star sets that share.
     light = (stars * bright).sum((1, 2))
     shares = (np.abs(residual) * bright).sum((1, 2))[light > 0] / light[light > 0]
-    tolerance = max(0.007, 1.3 * float(np.median(shares))) if len(shares) else 0.01
+    return max(0.007, 1.3 * float(np.median(shares))) if len(shares) else 0.01
+
+
+def _outliers(residual: Array, variance: Array, stars: Array, fwhm: float, tolerance: float) -> Array:
+    """Single wild pixels, and discs over patches the size of a star that the kernel does not explain."""
+    sigma = np.sqrt(variance)
     pulls = residual / np.sqrt(variance + np.float32(tolerance) ** 2 * stars**2)
     spread = max(1.0, 1.4826 * float(np.median(np.abs(pulls[:, ::3, ::3]))))
     wild = np.abs(pulls) > _CLIP * spread

@@ -38,7 +38,7 @@ class Solver:
         self._kernel_terms = term_count(degree)
         count = max(self._kernel_terms, term_count(_BACKGROUND_DEGREE))
         self._function, self._term, self._threshold = map(np.array, zip(*self._unknowns(), strict=True))
-        self._spatial = spatial_terms(*design.centres.T, design.shape, count)
+        self._spatial = spatial_terms(design.centres[:, 0], design.centres[:, 1], design.shape, count)
         self._grams = np.zeros((len(design.columns), self._sky + 1, self._sky + 1), np.float32)
         self._gram_weights = np.zeros(design.usable.shape, np.float32)
 
@@ -47,9 +47,11 @@ class Solver:
         shapes = range(1, self._sky)
         return [
             (self._sky, 0, 0.0),
+            *((self._sky, t, 0.0) for t in (1, 2)),
             (0, 0, 0.0),
-            *((f, 0, _KEEP_SHAPE) for f in shapes),
-            *((self._sky, t, _KEEP_SHAPE) for t in range(1, term_count(_BACKGROUND_DEGREE))),
+            # The plain Gaussians hold the wings. To shrink them would bias the flux scale.
+            *((f, 0, _KEEP_SHAPE * bool(orders[f])) for f in shapes),
+            *((self._sky, t, _KEEP_SHAPE) for t in range(3, term_count(_BACKGROUND_DEGREE))),
             *(
                 (f, t, _KEEP_VARIATION)
                 for degree in (1, 2, 3)
