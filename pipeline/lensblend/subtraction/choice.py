@@ -37,10 +37,9 @@ def choose_members(*, fwhm: Array, noise: Array, coverage: Array, source_flux: A
     brightness = np.zeros(len(fwhm))
     if known.any():
         faintest, brightest = np.percentile(source_flux[known], [5, 100])
-        brightness = np.where(
-            known, (source_flux - faintest) / max(brightest - faintest, 0.5 * abs(faintest), 1e-30), 4
-        )
-    cost = np.log(fwhm) + 0.2 * np.log(noise) + 0.8 * (1 - coverage) + 0.3 * np.maximum(brightness, 0)
+        rise = np.maximum(source_flux - faintest, 0) / max(abs(faintest), 0.02 * (brightest - faintest), 1e-30)
+        brightness = np.where(known, rise / max(rise[known].max(), 0.5) + 0.4 * np.log1p(rise), 4)
+    cost = np.log(fwhm) + 0.2 * np.log(noise) + 0.8 * (1 - coverage) + 0.3 * brightness
     count = min(max(4, round(0.12 * len(fwhm))), _MOST_FRAMES, max(3, _MOST_PIXELS // pixels))
     ranked = np.argsort(cost, kind="stable")[:count]
     members = ranked[cost[ranked] < cost[ranked[0]] + 0.3]

@@ -18,7 +18,7 @@ from lensblend.subtraction.solver import Solver
 _FLAT_ERROR = 0.004  # no pixel is trusted to better than this share of its light, so no one star rules the fit
 _LIT, _DARK = 30.0, 0.03  # pixels well below this S/N get only this share of their weight
 _CLIP = 5.0
-_CAPTURED = 0.06
+_CAPTURED = 0.15
 _MAX_STEPS = 8
 
 
@@ -56,9 +56,10 @@ def fit_kernel(design: Design, frame: Frame, *, fwhm: float, position: Position,
             raise FrameError("no kernel makes the reference look like it")
         chi2 = float((residual**2 / (variance + (_FLAT_ERROR * stars) ** 2))[used].mean())
         changed = (weights * stars**2)[before & ~used].sum() + (stars**2 / variance)[used & ~before].sum()
-        # If most stars fit badly, one bright variable has captured the fit. Stars then get more equal weights.
-        earlier, doubt = doubt, tolerance if tolerance > _CAPTURED else _FLAT_ERROR
-        if step and changed <= 0.003 * (weights * stars**2).sum() and doubt == earlier:
+        settled = step > 0 and changed <= 0.003 * (weights * stars**2).sum() and doubt == _FLAT_ERROR
+        # If most stars fit badly, a bright variable has captured the fit. Two steps with equal weights expose it.
+        doubt = tolerance if step in (1, 2) and tolerance > _CAPTURED else _FLAT_ERROR
+        if settled and doubt == _FLAT_ERROR:
             break
     assert solution is not None
     flux_error = solver.flux_error(solution, position) * max(chi2, 1) ** 0.5
