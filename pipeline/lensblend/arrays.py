@@ -63,6 +63,8 @@ class Box(NamedTuple):
         """A copy of this part of the image, with `fill` beyond its edges."""
         whole = Box.of(image.shape)
         shared = self.overlap(whole)
+        if shared == self:
+            return np.array(image[self.within(whole)], dtype)
         part = np.full(self.shape, fill, dtype or image.dtype)
         part[shared.within(self)] = image[shared.within(whole)]
         return part

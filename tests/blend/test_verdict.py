@@ -7,13 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lensblend.blend.evidence import Measure, colour_difference, follow, weigh
+from lensblend.blend.evidence import Measure, colour_difference, weigh
 from lensblend.blend.mountain import shadowed_mountain
 from lensblend.blend.scan import scan_source_flux
 from lensblend.blend.verdict import Findings, judge
 from lensblend.blend.weights import BlendImages
-from lensblend.photometry.resolve import resolve
-from lensblend.photometry.scene import SceneFitter
+from lensblend.photometry.resolve import follow, resolve
 from views import FWHM, NO_STARS, SHAPE, SOURCE, light, view_of
 
 F_S, STAR = 10_000.0, (6000.0, 2.4, -1.5)
@@ -92,8 +91,8 @@ def test_noise_alone_seldom_shows_a_blend_and_its_tension_is_a_standard_normal()
 
 def test_a_second_band_is_fitted_with_the_first_bands_stars_though_they_are_too_faint_in_it():
     first = evidence_of([STAR])
-    fitter = SceneFitter(view_of([(250, *STAR[1:])], 1), outer=NO_STARS, inner=NO_STARS, confusion=0.0)
-    scene = follow(fitter, first, flux_ratio=0.5).without_point
+    view = view_of([(250, *STAR[1:])], 1)
+    scene = follow(view, first.resolution, NO_STARS, confusion=0.0, flux_ratio=0.5).without_point
     assert scene.stars[0, 1:] == pytest.approx(STAR[1:], abs=0.1)
     assert scene.stars[0, 0] == pytest.approx(250, abs=3 * scene.errors[0, 0])
 

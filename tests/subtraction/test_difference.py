@@ -12,7 +12,7 @@ from lensblend.masks import disc
 from lensblend.pixels import Defect
 from lensblend.simulation import Psf, star_field
 from lensblend.subtraction.difference import Subtractor
-from lensblend.subtraction.reference import Reference, as_reference, as_reference
+from lensblend.subtraction.reference import Reference, as_reference
 from lensblend.subtraction.scale import fractional_residuals
 
 SIZE, SCALE, SOURCE = 160, 0.8, (70.3, 84.6)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lensblend.arrays import Array
 from lensblend.photometry.resolve import SIGNIFICANT, Resolution, freed
-from lensblend.photometry.scene import Scene, SceneFitter
+from lensblend.photometry.scene import Scene
 
 _UNRESOLVED = 0.5  # in FWHM: a closer pair looks just like one star and a small error of the PSF
 
@@ -64,17 +64,6 @@ def weigh(resolution: Resolution, *, radius: float, source_err: float) -> Eviden
         moment=_moment(scene, radius, excess) if near.any() else (x, y),
         dipole=math.sqrt(dipole @ np.linalg.solve(covariance, dipole)) / excess,
     )
-
-
-def follow(fitter: SceneFitter, first: Evidence, *, flux_ratio: float) -> Resolution:
-    """Another band's B, fitted with the stars that the first band found, each held near its place."""
-    found = first.resolution
-
-    def refit(scene: Scene, point: float | None) -> Scene:
-        leash = np.clip(scene.errors[:, 1:].mean(1), 1e-3, fitter.fwhm)
-        return fitter.fit(scene.stars * (flux_ratio, 1, 1), point=point, leash=leash)
-
-    return Resolution(fitter, found.outer, refit(found.with_point, None), refit(found.without_point, 0.0))
 
 
 def colour_difference(first: Measure, other: Measure, *, source_ratio: float) -> Measure:

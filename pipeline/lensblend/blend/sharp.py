@@ -31,7 +31,8 @@ class Moments:
         self.m1, self.m2 = np.zeros((2, models, *self.m0.shape))
 
     def add(self, kernel: Array, weight: float, magnifications: Sequence[float]) -> None:
-        q = (kernel.real**2 + kernel.imag**2).astype(float) * weight
+        q = np.square(np.abs(kernel), dtype=float)
+        q *= weight
         self.m0 += q
         for m1, m2, magnification in zip(self.m1, self.m2, magnifications, strict=True):
             m1 += magnification * q

@@ -9,7 +9,8 @@ import numpy as np
 
 from lensblend.arrays import Array, Box, Position
 
-_SIDE = 256
+_ACROSS = 6  # enough to follow a kernel that is a low polynomial in position; more would waste time on margins
+_SIDES = (256, 512)
 _FADE = 8  # neighbours cross-fade this far to each side of their border
 
 
@@ -25,8 +26,9 @@ class Tile:
         return np.outer(_ramp(self.box.y0, self.box.y1, self.area.y0, self.area.y1), along_x)
 
 
-def tiles_over(area: Box, source: Position, *, side: int = _SIDE) -> list[Tile]:
+def tiles_over(area: Box, source: Position, *, side: int | None = None) -> list[Tile]:
     """Tiles laid so that one is centred on the source, and has the source's own PSF."""
+    side = side or min(max(max(area.shape) // _ACROSS, _SIDES[0]), _SIDES[1])
     tiles = []
     for y0, y1 in pairwise(_borders(area.y0, area.y1, source[1], side)):
         for x0, x1 in pairwise(_borders(area.x0, area.x1, source[0], side)):

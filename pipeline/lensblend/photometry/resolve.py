@@ -23,6 +23,7 @@ SIGNIFICANT = 3.0
 class Resolution:
     fitter: SceneFitter
     outer: Array
+    is_outer: Array  # which of the known stars those are
     with_point: Scene
     without_point: Scene
 
@@ -51,7 +52,8 @@ def resolve(view: View, known: Array, *, confusion: float, point_error: float = 
     # The first pass only needs the brightness of what is there, which sizes the errors of the PSF.
     rough = SceneFitter(view, outer=known[:0], inner=known[:0], confusion=confusion)
     distance = np.hypot(known[:, 1], known[:, 2]) / rough.fwhm
-    outer, stars = known[distance >= INNER_RADIUS], known[(distance > 1) & (distance < INNER_RADIUS)]
+    is_outer = distance >= INNER_RADIUS
+    outer, stars = known[is_outer], known[(distance > 1) & ~is_outer]
     inner = np.vstack([stars, [rough.fit(known[:0], point=None).point, 0, 0]])
     for _ in range(2):
         fitter = SceneFitter(view, outer=outer, inner=inner, confusion=confusion, point_error=point_error)
@@ -60,7 +62,7 @@ def resolve(view: View, known: Array, *, confusion: float, point_error: float = 
         inner = _plainest(fitter, scene)
     without = fitter.fit(scene.stars, point=0.0)
     again = fitter.fit(without.stars, point=None)
-    return Resolution(fitter, outer, min(scene, again, key=lambda fitted: fitted.chi2), without)
+    return Resolution(fitter, outer, is_outer, min(scene, again, key=lambda fitted: fitted.chi2), without)
 
 
 def refitted(view: View, found: Resolution, *, confusion: float, point_error: float = 0.0) -> Resolution:
@@ -68,7 +70,24 @@ def refitted(view: View, found: Resolution, *, confusion: float, point_error: fl
     inner = _plainest(found.fitter, found.with_point)
     fitter = SceneFitter(view, outer=found.outer, inner=inner, confusion=confusion, point_error=point_error)
     with_point = fitter.fit(found.with_point.stars, point=None)
-    return Resolution(fitter, found.outer, with_point, fitter.fit(found.without_point.stars, point=0.0))
+    return Resolution(fitter, found.outer, found.is_outer, with_point, fitter.fit(found.without_point.stars, point=0.0))
+
+
+def follow(view: View, found: Resolution, known: Array, *, confusion: float, flux_ratio: float) -> Resolution:
+    """Another band's image, fitted with the stars that the first band found, each held near its place.
+
+    `known` are the same stars in this band, and `flux_ratio` is a guess at its fluxes over the first band's.
+    """
+    outer, scale = known[found.is_outer], (flux_ratio, 1, 1)
+    inner = _plainest(found.fitter, found.with_point) * scale
+    for _ in range(2):  # the first pass sizes the errors of the PSF
+        fitter = SceneFitter(view, outer=outer, inner=inner, confusion=confusion)
+        with_point, without = (
+            fitter.fit(scene.stars * scale, point=point, leash=np.clip(scene.errors[:, 1:].mean(1), 1e-3, fitter.fwhm))
+            for scene, point in ((found.with_point, None), (found.without_point, 0.0))
+        )
+        inner = _plainest(fitter, with_point)
+    return Resolution(fitter, outer, found.is_outer, with_point, without)
 
 
 def blend_radius(resolution: Resolution, fwhm: float) -> float:

@@ -38,17 +38,15 @@ class SubtractedFrame:
 
     def cutout(self, box: Box, *, kernel_at: Position | None = None) -> Cutout:
         """The box may reach beyond the frame. The kernel is that at its centre, unless another place is given."""
-        difference = _HALF_TO_SINGLE.take(box.cut(self._difference, _HALF_NAN)) * self._unit
-        background = self.kernel.background(box)
+        difference = _HALF_TO_SINGLE.take(box.cut(self._difference, _HALF_NAN))
+        difference *= self._unit
+        background, model = self.kernel.background(box), box.cut(self.frame.image)
         # Where the difference is masked the frame's stand-in serves: it only sets the variance of unused pixels.
-        model = box.cut(self.frame.image) - np.where(np.isnan(difference), np.float32(0), difference)
-        model = np.where(np.isnan(model), background, model)
-        noise, scale = self.frame.noise, self._scale
-        return Cutout(
-            box,
-            difference / scale,
-            (model - background) / scale,
-            noise.variance(model, box) / scale**2,
-            noise.slope_in(box) / scale,
-            self.kernel.at(kernel_at or box.centre) / scale,
-        )
+        np.subtract(model, difference, out=model, where=~np.isnan(difference))
+        np.copyto(model, background, where=np.isnan(model))
+        variance, inverse = self.frame.noise.variance(model, box), 1 / self._scale
+        model -= background
+        for image, factor in ((difference, inverse), (model, inverse), (variance, inverse**2)):
+            image *= factor
+        slope = self.frame.noise.slope_in(box) * inverse
+        return Cutout(box, difference, model, variance, slope, self.kernel.at(kernel_at or box.centre) * inverse)

@@ -9,12 +9,12 @@ import numpy as np
 
 from lensblend.arrays import Array
 from lensblend.blend.colour import magnitudes, ratio_of
-from lensblend.blend.evidence import Evidence, Measure, colour_difference, follow, weigh
+from lensblend.blend.evidence import Evidence, Measure, colour_difference, weigh
 from lensblend.blend.scan import scan_source_flux
 from lensblend.blend.sweep import precision
 from lensblend.blend.verdict import Findings, judge
-from lensblend.photometry.resolve import SIGNIFICANT, refitted, resolve
-from lensblend.photometry.scene import INNER_RADIUS, SceneFitter, View
+from lensblend.photometry.resolve import SIGNIFICANT, follow, refitted, resolve
+from lensblend.photometry.scene import View
 from lensblend.records.diagnose import BandDiagnosis, ModelDiagnosis, Scan, Star, Value
 from lensblend.records.images import BandImages
 from lensblend.records.model import Fluxes, Model
@@ -84,12 +84,8 @@ def _see(job: Job, band: Band, first: _Seen | None) -> _Seen:
 
 
 def _followed(band: Band, view: View, confusion: float, first: _Seen, fluxes: Fluxes) -> Evidence:
-    known, found = band.neighbourhood.known_stars(), first.evidence.resolution
-    outer = known[np.hypot(*first.band.neighbourhood.known_stars()[:, 1:].T) >= INNER_RADIUS * found.fitter.fwhm]
-    ratio = abs(fluxes.f_s / first.fluxes.f_s)
-    inner = np.vstack([found.without_point.stars, [first.evidence.point.value * (not first.evidence.beside), 0, 0]])
-    fitter = SceneFitter(view, outer=outer, inner=inner * (ratio, 1, 1), confusion=confusion)
-    resolution = follow(fitter, first.evidence, flux_ratio=ratio)
+    known, ratio = band.neighbourhood.known_stars(), abs(fluxes.f_s / first.fluxes.f_s)
+    resolution = follow(view, first.evidence.resolution, known, confusion=confusion, flux_ratio=ratio)
     return weigh(resolution, radius=band.neighbourhood.blend_radius, source_err=band.neighbourhood.source.position_err)
 
 

@@ -15,7 +15,7 @@ from lensblend.photometry.crowded import Group, make_group
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.field import Field, Picture, fit_field, fit_known_stars, resolved_limit
 from lensblend.photometry.psf import fwhm_of
-from lensblend.photometry.resolve import blend_radius, resolve
+from lensblend.photometry.resolve import Resolution, blend_radius, follow, resolve
 from lensblend.photometry.scene import View
 from lensblend.photometry.source import Source, locate, refine
 from lensblend.records.match import BandReference
@@ -68,6 +68,7 @@ class Neighbourhood:
 @dataclass(frozen=True)
 class Survey:
     neighbourhood: Neighbourhood
+    resolution: Resolution
     group: Group
     blend_flux: float  # of the source and its blend in the reference
     blend_flux_err: float
@@ -79,9 +80,10 @@ def survey_band(
     record: BandReference,
     frames: Sequence[ScaledFrame],
     target: Position,
-    first: Neighbourhood | None,
+    best: Survey | None,
 ) -> Survey:
-    """`first` is the best band's neighbourhood, whose stars and source serve all the others."""
+    """`best` is the best band's survey, whose stars and source serve all the others."""
+    first = best.neighbourhood if best else None
     reference = open_reference(workspace, record)
     box = Box.around(target, max(_FIELD_RADIUS, round(20 * record.fwhm))).overlap(Box.of(reference.image.shape))
     picture = Picture(
@@ -105,11 +107,19 @@ def survey_band(
 
     image = np.where(picture.good, picture.image, np.nan)
     view = View(image, np.sqrt(picture.variance), np.ones((1, 1)), source.psf, source.psf_errors, place)
-    resolution = resolve(view, neighbourhood.known_stars(), confusion=confusion)
-    radius = blend_radius(resolution, seeing) if first is None else first.blend_radius
+    known = neighbourhood.known_stars()
+    if best is None:
+        resolution = resolve(view, known, confusion=confusion)
+        radius = blend_radius(resolution, seeing)
+    else:
+        ratio = known[:, 0].sum() / max(best.neighbourhood.known_stars()[:, 0].sum(), 1e-30)
+        resolution = follow(view, best.resolution, known, confusion=confusion, flux_ratio=ratio)
+        radius = best.neighbourhood.blend_radius
     flux, error = resolution.best(radius).light_within(radius)
     group = make_group(resolution, source.position, blend_radius=radius, reach=math.ceil(8 * seeing))
-    return Survey(replace(neighbourhood, blend_radius=radius), group, flux, error * resolution.excess, varies)
+    return Survey(
+        replace(neighbourhood, blend_radius=radius), resolution, group, flux, error * resolution.excess, varies
+    )
 
 
 def _median_fwhm(workspace: Workspace, frames: Sequence[ScaledFrame], source: Source) -> float:

@@ -22,7 +22,7 @@ from lensblend.stages.context import Context
 from lensblend.stages.lightcurve import write_light_curves
 from lensblend.stages.match import by_band
 from lensblend.stages.measuring import Job, Measurement, measure
-from lensblend.stages.neighbourhood import Neighbourhood, Survey, survey_band
+from lensblend.stages.neighbourhood import Survey, survey_band
 from lensblend.storage import fingerprint
 
 _CHECK_STARS = 50
@@ -37,7 +37,7 @@ def run(context: Context) -> Measured:
     matched = context.workspace.record("match", Matched)
     points: list[Point] = []
     bands, set_aside, warnings = {}, dict[str, str](), []
-    first: Neighbourhood | None = None
+    first: Survey | None = None
     for band, frames in by_band(context.workspace.record("rescale", Rescaled).frames).items():
         try:
             survey = survey_band(context.workspace, matched.references[band], frames, matched.target, first)
@@ -47,7 +47,7 @@ def run(context: Context) -> Measured:
                 raise
             set_aside |= dict.fromkeys((frame.name for frame in frames), str(error))
             continue
-        first = first or survey.neighbourhood
+        first = first or survey
         points += band_points
         measured = {point.name for point in band_points}
         set_aside |= {f.name: "the source is off the frame or masked" for f in frames if f.name not in measured}
@@ -63,8 +63,8 @@ def run(context: Context) -> Measured:
     assert first is not None
     points = _with_time_flags(points, context.workspace.record("ingest", Ingested))
     record = Measured(
-        source=first.source.position,
-        source_err=first.source.position_err,
+        source=first.neighbourhood.source.position,
+        source_err=first.neighbourhood.source.position_err,
         points=sorted(points, key=lambda point: (point.hjd, point.name)),
         bands=bands,
         set_aside=set_aside,
