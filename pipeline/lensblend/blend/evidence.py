@@ -8,10 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensblend.arrays import Array
-from lensblend.photometry.resolve import SIGNIFICANT, Resolution, freed
+from lensblend.photometry.resolve import SIGNIFICANT, UNRESOLVED, Resolution, freed
 from lensblend.photometry.scene import Scene
-
-_UNRESOLVED = 0.5  # in FWHM: a closer pair looks just like one star and a small error of the PSF
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Evidence:
 
 def weigh(resolution: Resolution, *, radius: float, source_err: float) -> Evidence:
     """`radius` bounds the blend, and `source_err` is the error of the source's position."""
-    scene, excess = resolution.best(radius).merged(_UNRESOLVED * resolution.fitter.fwhm), resolution.excess
+    scene, excess = resolution.best(radius).merged(UNRESOLVED * resolution.fitter.fwhm), resolution.excess
     stars, errors = _rows(scene, excess, source_err)
     order, near = np.argsort(-stars[:, 0]), scene.within(radius)
     blend = None

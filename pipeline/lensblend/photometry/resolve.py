@@ -17,6 +17,7 @@ _KEEP_KNOWN_STAR = 6.0
 _MOST_STARS = 5
 
 SIGNIFICANT = 3.0
+UNRESOLVED = 0.5  # in FWHM: a closer pair looks just like one star and a small error of the PSF
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ def resolve(view: View, known: Array, *, confusion: float, point_error: float = 
     # The first pass only needs the brightness of what is there, which sizes the errors of the PSF.
     rough = SceneFitter(view, outer=known[:0], inner=known[:0], confusion=confusion)
     distance = np.hypot(known[:, 1], known[:, 2]) / rough.fwhm
-    is_outer = distance >= INNER_RADIUS
+    # The field's list may hold one bright star as a close pair, whose halves must be fitted together.
+    gaps = np.linalg.norm(known[:, None, 1:] - known[distance < INNER_RADIUS, 1:], axis=2) / rough.fwhm
+    is_outer = ~(gaps < UNRESOLVED).any(axis=1)
     outer, stars = known[is_outer], known[(distance > 1) & ~is_outer]
     inner = np.vstack([stars, [rough.fit(known[:0], point=None).point, 0, 0]])
     for _ in range(2):

@@ -62,7 +62,7 @@ def examine(job: Job) -> ModelDiagnosis:
         explanation=judgement.explanation,
         bands={seen.band.name: _describe(job, seen, first) for seen in everything},
         scan=_scan(job, first, findings) if job.model.adequate and first.fluxes.f_s > 0 else None,
-        warnings=_disagreements(first),
+        warnings=_disagreements(first) if job.model.adequate else [],
     )
 
 

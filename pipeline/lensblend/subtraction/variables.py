@@ -11,6 +11,7 @@ from scipy import ndimage
 from lensblend.arrays import FWHM_PER_SIGMA, Array, Position
 
 _THRESHOLD = 8.0
+_STREAK = 0.1
 _LEAST_CORRELATION = 0.15  # between successive frames: a bright flash times its neighbours' noise has less
 _SUBTRACTION_ERROR = 0.02  # of a star's flux: what a constant star may seem to change by
 
@@ -68,5 +69,17 @@ def find_variables(maps: Iterable[tuple[Array, Array]], *, fwhm: float) -> list[
     found = [
         Variable((float(i), float(j)), float(np.sqrt(agreement[j, i] * np.sqrt(count))))
         for i, j in zip(x, y, strict=True)
+        if not _on_a_streak(agreement, i, j, fwhm)
     ]
     return sorted(found, key=lambda variable: -variable.significance)
+
+
+def _on_a_streak(agreement: Array, x: int, y: int, fwhm: float) -> bool:
+    """Whether the peak runs on along its row or column, as a saturated star's trail or a bad column does."""
+    steps = np.arange(round(2.5 * fwhm), round(7 * fwhm))
+    sides = [
+        line.take(at + sign * steps, mode="clip")
+        for line, at in ((agreement[y], x), (agreement[:, x], y))
+        for sign in (-1, 1)
+    ]
+    return bool(np.median(sides, axis=1).max() > _STREAK * agreement[y, x])
