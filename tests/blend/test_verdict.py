@@ -40,6 +40,8 @@ def findings(point, error=100.0, *, offset=None, colour=None, adequate=True):
         (findings(2000, colour=REDDER), "lens-candidate", None, "lens"),
         (findings(2000), "inconclusive", None, "second band"),
         (findings(2000, colour=UNKNOWN), "inconclusive", None, "second band"),
+        (findings(2000, colour=Measure(-0.45, 0.2)), "inconclusive", None, "second band"),
+        (findings(2000, offset=BESIDE, colour=Measure(-0.45, 0.2)), "offset", None, "another colour"),
         (findings(1000, 8000), "inconclusive", None, "baseline"),
         (findings(-2000, adequate=False), "inconclusive", None, "light curve"),
     ],
@@ -81,6 +83,12 @@ def test_light_on_the_source_has_no_offset_and_no_dipole():
     star, errors = found.blend
     assert (found.beside, found.point_sigmas > 10, found.dipole < 3.5) == (False, True, True)
     assert (np.abs(star - (6000, 0, 0)) < 3.5 * errors).all()
+
+
+def test_the_dipole_is_the_same_whether_the_source_is_left_as_a_copy_or_as_a_hole():
+    copy, hole = (evidence_of([(6000, 1.2, 0.5), (left, 0, 0)]).dipole for left in (4000, -9000))
+    assert copy == pytest.approx(hole, rel=0.3)
+    assert hole > 10
 
 
 def test_noise_alone_seldom_shows_a_blend_and_its_tension_is_a_standard_normal():

@@ -98,3 +98,15 @@ def test_a_bright_source_corrects_the_shape_of_the_stars_psf_and_its_flux_stays_
     assert found.position + centroid_of(found.psf) == pytest.approx(SOURCE, abs=0.02)
     assert found.psf.sum() == pytest.approx(1, abs=0.01)
     assert np.abs(found.psf - wanted).max() < 0.4 * np.abs(STAMP - wanted).max()
+
+
+def test_the_jitter_is_how_far_single_frames_miss_their_psf():
+    def jitter(scatter):
+        rng = np.random.default_rng(1)
+        frames = [cutout(flux, rng, psf=Psf(3.0 * (1 + scatter * rng.normal()))) for flux in np.tile([0, 3e5], 10)]
+        return np.linalg.norm(refine(frames, STAMP, SOURCE, start_err=1.0).jitter) / np.linalg.norm(STAMP)
+
+    wider = PSF.image((33, 33), (16, 16)) - Psf(3.0 * 1.04).image((33, 33), (16, 16))
+    wider -= STAMP * (wider * STAMP).sum() / (STAMP**2).sum()  # what the frame's own flux does not take up
+    assert jitter(0.04) == pytest.approx(np.linalg.norm(wider) / np.linalg.norm(STAMP), rel=0.5)
+    assert jitter(0.0) < 0.3 * jitter(0.04)

@@ -76,3 +76,15 @@ def test_confusion_is_the_sum_of_the_unlisted_stars_squared_fluxes_without_the_p
     expected = 500 + render(shape, faint, np.full(len(faint), each), PSF) + render(shape, listed, flux, PSF)
     found = confusion_power(picture_of(expected), PSF.image((33, 33), (16, 16)), listed, flux, source=(100, 100))
     assert found == pytest.approx(0.2 * each**2, rel=0.25, abs=500)
+
+
+def test_resolved_stars_faint_enough_to_hide_in_a_bright_source_count_as_confusion():
+    rng, psf, shape = np.random.default_rng(0), Psf(3.0), (128, 128)
+    xy, flux, stamp = rng.uniform(0, 127, (30, 2)), np.full(30, 2000.0), psf.image((33, 33), (16, 16))
+
+    def confusion(source_flux):
+        image = render(shape, np.vstack([xy, (64, 64)]), np.append(flux, source_flux), psf) + rng.normal(size=shape)
+        picture = Picture(image, np.ones(shape), np.ones(shape, bool))
+        return confusion_power(picture, stamp, xy, flux, source=(64, 64))
+
+    assert confusion(2e5) - confusion(2e4) == pytest.approx((flux**2).sum() / 128**2, rel=0.05)

@@ -6,7 +6,7 @@ import pytest
 from lensblend.arrays import Box
 from lensblend.errors import StageError
 from lensblend.photometry.crowded import crowded_flux, make_group
-from lensblend.photometry.resolve import resolve
+from lensblend.photometry.resolve import blend_radius, resolve
 from lensblend.photometry.scene import SceneFitter
 from lensblend.simulation import Psf
 from views import FWHM, NO_STARS, SOURCE, light, view_of
@@ -98,3 +98,31 @@ def test_the_crowded_flux_and_centroid_scatter_by_their_errors(group):
     found = [measured(group, 4.0, 2e4, rng) for _ in range(40)]
     assert np.std([one.flux for one in found]) == pytest.approx(found[0].error, rel=0.35)
     assert np.std([one.centroid for one in found], 0).mean() == pytest.approx(found[0].centroid_err, rel=0.3)
+
+
+def test_a_blend_too_close_to_fit_apart_counts_in_full_in_the_flux_and_the_centroid():
+    stars, psf, box = [(2e4, 0, 0), (2e4, 0.9, 0.0)], Psf(FWHM), Box.around(SOURCE, 14)
+    resolution = resolve(view_of(stars, sigma=0.1), NO_STARS, confusion=0.0)
+    close = make_group(resolution, SOURCE, blend_radius=FWHM, reach=20)
+    image = box.cut(light(stars, psf))
+    found = crowded_flux(image, 300 + 0.5 * image, box, psf.image((45, 45), (22, 22)), close, fwhm=FWHM)
+    assert close.blended.sum() == 1
+    assert found.flux == pytest.approx(4e4, rel=0.003)
+    assert found.centroid == pytest.approx((0.45, 0), abs=0.01)
+
+
+def test_a_close_pair_merges_at_its_centre_of_light_with_the_errors_of_one_star():
+    view = view_of([NEIGHBOUR, (3e4, -5.0, 3.0)])
+    fitter = SceneFitter(view, outer=NO_STARS, inner=NO_STARS, confusion=0.0)
+    one = fitter.fit(np.array([(3e4, -5.0, 3.0), NEIGHBOUR]), point=0.0)
+    pair = fitter.fit(np.array([(3000, 2.2, -1.5), (3e4, -5.0, 3.0), (3000, 2.6, -1.5)]), point=0.0).merged(FWHM / 2)
+    assert (np.abs(pair.stars - one.stars) < 1.5 * one.errors).all()
+    assert pair.errors == pytest.approx(one.errors, rel=0.5)
+
+
+@pytest.mark.parametrize("distance", [0.9, 1.0, 1.1])
+def test_the_blends_radius_keeps_clear_of_a_star(distance):
+    resolution = resolve(view_of([(2e4, 0, 0), (2e4, distance * FWHM, 0)]), NO_STARS, confusion=0.0)
+    radius = blend_radius(resolution, FWHM) / FWHM
+    assert 0.79 < radius < 1.31
+    assert abs(radius - distance) > 0.19

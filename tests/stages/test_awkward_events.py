@@ -167,3 +167,12 @@ def test_a_touched_core_gets_its_flag_and_a_blurred_frame_is_set_aside_and_the_r
     model = trial.results["models"]["true"]
     assert (model["verdict"], model["tension"] < 3) == ("offset", True)
     assert (model["bands"]["I"]["dx"], model["bands"]["I"]["dy"]) == pytest.approx(BLEND.offset, abs=0.15)
+
+
+def test_a_frame_whose_subtraction_leaves_much_unexplained_is_flagged(tmp_path):
+    trial = Trial.written(small_event(), tmp_path)
+    with trial.edit(4) as hdu:
+        for row in (*range(4, 30, 9), *range(70, 96, 9)):  # the trails of a telescope that slewed
+            hdu.data[row : row + 3] += 150
+    trial.run("photometry")
+    assert np.flatnonzero(trial.curve["flag"] & Flag.POOR_SUBTRACTION).tolist() == [4]

@@ -91,3 +91,11 @@ def test_the_rough_flux_follows_the_star_and_is_unknown_under_a_mask():
     assert 7000 < light_at(faint, SOURCE, fwhm=3.0) < 1e4
     bright.mask[31, 30] = Defect.SATURATED
     assert np.isnan(light_at(bright, SOURCE, fwhm=3.0))
+
+
+def test_a_bright_star_that_one_frames_edge_cuts_is_kept_out_of_kernel_fits():
+    image = (1e5 * (Psf(3.0).image((96, 96), (20, 48)) + Psf(3.0).image((96, 96), (70, 48)))).astype(np.float32)
+    whole = Reference(image, np.full(image.shape, 100, np.float32), np.zeros(image.shape, np.uint8), 3.0)
+    cut = replace(whole, mask=np.where(np.arange(96) < 20, Defect.NO_DATA, whole.mask).astype(np.uint8))
+    usable = average([whole, cut], source=None).fittable(3.0, None)
+    assert (usable[48, 22], usable[48, 70], usable[20, 20]) == (False, True, True)

@@ -41,3 +41,10 @@ def test_an_event_is_found_though_it_is_masked_in_every_other_frame():
     changes = star(20, 40, 4000 * EVENT)
     changes[::2, 35:45, 15:25] = np.nan
     assert search(changes)[0].position == pytest.approx((20, 40), abs=1)
+
+
+def test_a_streak_that_comes_and_goes_along_a_row_is_no_variable():
+    streak = np.zeros(SHAPE)
+    streak[30:33, :60] = 60
+    found = search(np.multiply.outer(EVENT, streak) + star(20, 50, 4000 * EVENT))
+    assert np.array([one.position for one in found]) == pytest.approx(np.array([(20, 50)]), abs=1)

@@ -26,7 +26,8 @@ from lensblend.stages.neighbourhood import Survey, survey_band
 from lensblend.storage import fingerprint
 
 _CHECK_STARS = 50
-_POOR_SUBTRACTION = 0.2  # the share of its pixels that a kernel fit may reject, beyond the band's usual share
+_POOR_REJECTED = 0.2  # the share of its pixels that a kernel fit may reject, beyond the band's usual share
+_POOR_CHI2 = 3.0  # times the band's usual
 
 
 def inputs(settings: Settings) -> dict[str, object]:
@@ -97,6 +98,11 @@ def _check_stars(survey: Survey, seeing: float) -> Array:
     return apart[chosen]
 
 
+def _poorly_subtracted(frames: Sequence[ScaledFrame]) -> Array:
+    rejected, chi2 = np.array([(frame.subtracted.rejected, frame.subtracted.chi2) for frame in frames]).T
+    return (rejected > np.median(rejected) + _POOR_REJECTED) | (chi2 > _POOR_CHI2 * np.median(chi2))
+
+
 def _measure_band(
     context: Context, frames: Sequence[ScaledFrame], survey: Survey
 ) -> tuple[BandPhotometry, list[Point]]:
@@ -111,10 +117,10 @@ def _measure_band(
     if not measured:
         raise StageError(f"The source is masked or off the frame in all of band {frames[0].band}. Check [target].")
 
-    limit = _POOR_SUBTRACTION + float(np.median([frame.subtracted.rejected for frame in frames]))
+    poor = _poorly_subtracted([frame for frame, _ in measured])
     measured = [
-        (frame, replace(result, flag=result.flag | Flag.POOR_SUBTRACTION * (frame.subtracted.rejected > limit)))
-        for frame, result in measured
+        (frame, replace(result, flag=result.flag | Flag.POOR_SUBTRACTION) if is_poor else result)
+        for (frame, result), is_poor in zip(measured, poor, strict=True)
     ]
 
     def column(name: str) -> Array:

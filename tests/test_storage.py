@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+
+from lensblend.storage import Store
+
+ARRAYS = {
+    "image": np.arange(12, dtype=np.float16).reshape(3, 4),
+    "by_columns": np.asfortranarray(np.arange(6.0).reshape(2, 3)),
+    "big_endian": np.arange(3, dtype=">i2"),
+    "mask": np.array([True, False]),
+    "empty": np.zeros((0, 2)),
+    "number": np.array(2.5),
+}
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+def test_the_store_reads_what_numpy_reads(tmp_path, name):
+    store = Store(tmp_path)
+    store.save("key", **ARRAYS)
+    store.save_image("key", name, ARRAYS[name])
+    plain, mapped = np.load(tmp_path / f"key.{name}.npy"), store.open_image("key", name)
+    for found in (mapped, store.load("key")[name]):
+        np.testing.assert_array_equal(found, plain, strict=True)
+    assert not mapped.flags.writeable
