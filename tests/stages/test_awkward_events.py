@@ -172,7 +172,6 @@ def test_a_touched_core_gets_its_flag_and_a_blurred_frame_is_set_aside_and_the_r
 def test_a_frame_whose_subtraction_leaves_much_unexplained_is_flagged(tmp_path):
     trial = Trial.written(small_event(), tmp_path)
     with trial.edit(4) as hdu:
-        for row in (*range(4, 30, 9), *range(70, 96, 9)):  # the trails of a telescope that slewed
-            hdu.data[row : row + 3] += 150
+        hdu.data += 0.4 * (np.roll(hdu.data, (30, 20), (0, 1)) - np.median(hdu.data))  # the telescope jumped
     trial.run("photometry")
     assert np.flatnonzero(trial.curve["flag"] & Flag.POOR_SUBTRACTION).tolist() == [4]

@@ -28,7 +28,7 @@ from lensblend.stages.stacking import Band, Cut, Recipe, join, stack_tile
 from lensblend.storage import fingerprint
 
 FILTER_GRID, FILTER_RADIUS = (128, 128), 32
-_MOST_PIXELS = 4 * 2048**2  # models × pixels in one pass: each takes eight float32 images
+_MOST_PIXELS = 3 * 2048**2  # models × pixels in one pass: each takes eight float32 images
 
 
 def inputs(settings: Settings) -> dict[str, object]:
