@@ -1,9 +1,11 @@
+import json
 import sys
 
 import pytest
 from astropy.table import Table
 
 from lensblend.batch.season import run_season
+from lensblend.batch.tables import EventOutcome, write_tables
 from lensblend.errors import InputError
 from lensblend.execution.executor import Executor
 from lensblend.execution.pool import Pool
@@ -80,3 +82,21 @@ def test_a_rerun_picks_up_where_it_stopped(tmp_path, monkeypatch):
     spoilt.add("f1", 2)
     assert "names no frames" in failures()["c"]
     assert ingest.READ == ["f1.txt"]
+
+
+def test_a_model_that_is_ruled_out_beside_a_real_star_stands_out(tmp_path):
+    models = {
+        "half": {"verdict": "offset", "tension": 6.5, "conclusion": "ruled out"},
+        "vague": {"verdict": "inconclusive", "tension": None, "conclusion": None},
+    }
+    write(tmp_path, {"a/results.json": json.dumps({"models": models})})
+    write_tables(tmp_path, [EventOutcome("a")])
+    assert Table.read(tmp_path / "verdicts.ecsv")["conclusion"].tolist() == ["ruled out", None]
+    assert '<td class="ruled-out">ruled out' in (tmp_path / "index.html").read_text()
+
+
+def test_the_index_rounds_fluxes_as_the_report_does(tmp_path):
+    band = {"f_s": 9957.88, "f_s_err": None, "f_b": 3865.27, "f_b_err": 186.3}
+    write(tmp_path, {"a/results.json": json.dumps({"models": {"true": {"bands": {"I": band}}}})})
+    write_tables(tmp_path, [EventOutcome("a")])
+    assert "3870 ± 190" in (tmp_path / "index.html").read_text()

@@ -11,6 +11,8 @@ from astropy.wcs import WCS
 from lensblend import __version__
 from lensblend.masks import distance_from
 from lensblend.simulation.files import DIRECTION
+from lensblend.stages.results import summary_rows
+from lensblend.workspace import Workspace
 from trials import BLEND, LENS
 
 IMAGES = ("B", "S", "B_best", "S_best", "B_sharp", "S_sharp")
@@ -80,6 +82,13 @@ def test_the_images_count_against_the_wrong_model_only(finished):
     assert rival["bands"]["I"]["f_s"] == pytest.approx(1.6 * true["bands"]["I"]["f_s"], rel=1e-3)
     scan = finished.results["scan"]
     assert 0 < scan["low"] < finished.unit() * finished.simulation.f_s["I"] < scan["high"] < rival["bands"]["I"]["f_s"]
+
+
+def test_the_results_and_the_closing_table_say_which_model_is_ruled_out(finished):
+    assert [model["conclusion"] for model in finished.results["models"].values()] == ["consistent", "ruled out"]
+    headers, rows = summary_rows(Workspace(finished.out))
+    tensions = [row[headers.index("tension")] for row in rows if row[0]]
+    assert [text.partition("σ ")[2] for text in tensions] == ["consistent", "ruled out"]
 
 
 def test_the_sources_colour_and_the_centroid_shift_need_no_model(finished):

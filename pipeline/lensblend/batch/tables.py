@@ -11,6 +11,7 @@ from astropy.table import MaskedColumn, Table
 from jinja2 import Environment, PackageLoader
 
 from lensblend.event import read_results
+from lensblend.report.numbers import with_error
 from lensblend.storage import atomic, write_text
 
 TABLE = "verdicts.ecsv"
@@ -18,7 +19,7 @@ INDEX = "index.html"
 
 _MEASURED = ("f_s", "f_s_err", "f_b", "f_b_err", "dx", "dx_err", "dy", "dy_err")
 _COLUMNS: dict[str, type] = {
-    **{"event": str, "model": str, "verdict": str, "tension": float, "band": str},
+    **{"event": str, "model": str, "verdict": str, "tension": float, "conclusion": str, "band": str},
     **dict.fromkeys(_MEASURED, float),
     "failure": str,
 }
@@ -38,7 +39,8 @@ def write_tables(root: Path, outcomes: Sequence[EventOutcome]) -> None:
         table.write(file, format="ascii.ecsv")
     reported = {outcome.name for outcome in outcomes if (root / outcome.name / "report.html").exists()}
     page = Environment(loader=PackageLoader(__package__, "."), autoescape=True).get_template("index.html.jinja")
-    write_text(root / INDEX, page.render(rows=rows, outcomes=outcomes, reported=reported, table=TABLE))
+    text = page.render(rows=rows, outcomes=outcomes, reported=reported, table=TABLE, with_error=with_error)
+    write_text(root / INDEX, text)
 
 
 def _rows(root: Path, outcome: EventOutcome) -> Iterator[dict[str, Any]]:
@@ -48,7 +50,7 @@ def _rows(root: Path, outcome: EventOutcome) -> Iterator[dict[str, Any]]:
         yield {"event": outcome.name, "failure": " ".join(outcome.failure.split()) or None}
         return
     for name, model in models.items():
-        verdict = {"model": name, "verdict": model.get("verdict"), "tension": model.get("tension")}
+        verdict = {"model": name} | {key: model.get(key) for key in ("verdict", "tension", "conclusion")}
         for band, values in (model.get("bands") or {None: {}}).items():
             yield {"event": outcome.name, **verdict, "band": band} | {key: values.get(key) for key in _MEASURED}
 

@@ -17,6 +17,7 @@ from lensblend.records.match import Matched
 from lensblend.records.model import Modelled
 from lensblend.records.photometry import Measured
 from lensblend.records.register import Registered
+from lensblend.report import words
 from lensblend.report.numbers import with_error
 from lensblend.storage import atomic
 from lensblend.workspace import Workspace
@@ -70,6 +71,7 @@ def _add_models(results: Json, modelled: Modelled) -> None:
             **model.model_dump(include={"kind", "parameters", "errors", "adequate"}),
             "verdict": None,
             "tension": None,
+            "conclusion": None,
             "bands": {
                 band: fluxes.model_dump(include={"f_s", "f_s_err", "f_b", "f_b_err", "chi2", "points"})
                 for band, fluxes in model.bands.items()
@@ -84,6 +86,8 @@ def _add_models(results: Json, modelled: Modelled) -> None:
 def _add_diagnosis(results: Json, diagnosed: Diagnosed) -> None:
     for name, diagnosis in diagnosed.models.items():
         results["models"][name] |= diagnosis.model_dump(include={"verdict", "tension", "explanation"})
+        if words.standing(diagnosis) != "untested":
+            results["models"][name]["conclusion"] = words.consequence(diagnosis)
         for band, found in diagnosis.bands.items():
             results["models"][name]["bands"][band] |= _band_diagnosis(found)
     results |= diagnosed.model_dump(include={"scan", "colours", "centroid_shifts", "four_fluxes"})
@@ -101,7 +105,8 @@ def summary_rows(workspace: Workspace) -> tuple[list[str], list[list[str]]]:
     """A row for each model and band."""
     rows = []
     for name, model in json.loads((workspace.root / RESULTS).read_text(encoding="utf-8"))["models"].items():
-        verdict = [name, model["verdict"] or "", "–" if model["tension"] is None else f"{model['tension']:.1f}σ"]
+        tension = "–" if model["tension"] is None else f"{model['tension']:.1f}σ {model.get('conclusion') or ''}"
+        verdict = [name, model["verdict"] or "", tension]
         for band, found in model["bands"].items():
             offset = "–" if found.get("dx") is None else f"{found['dx']:+.2f}, {found['dy']:+.2f}"
             fluxes = [with_error(found[key], found[f"{key}_err"]) for key in ("f_s", "f_b")]
