@@ -1,4 +1,4 @@
-# make run                                         simulate an event and reduce it
+# make run [OUT=dir]                               simulate an event and reduce it, or update your own in OUT
 # make run FRAMES=dir [CONFIG=file] [OUT=dir]      reduce your own frames
 # make STAGE [OUT=dir], make status [OUT=dir]      one stage alone; what is out of date
 # make test                                        lint, types and tests
@@ -8,6 +8,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 DEMO := build/demo
+HASH := \#
 STAGES := ingest register match rescale photometry model images diagnose report
 
 # Plain assignments: the command line overrides them, and a stray variable in the environment does not.
@@ -20,10 +21,15 @@ OUT := out
 quote = '$(subst ','\'',$(value $(1)))'
 option = $(if $(value $(2)),--$(1) $(call quote,$(2)))
 
-.PHONY: run status test $(STAGES)
+# Not empty where OUT holds an event of the user's own, which the demo must not replace.
+OWN := $(shell out=$(call quote,OUT); [ "$${out%%/*}" = "~" ] && out="$$HOME$${out$(HASH)?}"; \
+	[ -f "$$out/lensblend.json" ] && ! grep -qF '/$(DEMO)/event.toml"' "$$out/lensblend.json" && echo yes)
 
-ifeq ($(value FRAMES)$(value CONFIG),)
+.PHONY: run status test help $(STAGES)
+
+ifeq ($(value FRAMES)$(value CONFIG)$(OWN),)
 run: $(DEMO)/event.toml $(VENV)/.run
+	@echo "With no FRAMES or CONFIG, reducing the simulated event"
 	@$(BIN)/lensblend run $(DEMO)/frames --config $< --out $(call quote,OUT) $(call option,jobs,JOBS)
 else
 run: $(VENV)/.run
@@ -42,6 +48,9 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2
+
+help:
+	@sed -n '/^$$/q; s/^. //p' Makefile
 
 $(DEMO)/event.toml: | $(VENV)/.run
 	@echo "Simulating an event in $(DEMO)"

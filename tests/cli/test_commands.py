@@ -102,6 +102,7 @@ def test_new_reference_starts_at_register(lensblend):
         ("run --out out", "No frames are given"),
         ("run nowhere --out out", "No frames at"),
         ("run frames --config none.toml --out out", "none.toml does not exist"),
+        ("run event.toml --out out", "Put --config before it"),
         ("run frames --out event.toml", "is a file"),
         ("run frames --out event.toml/out", "Cannot write in"),
         ("run frames --out out --jobs 0", "--jobs"),
@@ -142,6 +143,7 @@ def test_the_starter_file_loads_with_or_without_its_examples(lensblend, headers,
     path = tmp_path / "settings/new.toml"
     assert lensblend("init nuit --to settings/new.toml")[0] == 0
     assert load_settings(path).frames == (tmp_path / "nuit",)
+    assert "# Frames: 1 in band I." in path.read_text()
     path.write_text(re.sub(r"(?m)^# (?=\w+ = |\[)", "", path.read_text()))
     settings = load_settings(path)
     assert (settings.target.frame, settings.instrument.gain, len(settings.models)) == ("é.fits", 1.9, 3)
@@ -171,3 +173,16 @@ def test_make_passes_paths_whole():
     printed = subprocess.run(make, cwd=ROOT, capture_output=True, text=True, check=True).stdout
     words = shlex.split(printed[printed.index(".venv/bin/lensblend") :].replace("\\\n", "").splitlines()[0])
     assert words[1:] == ["run", "my  frames/it's $5", "--out", "a b"]
+
+
+@pytest.mark.parametrize(("settings", "simulates"), [(None, True), ("build/demo/event.toml", True), ("my.toml", False)])
+@pytest.mark.parametrize("out", ["{home}/a b", "~/a b"])
+def test_make_run_does_not_put_the_demo_in_place_of_the_users_event(tmp_path, monkeypatch, out, settings, simulates):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    if settings:
+        (tmp_path / "a b").mkdir()
+        (tmp_path / "a b/lensblend.json").write_text(json.dumps({"settings": {"absolute": str(ROOT / settings)}}))
+    make = ["make", "--dry-run", "--old-file=.venv/.run", "run", "OUT=" + out.format(home=tmp_path)]
+    printed = subprocess.run(make, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    assert "lensblend run" in printed
+    assert ("build/demo" in printed) == simulates

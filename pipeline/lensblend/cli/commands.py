@@ -87,6 +87,9 @@ def run(
     from lensblend.reduce import run_event
 
     terminal = _terminal(context, quiet, verbose)
+    for source in frames or []:
+        if source.lower().endswith(".toml") and not _path(source).is_dir():
+            raise InputError(f"{source} is a settings file, not frames. Put --config before it.")
     stages = run_event(frames or [], config, out, jobs=jobs, progress=terminal, new_reference=new_reference)
 
     from lensblend.cli.summary import show_remarks, show_results

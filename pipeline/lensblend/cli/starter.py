@@ -80,7 +80,7 @@ def _starter_text(sources: list[str], headers: Sequence[Mapping[str, Any]]) -> s
 def _findings(headers: Sequence[Mapping[str, Any]], science: Sequence[Mapping[str, Any]]) -> list[str]:
     lines = [f"Files found: {_tally([header['kind'] or 'unknown' for header in headers])}."]
     if bands := _known(science, "band"):
-        lines.append(f"Frames by band: {_tally(bands)}.")
+        lines.append(f"Frames: {_tally([f'in band {band}' for band in bands])}.")
     if dates := _known(science, "jd_mid_utc"):
         lines.append(f"They run from JD {min(dates):.2f} to {max(dates):.2f}.")
     if len(dates) < len(science):
