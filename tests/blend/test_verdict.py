@@ -13,6 +13,7 @@ from lensblend.blend.scan import scan_source_flux
 from lensblend.blend.verdict import Findings, judge
 from lensblend.blend.weights import BlendImages
 from lensblend.photometry.resolve import follow, resolve
+from lensblend.simulation import Psf
 from views import FWHM, NO_STARS, SHAPE, SOURCE, light, view_of
 
 F_S, STAR = 10_000.0, (6000.0, 2.4, -1.5)
@@ -148,3 +149,11 @@ def test_the_mountain_is_lit_on_the_blends_side_and_shadowed_on_the_other():
     (_, peak), (_, pit) = (np.unravel_index(find(image), SHAPE) for find in (np.nanargmax, np.nanargmin))
     assert pit < SOURCE[0] < peak
     assert -np.nanmin(image) == pytest.approx(np.nanmax(image), rel=0.35)
+
+
+def test_an_error_of_the_psf_is_not_taken_for_a_deep_hole_under_a_bright_star():
+    view = view_of([], sigma=1.0)
+    view.image[:] += light([(2e4, 0, 0)], Psf(1.02 * FWHM, elongation=1.03)) - light([(2e4, 0, 0)])
+    found = weigh(resolve(view, NO_STARS, confusion=0.0), radius=FWHM, source_err=0.0)
+    assert found.stars[:, 0].sum() < 2e3
+    assert 0 < found.f_b.error < 2e3

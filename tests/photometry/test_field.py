@@ -88,3 +88,10 @@ def test_resolved_stars_faint_enough_to_hide_in_a_bright_source_count_as_confusi
         return confusion_power(picture, stamp, xy, flux, source=(64, 64))
 
     assert confusion(2e5) - confusion(2e4) == pytest.approx((flux**2).sum() / 128**2, rel=0.05)
+
+
+def test_known_stars_on_masked_pixels_get_no_negative_flux():
+    truth = star_field(Psf(3.0), size=96, density=1.0)
+    good = np.broadcast_to(np.arange(96) > 20, (96, 96))
+    picture = Picture(truth.frame.image - 500.0, truth.frame.noise.variance(truth.expected), good)
+    assert fit_known_stars(picture, truth.positions[:200], fwhm=3.0, position=(48, 48)).flux.min() >= 0

@@ -11,8 +11,8 @@ from lensblend.photometry.field import Picture
 from lensblend.photometry.psf import fwhm_of, render, resized
 
 _FEWEST_BEAMS = 10
-_FOUND = 3.5  # sigmas, above which the fit of the source's surroundings finds a star
-_HIDDEN_SHARE = 0.04  # of the light at the source: a star this faint is lost in it
+_FOUND = 5.0  # sigmas, above which the fit of the source's surroundings finds a star
+_HIDDEN_SHARE = 0.07  # of the light at the source: a star this faint is lost in it
 
 
 def confusion_power(picture: Picture, psf: Array, xy: Array, flux: Array, *, source: Position) -> float:
@@ -43,3 +43,12 @@ def confusion_power(picture: Picture, psf: Array, xy: Array, flux: Array, *, sou
     hidden = flux < max(_FOUND * np.sqrt(scatter), _HIDDEN_SHARE * abs(light))
     hidden &= ((xy >= 0) & (xy < shape[::-1])).all(axis=1)
     return float(unresolved + (flux[hidden] ** 2).sum() / picture.good.sum())
+
+
+def missed_light(flux: Array, pixels: int, *, error: float, radius: float) -> float:
+    """The rms light of stars within `radius` that belong to the blend, but that a fit with this error would not find.
+
+    `flux` is that of the resolved stars on so many pixels. Only those in the outer third of the disc are lost: the
+    fit takes the nearer ones for part of the blend.
+    """
+    return float(np.sqrt((flux[flux < _FOUND * error] ** 2).sum() / pixels * np.pi * radius**2 / 3))

@@ -123,7 +123,8 @@ def _step(picture: Picture, field: Field, *, prune: bool) -> Field:
     jacobian.data /= np.repeat(norms, np.diff(jacobian.indptr))
     change = lsqr(jacobian.T, (picture.image - model).ravel() * weight, damp=0.1, iter_lim=12)[0] / norms
     flux_change, *moves = change[:-3].reshape(3, -1)
-    flux = field.flux + 0.9 * flux_change  # a full step overshoots, for the wings that the slopes leave out
+    # A full step overshoots, for the wings that the slopes leave out. A star on masked pixels could take any flux.
+    flux = np.maximum(field.flux + 0.9 * flux_change, 0)
     xy = field.xy + np.clip(np.transpose(moves), -0.2 * fwhm, 0.2 * fwhm)
     keep = flux > 2 * noise if prune else np.ones(len(flux), bool)
     return Field(xy[keep], flux[keep], field.sky + (change[-3:] @ plane).reshape(rows, columns), field.psf)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,7 +37,9 @@ class Resolution:
     def point_sigmas(self) -> float:
         """How strongly the image needs a point on the source, with the point's sign."""
         gain = max(self.without_point.chi2 - self.with_point.chi2, 0)
-        return math.copysign(math.sqrt(gain) / self.excess, self.with_point.point)
+        # A deep hole under an equal star mimics any error of the PSF. It gains χ², but its depth is all but free.
+        sigmas = min(math.sqrt(gain), 2 * abs(self.with_point.point) / self.with_point.point_err)
+        return math.copysign(sigmas / self.excess, self.with_point.point)
 
     def best(self, radius: float) -> Scene:
         """The scene with the point, unless stars within `radius` make it needless."""
@@ -63,9 +65,11 @@ def resolve(view: View, known: Array, *, confusion: float, point_error: float = 
         scene = _grown(fitter, _pruned(fitter, stars))
         stars = scene.stars
         inner = _plainest(fitter, scene)
-    without = fitter.fit(scene.stars, point=0.0)
+    without = _without_point(fitter, scene)
     again = fitter.fit(without.stars, point=None)
-    return Resolution(fitter, outer, is_outer, min(scene, again, key=lambda fitted: fitted.chi2), without)
+    found = Resolution(fitter, outer, is_outer, min(scene, again, key=lambda fitted: fitted.chi2), without)
+    needless = len(without.stars) < len(scene.stars) and abs(found.point_sigmas) < SIGNIFICANT
+    return replace(found, with_point=again) if needless else found
 
 
 def refitted(view: View, found: Resolution, *, confusion: float, point_error: float = 0.0) -> Resolution:
@@ -106,6 +110,15 @@ def blend_radius(resolution: Resolution, fwhm: float) -> float:
 def freed(fitter: SceneFitter, scene: Scene) -> Scene:
     """The scene with its point turned into a star that is free to move, which comes last."""
     return fitter.fit(np.vstack([scene.stars, [max(scene.point, 0), 0, 0]]), point=0.0)
+
+
+def _without_point(fitter: SceneFitter, scene: Scene) -> Scene:
+    """Also without any star that was there only to fill a hole."""
+    without = fitter.fit(scene.stars, point=0.0)
+    for index in np.flatnonzero(without.within(UNRESOLVED * fitter.fwhm))[::-1]:
+        fewer = fitter.fit(np.delete(without.stars, index, axis=0), point=0.0)
+        without = fewer if fewer.chi2 < without.chi2 + _KEEP_KNOWN_STAR else without
+    return without
 
 
 def _plainest(fitter: SceneFitter, scene: Scene) -> Array:

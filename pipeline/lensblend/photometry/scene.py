@@ -34,7 +34,8 @@ class View:
     psf: Array
     psf_errors: Array  # a stack of independent 1σ changes to the PSF
     source: Position
-    leftovers: Array | None = None  # a stack of independent 1σ stamps that the frames' errors leave at the source
+    jitter: Array | None = None  # the same for a single frame's PSF
+    jitter_flux: float = 0.0  # the light at the source on which that acts, summed in quadrature over the frames
 
 
 @dataclass(frozen=True)
@@ -107,14 +108,15 @@ class SceneFitter:
         everything = np.vstack([outer, inner])
         point = self._columns(np.zeros((1, 3)))[0]
         parts = [drawn(view.psf_errors, everything), point * point_error, self._outer_errors(outer, reach)]
-        if view.leftovers is not None:
-            parts.append(drawn(view.leftovers, np.array([[1.0, 0, 0]])))
+        if view.jitter is not None:
+            parts.append(drawn(view.jitter, np.array([[view.jitter_flux, 0, 0]])))
         nuisances = np.vstack(parts)
         covariance = self._lagged(view.correlation) * np.outer(error[self._used], error[self._used])
         covariance += confusion * self._lagged(correlate(resized(view.psf, 2 * math.ceil(reach)), view.psf))
         covariance += nuisances.T @ nuisances
         white = 0.0 if view.correlation.size == 1 else SMOOTHED_NOISE_FLOOR * error[self._used] ** 2
-        covariance[np.diag_indices_from(covariance)] += white + (_PIXEL_ERROR * drawn(view.psf, everything)) ** 2
+        light = np.hypot(drawn(view.psf, everything), 3 * view.jitter_flux * point)  # one frame's pixels are worse
+        covariance[np.diag_indices_from(covariance)] += white + (_PIXEL_ERROR * light) ** 2
         triangle = linalg.cholesky(covariance, lower=True, check_finite=False)
         whiten = linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=True, check_finite=False)
         self._plane = np.c_[np.ones(len(whiten)), self._pixels - box.local(view.source)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from lensblend.arrays import Array, Box, Position
 from lensblend.errors import StageError
-from lensblend.photometry.confusion import confusion_power
+from lensblend.photometry.confusion import confusion_power, missed_light
 from lensblend.photometry.crowded import Group, make_group
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.field import Field, Picture, fit_field, fit_known_stars, resolved_limit
@@ -44,7 +44,7 @@ class Neighbourhood:
 
     def known_stars(self) -> Array:
         """The resolved stars as rows of flux and offset from the source."""
-        return np.c_[np.maximum(self.flux, 0), self.xy - self.source.position][self.resolved]
+        return np.c_[self.flux, self.xy - self.source.position][self.resolved]
 
     def arrays(self) -> dict[str, Array | float]:
         return {**vars(self.source), **{name: value for name, value in vars(self).items() if name != "source"}}
@@ -116,10 +116,10 @@ def survey_band(
         resolution = follow(view, best.resolution, known, confusion=confusion, flux_ratio=ratio)
         radius = best.neighbourhood.blend_radius
     flux, error = resolution.best(radius).light_within(radius)
+    error *= resolution.excess
+    error = math.hypot(error, missed_light(known[:, 0], int(picture.good.sum()), error=error, radius=radius))
     group = make_group(resolution, source.position, blend_radius=radius, reach=math.ceil(8 * seeing))
-    return Survey(
-        replace(neighbourhood, blend_radius=radius), resolution, group, flux, error * resolution.excess, varies
-    )
+    return Survey(replace(neighbourhood, blend_radius=radius), resolution, group, flux, error, varies)
 
 
 def _median_fwhm(workspace: Workspace, frames: Sequence[ScaledFrame], source: Source) -> float:

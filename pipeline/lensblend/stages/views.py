@@ -73,7 +73,7 @@ def _view(band: Band, blur: Array, image: Array, error: Array, correlation: Arra
     source = band.neighbourhood.source
     light = np.linalg.norm(shares * [point.crowded_flux for point in band.points])
     psf, errors, jitter = (frame_psf(stamps, blur) for stamps in (source.psf, source.psf_errors, source.jitter))
-    return View(image, error, correlation, psf, errors, box.local(band.source), jitter * light)
+    return View(image, error, correlation, psf, errors, box.local(band.source), jitter, float(light))
 
 
 def _sharp_view(band: Band, grid: Registered, images: BandImages, magnification: Array) -> tuple[View, float]:

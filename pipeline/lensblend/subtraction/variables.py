@@ -69,7 +69,7 @@ def find_variables(maps: Iterable[tuple[Array, Array]], *, fwhm: float) -> list[
     found = [
         Variable((float(i), float(j)), float(np.sqrt(agreement[j, i] * np.sqrt(count))))
         for i, j in zip(x, y, strict=True)
-        if not _on_a_streak(agreement, i, j, fwhm)
+        if not _on_a_streak(agreement, int(i), int(j), fwhm)
     ]
     return sorted(found, key=lambda variable: -variable.significance)
 
