@@ -22,6 +22,7 @@ from lensblend.workspace import Workspace
 _CORE = 0.4  # of the PSF's peak
 _POOR_FIT = 3.0  # χ² for each pixel
 _FIT_RADIUS = 2.6  # in FWHM
+_FLUX_RADIUS = 1.5  # of the difference fit: on real frames the pixels beyond bring more error than signal
 _SKY_REACH = (18.0, 4.0)  # beyond that, along the rows and across them
 _FLAG_OF = {
     Defect.NO_DATA: Flag.CORE_NO_DATA,
@@ -64,7 +65,8 @@ def measure(job: Job) -> Measurement | None:
     cutout, star = frame.cutout(box), star_in(psf, position, box)
     if (np.isfinite(cutout.difference) * star**2).sum() < 0.03 * (star**2).sum():
         return None
-    cleaned = replace(cutout, difference=cutout.difference - star_in(blemish, position, box))
+    inner = resized(np.ones((2 * math.ceil(_FLUX_RADIUS * fwhm) + 1,) * 2, bool), box.shape[0] // 2)
+    cleaned = replace(cutout, difference=np.where(inner, cutout.difference - star_in(blemish, position, box), np.nan))
     along, across = (math.ceil(reach * fwhm) for reach in _SKY_REACH)
     strip = Box(box.x0 - along, box.y0 - across, box.x1 + along, box.y1 + across)
     rough = difference_flux(cleaned, star).flux
