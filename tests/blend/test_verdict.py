@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lensblend.blend.evidence import Measure, colour_difference, weigh
+from lensblend.blend.evidence import Measure, colour_difference, reconciled, weigh
 from lensblend.blend.mountain import shadowed_mountain
 from lensblend.blend.scan import scan_source_flux
 from lensblend.blend.verdict import Findings, judge
@@ -157,3 +157,11 @@ def test_an_error_of_the_psf_is_not_taken_for_a_deep_hole_under_a_bright_star():
     found = weigh(resolve(view, NO_STARS, confusion=0.0), radius=FWHM, source_err=0.0)
     assert found.stars[:, 0].sum() < 2e3
     assert 0 < found.f_b.error < 2e3
+
+
+def test_an_offset_or_a_tension_that_the_other_image_does_not_bear_out_is_not_claimed():
+    better, other = evidence_of([STAR, (-3000, 0, 0)]), evidence_of([(STAR[0], STAR[1] - 0.5, STAR[2])])
+    found = reconciled(better, other)
+    assert better.point_sigmas < -10 < -4 < found.point_sigmas
+    assert found.blend[1][1] == pytest.approx(0.5, abs=0.1)
+    assert reconciled(better, better).point_sigmas == better.point_sigmas

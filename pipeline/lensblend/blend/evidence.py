@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lensblend.arrays import Array
 from lensblend.photometry.resolve import SIGNIFICANT, UNRESOLVED, Resolution, freed
 from lensblend.photometry.scene import Scene
+
+_MOST_GAIN = 1.5  # in significance, of the better image over the other
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,19 @@ def weigh(resolution: Resolution, *, radius: float, source_err: float) -> Eviden
         moment=_moment(scene, radius, excess) if near.any() else (x, y),
         dipole=math.sqrt(dipole @ np.linalg.solve(covariance, dipole)) / excess,
     )
+
+
+def reconciled(better: Evidence, other: Evidence) -> Evidence:
+    """The evidence of the better image, claiming no more than a second image of the same sky bears out.
+
+    Both hold the same photons, so they differ mostly by how their fits split the light, which no covariance shows.
+    """
+    blend = better.blend
+    if blend and other.blend:
+        blend = blend[0], np.hypot(blend[1], (blend[0] - other.blend[0]) * (0, 1, 1))
+    support = max(other.point_sigmas * math.copysign(1, better.point_sigmas), 0)
+    sigmas = math.copysign(min(abs(better.point_sigmas), _MOST_GAIN * support), better.point_sigmas)
+    return replace(better, blend=blend, point_sigmas=sigmas)
 
 
 def colour_difference(first: Measure, other: Measure, *, source_ratio: float) -> Measure:

@@ -36,7 +36,7 @@ class Findings:
     @property
     def colour_in_doubt(self) -> bool:
         """Whether the point's colour leans too far from the source's for it to count against the model."""
-        return self.colour is not None and abs(self.colour.value) > max(_ANOTHER_STAR, 1.5 * self.colour.error)
+        return self.colour is not None and abs(self.colour.value) > max(_ANOTHER_STAR, self.colour.error)
 
 
 @dataclass(frozen=True)

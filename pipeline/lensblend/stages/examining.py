@@ -9,7 +9,7 @@ import numpy as np
 
 from lensblend.arrays import Array
 from lensblend.blend.colour import magnitudes, ratio_of
-from lensblend.blend.evidence import Evidence, Measure, colour_difference, weigh
+from lensblend.blend.evidence import Evidence, Measure, colour_difference, reconciled, weigh
 from lensblend.blend.scan import scan_source_flux
 from lensblend.blend.sweep import precision
 from lensblend.blend.verdict import Findings, judge
@@ -80,7 +80,7 @@ def _see(job: Job, band: Band, first: _Seen | None) -> _Seen:
     again = refitted(ordered[1], found, confusion=views.confusion, point_error=point_error)
     radius = band.neighbourhood.blend_radius
     evidence, other = (weigh(one, radius=radius, source_err=source_err) for one in (found, again))
-    return _Seen(band, fluxes, views, evidence, other)
+    return _Seen(band, fluxes, views, reconciled(evidence, other), other)
 
 
 def _followed(band: Band, view: View, confusion: float, first: _Seen, fluxes: Fluxes) -> Evidence:
