@@ -87,7 +87,7 @@ def whole(folder: Path, config: Path | None = None) -> Lines:
 
 
 def workers(folder: Path) -> Lines:
-    config = write_event(replace(SURVEY, frames={"I": 48}), folder)
+    config = write_event(replace(SURVEY, frames={"I": 36}), folder)
     one, two = run(config, folder / "one"), run(config, folder / "two", jobs=2)
     names = [str(path.relative_to(folder / "one")) for path in (folder / "one/images").rglob("*.fits")]
     _, differ, missing = filecmp.cmpfiles(folder / "one", folder / "two", [*names, "results.json"], shallow=False)
@@ -98,12 +98,12 @@ def workers(folder: Path) -> Lines:
 
 
 def scaling(folder: Path) -> Lines:
-    events = {count: replace(SURVEY, size=512, frames={"I": count}) for count in (40, 400)}
+    events = {count: replace(SURVEY, size=512, frames={"I": count}) for count in (20, 200)}
     few, many = (run(write_event(event, folder / str(n)), folder / f"{n}/out") for n, event in events.items())
     yield f"Ten times the frames take {many.cpu / few.cpu:.1f} times the time"
     yield f"They take {many.memory / few.memory:.2f} times the memory"
-    yield f"Each further frame of 512² costs {(many.cpu - few.cpu) / 360:.3f} s"
-    yield f"The output takes {size_of(folder / '400/out') / 400e6:.2f} MB for each frame"
+    yield f"Each further frame of 512² costs {(many.cpu - few.cpu) / 180:.3f} s"
+    yield f"The output takes {size_of(folder / '200/out') / 200e6:.2f} MB for each frame"
 
 
 def window(folder: Path) -> Lines:
@@ -111,14 +111,14 @@ def window(folder: Path) -> Lines:
     costs = {}
     for size in (512, 4096):
         config = write_event(
-            replace(SURVEY, size=size, frames={"I": 16}, psf_gradient=0), folder / str(size), window=512
+            replace(SURVEY, size=size, frames={"I": 10}, psf_gradient=0), folder / str(size), window=512
         )
         first = run(config, folder / f"{size}/out")
         # Another window redoes all that follows the matching of stars.
         config.write_text(config.read_text().replace("window = 512", "window = 510"))
         costs[size] = first.cpu, run(config, folder / f"{size}/out").cpu
     yield f"A window in 4096² costs {costs[4096][1] / costs[512][1]:.2f} times one in 512² once it is located"
-    yield f"Locating it costs {(costs[4096][0] - costs[4096][1]) / 16:.2f} s for each frame of 4096²"
+    yield f"Locating it costs {(costs[4096][0] - costs[4096][1]) / 10:.2f} s for each frame of 4096²"
 
 
 PARTS: dict[str, Callable[[Path], Lines]] = {part.__name__: part for part in (pair, whole, workers, scaling, window)}
