@@ -5,7 +5,6 @@ import math
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
@@ -40,9 +39,7 @@ def draw_panel(axes: Axes, image: lensblend.Image, radius: int, sky: float, norm
 
 def draw(event: lensblend.Event, model: str, band: str) -> Figure:
     images = {kind: event.image(model, band, kind) for kind in KINDS}
-    paths = event.results["models"][model]["bands"][band]
-    cards = {kind: fits.getheader(event.folder / paths[kind]) for kind in KINDS}
-    radius = math.ceil(RADIUS * cards["B_sharp"]["FWHM"])
+    radius = math.ceil(RADIUS * images["B_sharp"].header["FWHM"])
     sky, peak = np.nanpercentile(around_source(images["B_sharp"], radius)[0], [10, 99.9])
     norm = AsinhNorm(linear_width=(peak - sky) / 25, vmin=-(peak - sky) / 50, vmax=peak - sky)
     figure = Figure(figsize=(9.6, 3.4), layout="constrained")
@@ -50,7 +47,7 @@ def draw(event: lensblend.Event, model: str, band: str) -> Figure:
     for axes, (kind, title) in zip(panels, KINDS.items(), strict=True):
         shown = draw_panel(axes, images[kind], radius, sky, norm)
         axes.set_title(title, fontsize="medium")
-        axes.set_xlabel(f"{cards[kind]['NFRAMES']} frames, FWHM {cards[kind]['FWHM']:.1f} px")
+        axes.set_xlabel(f"{images[kind].header['NFRAMES']} frames, FWHM {images[kind].header['FWHM']:.1f} px")
     figure.colorbar(shown, ax=panels, label="counts per pixel above the sky", format="%g", shrink=0.9, pad=0.02)
     return figure
 

@@ -1,10 +1,15 @@
 import fcntl
 import os
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+from lensblend.cli import main
+from lensblend.execution.threads import ONE_THREAD
+from lensblend.logs import PACKAGE_LOG
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -53,3 +58,23 @@ def finished(tmp_path_factory):
 def reduced_event(finished):
     """That event's output folder."""
     return finished.out
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """The `lensblend` command, in this process. Gives the exit status, stdout and stderr."""
+    for name, value in ONE_THREAD.items():
+        monkeypatch.setenv(name, value)
+    for name in ("FORCE_COLOR", "TTY_COMPATIBLE", "TTY_INTERACTIVE"):
+        monkeypatch.delenv(name, raising=False)
+    for name, value in {"handlers": [], "propagate": True}.items():
+        monkeypatch.setattr(PACKAGE_LOG, name, value)
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["lensblend", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    yield run
+    PACKAGE_LOG.setLevel(0)

@@ -10,10 +10,7 @@ import pytest
 from astropy.io import fits
 
 from lensblend import __version__
-from lensblend.cli import main
 from lensblend.cli.commands import STAGE_HELP
-from lensblend.execution.threads import ONE_THREAD
-from lensblend.logs import PACKAGE_LOG
 from lensblend.settings.loader import load_settings
 from lensblend.stages.order import STAGES
 from lensblend.stages.state import name_of
@@ -24,28 +21,14 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
-def lensblend(monkeypatch, capsys, tmp_path):
+def lensblend(command, monkeypatch, tmp_path):
     """The command on the toy stages. Gives its exit status, stdout and stderr."""
     for name, module in STAND_INS.items():
         monkeypatch.setitem(sys.modules, name, module)
-    for name, value in ONE_THREAD.items():
-        monkeypatch.setenv(name, value)
-    for name in ("FORCE_COLOR", "TTY_COMPATIBLE", "TTY_INTERACTIVE"):
-        monkeypatch.delenv(name, raising=False)
-    for name, value in {"handlers": [], "propagate": True}.items():
-        monkeypatch.setattr(PACKAGE_LOG, name, value)
     monkeypatch.setattr("lensblend.execution.pool.default_jobs", lambda: 1)
     monkeypatch.chdir(tmp_path)
     ToyEvent(tmp_path, [1, 2, "cloudy"])
-
-    def command(line):
-        monkeypatch.setattr(sys, "argv", ["lensblend", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    yield command
-    PACKAGE_LOG.setLevel(0)
+    return lambda line: command(*line.split())
 
 
 @pytest.fixture

@@ -1,33 +1,8 @@
 """The command, on the real stages: bad input ends with status 2 and a sentence."""
 
-import sys
-
 import pytest
 
-from lensblend.cli import main
-from lensblend.execution.threads import ONE_THREAD
-from lensblend.logs import PACKAGE_LOG
 from trials import LENS, Trial, small_event
-
-
-@pytest.fixture
-def command(monkeypatch, capsys):
-    """Gives the exit status, stdout and stderr."""
-    for name, value in ONE_THREAD.items():
-        monkeypatch.setenv(name, value)
-    for name in ("FORCE_COLOR", "TTY_COMPATIBLE", "TTY_INTERACTIVE"):
-        monkeypatch.delenv(name, raising=False)
-    for name, value in {"handlers": [], "propagate": True}.items():
-        monkeypatch.setattr(PACKAGE_LOG, name, value)
-
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["lensblend", *map(str, words)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    yield run
-    PACKAGE_LOG.setLevel(0)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from pathlib import Path
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
-GC_THRESHOLD = 20_000  # at Python's 700, walking the libraries' objects takes a tenth of a run
+GC_THRESHOLD = 20_000  # at Python's 700, the collector walks the libraries' many objects far too often
 MOST_DEFAULT_JOBS = 16  # a login node's hundreds of cores are not ours to take unasked
 CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 

@@ -46,15 +46,25 @@ def local_sky(cutout: Cutout, star: Array, *, flux: float) -> float:
     return float(np.median((weights * np.nan_to_num(residual)).sum(1)[rows] / weights.sum(1)[rows]))
 
 
+def flux_response(star: Array, weights: Array, variance: Array, *, sky_error: float) -> Array:
+    """Each pixel's part in a star's flux, up to a factor, where the sky may be off by `sky_error` of a pixel's noise.
+
+    The pixels are the last two axes.
+    """
+    pixels = (-2, -1)
+    prior = 1 / (sky_error**2 * np.median(variance, axis=pixels, keepdims=True))
+    return weights * (star - (weights * star).sum(pixels, keepdims=True) / (weights.sum(pixels, keepdims=True) + prior))
+
+
 def difference_flux(cutout: Cutout, star: Array, *, sky: float = 0.0, psf_error: float = _PSF_ERROR) -> DifferenceFlux:
     """The flux of `star`, a unit star on the cutout's pixels. The variance follows the model, not the noisy data."""
     seen = np.isfinite(cutout.difference)
     data, clipped = np.where(seen, cutout.difference - sky, 0), np.zeros_like(seen)
-    flux, sky_prior = 0.0, 1 / (_SKY_ERROR**2 * np.median(cutout.variance))
+    flux = 0.0
     for step in range(4):
         variance = np.maximum(cutout.variance + cutout.slope * flux * star, 0.2 * cutout.variance)
         weights = (seen & ~clipped) / variance
-        response = weights * (star - (weights * star).sum() / (weights.sum() + sky_prior))
+        response = flux_response(star, weights, cutout.variance, sky_error=_SKY_ERROR)
         information = (response * star).sum()
         if not information > 0:
             return DifferenceFlux(np.nan, np.nan, np.nan, clipped)

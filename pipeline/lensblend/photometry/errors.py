@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensblend.arrays import Array
+from lensblend.photometry.difference import flux_response
 
 _FAINT = 250.0  # stars below this S/N set the factor, and those above it the share
 _SKY_ERROR = 0.1  # of a pixel's noise. These stars get no sky from their surroundings, so theirs is freer
@@ -26,9 +27,7 @@ class ErrorModel:
 def check_star_fluxes(difference: Array, variance: Array, stars: Array) -> tuple[Array, Array]:
     """The flux and photon error in each stamp of a difference (the first axis), NaN where its core is masked."""
     seen = np.isfinite(difference + variance)
-    weights = np.where(seen, 1 / variance, 0)
-    sky_prior = 1 / (_SKY_ERROR**2 * np.median(variance, axis=(1, 2)))
-    response = weights * (stars - ((weights * stars).sum((1, 2)) / (weights.sum((1, 2)) + sky_prior))[:, None, None])
+    response = flux_response(stars, np.where(seen, 1 / variance, 0), variance, sky_error=_SKY_ERROR)
     whole = (seen * stars**2).sum((1, 2)) > 0.98 * (stars**2).sum((1, 2))
     response /= np.where(whole, (response * stars).sum((1, 2)), np.nan)[:, None, None]
     return (response * np.nan_to_num(difference)).sum((1, 2)), np.sqrt((response**2 * variance).sum((1, 2)))

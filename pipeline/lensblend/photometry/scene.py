@@ -164,8 +164,7 @@ class SceneFitter:
         places = np.array([(0, x, y) for x in steps for y in steps if 0 < math.hypot(x, y) <= steps[-1]])
         if not hasattr(self, "_trials"):
             self._trials = self._columns(places)[::3] @ self._whiten.T
-        known = np.linalg.qr(self._jacobian(np.append(scene.point, scene.stars)).T)[0]
-        fresh = self._trials - self._trials @ known @ known.T
+        fresh = self._beyond(scene, self._trials)
         overlap, norm = fresh @ scene.residual, (fresh**2).sum(1) + 1e-6 * (self._trials**2).sum(1)
         best = np.argmax(overlap / np.sqrt(norm))
         return np.array([[max(overlap[best] / norm[best], 0), *places[best, 1:]]])
@@ -173,8 +172,7 @@ class SceneFitter:
     def dipole(self, scene: Scene) -> tuple[Array, Array]:
         """The Σ flux × offset of light at the source that the scene leaves unexplained, and its covariance."""
         slopes = self._columns(np.array([[1.0, 0, 0]]))[1:] @ self._whiten.T
-        known = np.linalg.qr(self._jacobian(np.append(scene.point, scene.stars)).T)[0]
-        fresh = slopes - slopes @ known @ known.T
+        fresh = self._beyond(scene, slopes)
         covariance = _inverse(fresh @ fresh.T, 0.0)
         return covariance @ fresh @ scene.residual, covariance
 
@@ -185,6 +183,11 @@ class SceneFitter:
         rows = np.vstack([[scene.point, 0, 0], scene.stars])
         sky = self._sky_solver @ (self._pixel_values - rows[:, 0] @ self._columns(rows)[::3])
         return self._confusion * convolve(solved, self._view.psf[::-1, ::-1]), float(sky[0])
+
+    def _beyond(self, scene: Scene, images: Array) -> Array:
+        """The part of each whitened image that no change to the scene could mimic."""
+        known = np.linalg.qr(self._jacobian(np.append(scene.point, scene.stars)).T)[0]
+        return images - images @ known @ known.T
 
     def _columns(self, stars: Array) -> Array:
         """For each star, the slope of the model by its flux, x and y."""

@@ -10,7 +10,7 @@ from lensblend.errors import InputError
 from lensblend.lensing.baseline import measure_baseline, varies
 from lensblend.lensing.curves import separable
 from lensblend.records.model import Fluxes, Model
-from lensblend.stages.model_job import Job, date_span, left_out, light_curve, listing, times_of
+from lensblend.stages.model_job import Job, date_span, full_date, left_out, light_curve, listing, times_of
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class _Band:
 
 
 def source_fraction_model(job: Job, fraction: float, baseline: tuple[float, float]) -> Model:
-    first, last = sorted(job.full_date(date) for date in baseline)
+    first, last = sorted(full_date(date, job.measured) for date in baseline)
     if not any(first <= point.hjd <= last for band in job.measured.bands for point in job.good_points(band)):
         start, end = date_span(job.measured)
         raise InputError(

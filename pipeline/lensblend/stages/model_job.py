@@ -34,8 +34,10 @@ class Job:
             if point.flag == 0 and np.isfinite(point.delta_flux) and 0 < point.delta_flux_err < np.inf
         ]
 
-    def full_date(self, date: float) -> float:
-        return date + missing_offset(np.array([date]), date_span(self.measured))
+
+def full_date(date: float, measured: Measured) -> float:
+    """With the leading digits that a shortened HJD lacks."""
+    return date + missing_offset(np.array([date]), date_span(measured))
 
 
 def date_span(measured: Measured) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from lensblend.lensing.parameters import DATES
 from lensblend.lensing.sampling import sample_times
 from lensblend.lensing.table import read_table
 from lensblend.records.model import Curve, Fluxes, Model, ObservedFit
-from lensblend.stages.model_job import Job, date_span, left_out, light_curve, listing, times_of
+from lensblend.stages.model_job import Job, date_span, full_date, left_out, light_curve, listing, times_of
 from lensblend.stages.model_warnings import fit_warnings, is_adequate
 
 Magnify = Callable[[Array, float], Array]  # of the times and the limb darkening; NaN where the model does not say
@@ -42,7 +42,8 @@ class _Series:
 def lens_model(job: Job) -> Model:
     settings, series = job.settings, _series(job)
     parameters = {
-        name: job.full_date(value) if name in DATES else value for name, value in (settings.parameters or {}).items()
+        name: full_date(value, job.measured) if name in DATES else value
+        for name, value in (settings.parameters or {}).items()
     }
     fit = None
     if settings.fit:

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import base64
-import gc
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from pydantic_core import to_json
@@ -63,23 +60,10 @@ def run(context: Context) -> StageRecord:
 
 
 def draw(job: Job) -> Drawing:
-    with _collector_paused():
-        from lensblend.report.drawing import render
+    from lensblend.report.drawing import render
 
-        files = render(job.figure, job.formats)
+    files = render(job.figure, job.formats)
     return Drawing(product=base64.b64encode(files[job.formats[0]]).decode(), svg=files.get("svg", b"").decode())
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """matplotlib makes so many objects that looking for garbage among them takes a seventh of its time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _write_figures(context: Context, jobs: dict[str, Job], library: str) -> tuple[dict[str, str], list[str]]:

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from lensblend.arrays import Array, Box, Position
-from lensblend.lensing.dates import missing_offset
 from lensblend.records.diagnose import Diagnosed
 from lensblend.records.images import Imaged
 from lensblend.records.ingest import Ingested
@@ -23,7 +22,7 @@ from lensblend.report.contents import BandPictures, BlendPictures, Contents, Fra
 from lensblend.report.stretch import finite_median, sky_level
 from lensblend.settings.schema import Settings
 from lensblend.stages.fits_files import read_image
-from lensblend.stages.model_job import date_span
+from lensblend.stages.model_job import full_date
 from lensblend.stages.report_provenance import settings_text, versions
 from lensblend.stages.stacking import Band
 from lensblend.workspace import Workspace
@@ -77,10 +76,7 @@ def gather(workspace: Workspace, settings: Settings) -> Contents:
 
 
 def _baselines(settings: Settings, measured: Measured) -> list[tuple[float, float]]:
-    def in_full(date: float) -> float:
-        return date + missing_offset(np.array([date]), date_span(measured))
-
-    given = [list(map(in_full, model.baseline)) for model in settings.models.values() if model.baseline]
+    given = [[full_date(date, measured) for date in one.baseline] for one in settings.models.values() if one.baseline]
     return sorted({(min(dates), max(dates)) for dates in given})
 
 
