@@ -26,7 +26,7 @@ def test_each_pixel_takes_its_blocks_terms_and_the_outermost_serve_beyond_the_fr
         for term in (BLOCKS.floor, BLOCKS.slope)
     )
     np.testing.assert_allclose(BLOCKS.variance(np.full(box.shape, 200.0), box), floor + 200 * slope)
-    np.testing.assert_allclose(BLOCKS.slope_in(box), slope)
+    np.testing.assert_allclose(BLOCKS.slope[np.ix_(*BLOCKS.blocks_of(box))], slope)
     np.testing.assert_allclose(BLOCKS.terms_at(x, y), (floor, slope))
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from lensblend.errors import StageError
 from lensblend.storage import Store
 
 ARRAYS = {
@@ -22,3 +23,11 @@ def test_the_store_reads_what_numpy_reads(tmp_path, name):
     for found in (mapped, store.load("key")[name]):
         np.testing.assert_array_equal(found, plain, strict=True)
     assert not mapped.flags.writeable
+
+
+@pytest.mark.parametrize("spoil", [lambda b: b[:200], lambda b: b[:190] + b"?" + b[191:], lambda b: b""])
+def test_a_damaged_file_is_named(tmp_path, spoil):
+    Store(tmp_path).save("key", **ARRAYS)
+    (tmp_path / "key.npz").write_bytes(spoil((tmp_path / "key.npz").read_bytes()))
+    with pytest.raises(StageError, match=r"key\.npz is damaged"):
+        Store(tmp_path).load("key")

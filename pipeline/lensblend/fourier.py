@@ -25,8 +25,9 @@ def frequencies(shape: Shape) -> tuple[Array, Array]:
 
 def spectrum(stamp: Array, shape: Shape) -> Array:
     """The `rfft2` of square stamps (the last two axes) padded to `shape`, with their middle pixel at the origin."""
-    along_y, along_x = _phases(stamp.shape[-1], shape)
-    return along_y @ (stamp.astype(np.complex64) @ along_x)
+    waves, fold, along_x = _phases(stamp.shape[-1], shape)
+    folded = fold @ stamp.astype(np.complex64) @ along_x
+    return (waves @ folded.view(np.float32)).view(np.complex64)
 
 
 def stamp_of(transform: Array, shape: Shape, radius: int) -> Array:
@@ -54,8 +55,15 @@ def correlate(image: Array, stamp: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _phases(side: int, shape: Shape) -> tuple[Array, Array]:
-    # A stamp is so much smaller than the image that two matrix products beat a padded FFT.
+def _phases(side: int, shape: Shape) -> tuple[Array, Array, Array]:
+    """A stamp is so much smaller than the image that matrix products beat a padded FFT.
+
+    Its rows are folded into even and odd parts, so that the largest product needs only real cosines and sines.
+    """
     k_x, k_y = frequencies(shape)
     offsets = np.arange(side) - side // 2
-    return np.exp(-1j * k_y * offsets).astype(np.complex64), np.exp(-1j * offsets[:, None] * k_x).astype(np.complex64)
+    waves = np.where(offsets >= 0, np.cos(k_y * offsets), np.sin(k_y * offsets))
+    same, mirrored = np.eye(side), np.eye(side)[::-1]
+    fold = np.where(offsets[:, None] >= 0, np.maximum(same, mirrored), -1j * (same - mirrored))
+    along_x = np.exp(-1j * offsets[:, None] * k_x)
+    return waves.astype(np.float32), fold.astype(np.complex64), along_x.astype(np.complex64)

@@ -10,6 +10,7 @@ import numpy as np
 from lensblend.arrays import Array, Box
 
 NOISE_BLOCK = 16
+LEAST_FLOOR = 0.25  # expected values below zero are real in sky-subtracted frames, but must not cancel the floor
 
 
 class Defect(IntFlag):
@@ -39,26 +40,23 @@ class NoiseModel:
 
     def terms_at(self, x: Array, y: Array) -> tuple[Array, Array]:
         """The floor and slope at whole-pixel positions. The outermost blocks stand for all beyond them."""
-        rows, columns = self.floor.shape
-        block = np.clip(y // NOISE_BLOCK, 0, rows - 1), np.clip(x // NOISE_BLOCK, 0, columns - 1)
+        block = self._block(x, y)
         return self.floor[block], self.slope[block]
 
     def variance(self, expected: Array, box: Box | None = None) -> Array:
         """The variance of the pixels in `box`, by default the whole image, given their expected values."""
         box = box or Box.of(expected.shape)
-        floor, slope = (self._spread(term, box) for term in (self.floor, self.slope))
-        # Expected values below zero are real in sky-subtracted frames, but must not cancel the floor.
-        return np.maximum(floor + slope * expected, 0.25 * floor)
+        rows, columns = self.blocks_of(box)
+        floor, slope = (t if t.size == 1 else t.take(rows, 0).take(columns, 1) for t in (self.floor, self.slope))
+        return np.maximum(floor + slope * expected, LEAST_FLOOR * floor)
 
-    def slope_in(self, box: Box) -> Array:
-        return np.broadcast_to(self._spread(self.slope, box), box.shape)
+    def blocks_of(self, box: Box) -> tuple[Array, Array]:
+        """The block that each of the box's rows, and each of its columns, takes its terms from."""
+        return self._block(np.arange(box.x0, box.x1), np.arange(box.y0, box.y1))
 
-    @staticmethod
-    def _spread(term: Array, box: Box) -> Array:
-        if term.size == 1:
-            return term
-        rows, columns = np.arange(box.y0, box.y1) // NOISE_BLOCK, np.arange(box.x0, box.x1) // NOISE_BLOCK
-        return term.take(rows, axis=0, mode="clip").take(columns, axis=1, mode="clip")
+    def _block(self, x: Array, y: Array) -> tuple[Array, Array]:
+        rows, columns = self.floor.shape
+        return np.clip(y // NOISE_BLOCK, 0, rows - 1), np.clip(x // NOISE_BLOCK, 0, columns - 1)
 
 
 @dataclass(frozen=True)

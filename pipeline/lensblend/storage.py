@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -12,13 +13,15 @@ from io import BytesIO
 from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from types import SimpleNamespace
-from zipfile import ZipFile
+from zlib import crc32
 
 import numpy as np
 from pydantic_core import to_json
 
 from lensblend.arrays import Array
 from lensblend.errors import StageError
+
+_ZIP_MEMBER = struct.Struct("<14xL8x2H")  # its checksum, and the lengths of its name and its extra field
 
 
 def fingerprint(*parts: object) -> str:
@@ -70,8 +73,8 @@ class Store:
             np.savez(path, allow_pickle=False, **arrays)
 
     def load(self, key: str) -> dict[str, Array]:
-        with ZipFile(self.folder / f"{key}.npz") as archive:
-            return {name.removesuffix(".npy"): _array_in(archive.read(name)).copy() for name in archive.namelist()}
+        path = self.folder / f"{key}.npz"
+        return {name.removesuffix(".npy"): _array_in(npy).copy() for name, npy in _members(path)}
 
     def save_image(self, key: str, name: str, image: Array) -> None:
         with atomic(self.folder / f"{key}.{name}.npy") as path, path.open("wb") as file:
@@ -89,6 +92,25 @@ class Store:
     def remove(self, files: Iterable[str]) -> None:
         for name in files:
             (self.folder / name).unlink(missing_ok=True)
+
+
+def _members(path: Path) -> Iterator[tuple[str, bytes]]:
+    """The files that `numpy.savez` packed. Each tile reads each frame's, and `zipfile` takes several times as long."""
+    archive, start = path.read_bytes(), 0
+    while not archive.startswith(b"PK\1\2", start):  # the directory, which follows the last of them
+        try:
+            checksum, name_length, extra_length = _ZIP_MEMBER.unpack_from(archive, start)
+            start += _ZIP_MEMBER.size
+            name = archive[start : start + name_length].decode()
+            start += name_length + extra_length
+            (size,) = struct.unpack_from("<Q", archive, start - 8)  # numpy always writes the 64-bit extra field
+        except (struct.error, UnicodeError):
+            size, checksum = 0, None
+        npy = archive[start : start + size]
+        if not npy or crc32(npy) != checksum:
+            raise StageError(f"{path} is damaged. Delete it and run again, and it is made afresh.")
+        yield name, npy
+        start += size
 
 
 def _array_in(npy: bytes | mmap) -> Array:

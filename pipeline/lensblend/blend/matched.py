@@ -10,9 +10,10 @@ import numpy as np
 from scipy import fft
 
 from lensblend.arrays import Array
-from lensblend.blend.seeing import COARSE, Target, matching_filter, resampled_noise
+from lensblend.blend.seeing import COARSE, Target, matching_filter
+from lensblend.blend.variance import matched_variance
 from lensblend.blend.weights import BlendImages, RunningSums
-from lensblend.fourier import Shape, mean_over_frequencies, spectrum, stamp_of
+from lensblend.fourier import Shape, spectrum
 
 Region = tuple[slice, slice]
 
@@ -34,6 +35,10 @@ class Exposure:
     def kernel_transform(self) -> Array:
         return spectrum(self.kernel, self.difference.shape)
 
+    @cached_property
+    def coarse_kernel(self) -> Array:
+        return spectrum(self.kernel, COARSE)
+
 
 class Matcher:
     """Brings frames to the target's seeing, as target ⊗ reference + matching kernel ⊗ difference.
@@ -49,11 +54,10 @@ class Matcher:
 
     def __call__(self, exposure: Exposure) -> tuple[Array, Array]:
         """The matched difference, and each of its pixels' variance."""
-        matched = fft.irfft2(exposure.transform * matching_filter(exposure.kernel_transform, self._target), self._shape)
-        coarse = matching_filter(spectrum(exposure.kernel, COARSE), self._coarse_target)
-        squared = stamp_of(coarse, COARSE, 12) ** 2
-        squared *= mean_over_frequencies(np.abs(coarse) ** 2 * resampled_noise(COARSE)) / squared.sum()
-        return matched, fft.irfft2(fft.rfft2(exposure.variance) * spectrum(squared, self._shape), self._shape)
+        product = matching_filter(exposure.kernel_transform, self._target)
+        product *= exposure.transform
+        coarse = matching_filter(exposure.coarse_kernel, self._coarse_target)
+        return fft.irfft2(product, self._shape, overwrite_x=True), matched_variance(exposure.variance, coarse)
 
 
 class MatchedCoadd:

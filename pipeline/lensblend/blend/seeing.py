@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numba import njit
 
 from lensblend.arrays import Array
 from lensblend.fourier import Shape, frequencies, spectrum
@@ -52,15 +53,22 @@ def worst_seeing(psf: Array, kernels: Iterable[Array]) -> Target:
     return Target(*map(float, best.x))
 
 
+@njit(cache=True, fastmath=True, error_model="numpy")
 def matching_filter(kernel: Array, target: Array) -> Array:
     """The transform of the kernel from a frame to the target, given those of the kernels from the reference to both.
 
     It is the least-squares kernel between the two noise-free models, cut off where it would amplify the noise.
     """
-    power = kernel.real**2 + kernel.imag**2 + np.float32(1e-12)
-    gain = np.minimum(target * target / (power * np.float32(_MOST_GAIN**2)) + np.float32(1e-6), np.float32(1e4))
-    gain *= gain
-    return kernel.conj() * (target / (power * (1 + gain * gain)))
+    result, one = np.empty_like(kernel), np.float32(1)
+    for y in range(len(kernel)):
+        for x in range(kernel.shape[1]):
+            k, wanted = kernel[y, x], target[y, x]
+            power = k.real * k.real + k.imag * k.imag + np.float32(1e-12)
+            gain = min(wanted * wanted / (power * np.float32(_MOST_GAIN**2)) + np.float32(1e-6), np.float32(1e4))
+            gain *= gain
+            factor = wanted / (power * (one + gain * gain))
+            result[y, x] = complex(k.real * factor, -k.imag * factor)
+    return result
 
 
 @lru_cache(maxsize=4)

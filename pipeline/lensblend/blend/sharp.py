@@ -12,6 +12,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 from scipy import fft
 
 from lensblend.arrays import Array
@@ -31,12 +32,7 @@ class Moments:
         self.m1, self.m2 = np.zeros((2, models, *self.m0.shape))
 
     def add(self, kernel: Array, weight: float, magnifications: Sequence[float]) -> None:
-        q = np.square(np.abs(kernel), dtype=float)
-        q *= weight
-        self.m0 += q
-        for m1, m2, magnification in zip(self.m1, self.m2, magnifications, strict=True):
-            m1 += magnification * q
-            m2 += magnification**2 * q
+        _add_moments(self.m0, self.m1, self.m2, kernel, float(weight), np.array(magnifications, float))
 
     def filters(self, model: int) -> Filters:
         m0, m1, m2 = self.m0, self.m1[model], self.m2[model] + 1e-100
@@ -78,15 +74,14 @@ class SharpCoadd:
 
     def add(self, exposure: Exposure, magnifications: Sequence[float], *, weight: float) -> None:
         self._moments.add(exposure.kernel_transform, weight, magnifications)
-        filtered = exposure.kernel_transform.conj() * exposure.transform * np.float32(weight)
-        self._y0 += filtered
-        power = np.abs(spectrum(exposure.kernel, COARSE)) ** 2 * weight**2 * resampled_noise(COARSE)
-        variance = exposure.variance[self._region]
-        for model, magnification in enumerate(magnifications):
-            self._y1[model] += np.float32(magnification) * filtered
-            # The frame's whole filter is narrower than a star, so a pixel's variance comes from that pixel.
-            for total, (of_y0, of_y1) in zip(self._variance[model], self._coarse[model], strict=True):
-                total += np.float32(mean_over_frequencies((of_y0 + magnification * of_y1) ** 2 * power)) * variance
+        columns = np.array(magnifications, float)
+        _add_light(self._y0, self._y1, exposure.kernel_transform, exposure.transform, float(weight), columns)
+        # The frame's whole filter is narrower than a star, so a pixel's variance comes from that pixel.
+        power = np.abs(exposure.coarse_kernel) ** 2 * weight**2 * resampled_noise(COARSE)
+        filters = self._coarse[:, :, 0] + columns[:, None, None, None] * self._coarse[:, :, 1]
+        gains = np.array([[mean_over_frequencies(one**2 * power) for one in pair] for pair in filters], np.float32)
+        for total, gain in zip(self._variance.reshape(-1, *self._seen.shape), gains.flat, strict=True):
+            total[:] += gain * exposure.variance[self._region]
         self._seen += np.float32(weight) * exposure.seen[self._region]
         self._weight += weight
 
@@ -103,3 +98,28 @@ class SharpCoadd:
             b, s = (np.where(np.isnan(seen), np.nan, image[self._region]) for image in (b, s))
             images.append(BlendImages(b=b, s=s, b_err=b_err, s_err=s_err))
         return images
+
+
+@njit(cache=True, fastmath=True)
+def _add_moments(m0: Array, m1: Array, m2: Array, kernel: Array, weight: float, magnifications: Array) -> None:
+    q = np.empty(kernel.shape[1])
+    for y in range(len(kernel)):
+        for x in range(len(q)):
+            q[x] = weight * (np.float64(kernel[y, x].real) ** 2 + np.float64(kernel[y, x].imag) ** 2)
+            m0[y, x] += q[x]
+        for model, a in enumerate(magnifications):
+            for x in range(len(q)):
+                m1[model, y, x] += a * q[x]
+                m2[model, y, x] += a * a * q[x]
+
+
+@njit(cache=True, fastmath=True)
+def _add_light(y0: Array, y1: Array, kernel: Array, frame: Array, weight: float, magnifications: Array) -> None:
+    filtered = np.empty_like(y0[0])
+    for y in range(len(kernel)):
+        for x in range(len(filtered)):
+            filtered[x] = weight * (np.conj(kernel[y, x]) * frame[y, x])
+            y0[y, x] += filtered[x]
+        for model, a in enumerate(magnifications):
+            for x in range(len(filtered)):
+                y1[model, y, x] += a * filtered[x]

@@ -76,6 +76,9 @@ class Executor:
         """Block until one of them is done, and return those that are."""
         return wait(futures, return_when=FIRST_COMPLETED).done
 
+    def warm_up(self, module: str) -> None:
+        """Have idle workers import what their next jobs need, while this process does work that cannot be shared."""
+
     def close(self) -> None:
         """Stop at once, abandoning the jobs in flight."""
 

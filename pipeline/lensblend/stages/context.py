@@ -98,6 +98,10 @@ class Context:
                 advance()
                 yield outcome.value
 
+    def has(self, key: str, kind: type[R]) -> bool:
+        """Whether `each` would take this job's result from the store."""
+        return self._stored(key, _Item[kind]) is not None  # type: ignore[valid-type]
+
     def keep(self, key: str) -> None:
         """Keep the files that the stage saved under this key outside `each`."""
         self.keys.add(key_of(key))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from numba import njit
 
 from lensblend.arrays import Array, Box, Position
+from lensblend.pixels import LEAST_FLOOR
 from lensblend.records.match import MatchedFrame
 from lensblend.stages.register import open_frame
 from lensblend.subtraction.cutout import Cutout
@@ -38,15 +40,41 @@ class SubtractedFrame:
 
     def cutout(self, box: Box, *, kernel_at: Position | None = None) -> Cutout:
         """The box may reach beyond the frame. The kernel is that at its centre, unless another place is given."""
-        difference = _HALF_TO_SINGLE.take(box.cut(self._difference, _HALF_NAN))
-        difference *= self._unit
-        background, model = self.kernel.background(box), box.cut(self.frame.image)
-        # Where the difference is masked the frame's stand-in serves: it only sets the variance of unused pixels.
-        np.subtract(model, difference, out=model, where=~np.isnan(difference))
-        np.copyto(model, background, where=np.isnan(model))
-        variance, inverse = self.frame.noise.variance(model, box), 1 / self._scale
-        model -= background
-        for image, factor in ((difference, inverse), (model, inverse), (variance, inverse**2)):
-            image *= factor
-        slope = self.frame.noise.slope_in(box) * inverse
-        return Cutout(box, difference, model, variance, slope, self.kernel.at(kernel_at or box.centre) * inverse)
+        stored, image = box.cut(self._difference, _HALF_NAN), box.cut(self.frame.image)
+        noise, inverse = self.frame.noise, 1 / self._scale
+        parts = stored, _HALF_TO_SINGLE, self._unit, image, self.kernel.background(box)
+        difference, stars, variance, slope = _separate(*parts, noise.floor, noise.slope, *noise.blocks_of(box), inverse)
+        return Cutout(box, difference, stars, variance, slope, self.kernel.at(kernel_at or box.centre) * inverse)
+
+
+@njit(cache=True, error_model="numpy")
+def _separate(
+    stored: Array,
+    table: Array,
+    unit: np.float32,
+    image: Array,
+    background: Array,
+    floors: Array,
+    slopes: Array,
+    block_rows: Array,
+    block_columns: Array,
+    inverse: np.float32,
+) -> Array:
+    """A `Cutout`'s four planes, in one pass over the pixels."""
+    planes = np.empty((4, *image.shape), np.float32)
+    floor, slope = np.empty((2, image.shape[1]), np.float32)
+    for y in range(len(image)):
+        if y == 0 or block_rows[y] != block_rows[y - 1]:
+            floor[:], slope[:] = floors[block_rows[y]][block_columns], slopes[block_rows[y]][block_columns]
+        for x in range(len(floor)):
+            planes[0, y, x] = table[stored[y, x]] * unit
+        for x in range(len(floor)):
+            difference = planes[0, y, x]
+            # Where the difference is masked the frame's stand-in serves: it only sets the variance of unused pixels.
+            model = image[y, x] if np.isnan(difference) else image[y, x] - difference
+            model = background[y, x] if np.isnan(model) else model
+            planes[0, y, x] = difference * inverse
+            planes[1, y, x] = (model - background[y, x]) * inverse
+            planes[2, y, x] = max(floor[x] + slope[x] * model, np.float32(LEAST_FLOOR) * floor[x]) * inverse * inverse
+            planes[3, y, x] = slope[x] * inverse
+    return planes

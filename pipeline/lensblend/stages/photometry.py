@@ -36,6 +36,7 @@ def inputs(settings: Settings) -> dict[str, object]:
 
 def run(context: Context) -> Measured:
     matched = context.workspace.record("match", Matched)
+    context.executor.warm_up("photutils.psf")
     points: list[Point] = []
     bands, set_aside, warnings = {}, dict[str, str](), []
     first: Survey | None = None

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
 import numpy as np
@@ -20,7 +19,8 @@ from lensblend.subtraction.choice import choose_members, light_at
 from lensblend.subtraction.reference import Reference, as_reference, average, match_to
 from lensblend.workspace import Workspace
 
-_PARTS = ("image", "variance", "mask", "patched")
+_PLANES = ("image", "variance", "mask")
+_PARTS = (*_PLANES, "patched")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class _Job:
     members: Sequence[RegisteredFrame]
     broad_fwhm: float
     target: Position
+    matched: Sequence[str] = ()  # the keys of the members after the first, once they have its PSF
 
 
 def open_reference(workspace: Workspace, reference: BandReference) -> Reference:
@@ -81,7 +82,7 @@ def build_references(
             members = sorted(named, key=breadth, reverse=True) or rank_members(context.workspace, frames, target)
             broad = broad_fwhm(frames)
         key = fingerprint("reference", [member.key for member in members], broad, target)
-        jobs[band] = _Job(context.workspace, key, members, broad, target)
+        jobs[band] = _match_members(context, _Job(context.workspace, key, members, broad, target))
     built = context.each("references", _build, {job.key: job for job in jobs.values()}, BandReference)
     references = {}
     for band, job in jobs.items():
@@ -102,16 +103,35 @@ def _check_names(named: Sequence[str], usable: list[str]) -> None:
             raise InputError(f"[reference] names {name}, which is not among the usable frames.{nearest}")
 
 
+def _match_members(context: Context, job: _Job) -> _Job:
+    """The job with its members matched to the anchor, in parallel. Their files go when the stage ends."""
+    if context.has(job.key, BandReference):
+        return job
+    keys = context.map("reference frames", _match_member, [(job, member) for member in job.members[1:]])
+    return replace(job, matched=[key for key in keys if key])
+
+
+def _match_member(task: tuple[_Job, RegisteredFrame]) -> str | None:
+    job, record = task
+    first, key = job.members[0], fingerprint("member", job.key, record.key)
+    single = as_reference(open_frame(job.workspace, record), fwhm=record.fwhm, sky=record.sky)
+    try:
+        matched = match_to(single, open_frame(job.workspace, first), fwhm=first.fwhm, sky=first.sky, source=job.target)
+    except FrameError:
+        return None  # it fails again when it is subtracted, and is set aside then
+    for part in _PLANES:
+        job.workspace.store("match").save_image(key, part, getattr(matched, part))
+    return key
+
+
 def _build(job: _Job) -> BandReference:
-    first, *others = job.members
-    anchor = open_frame(job.workspace, first)
-    members = [as_reference(anchor, fwhm=first.fwhm, sky=first.sky)]
-    for record in others:
-        single = as_reference(open_frame(job.workspace, record), fwhm=record.fwhm, sky=record.sky)
-        with suppress(FrameError):  # it fails again when it is subtracted, and is set aside then
-            members.append(match_to(single, anchor, fwhm=first.fwhm, sky=first.sky, source=job.target))
+    first, store = job.members[0], job.workspace.store("match")
+    members = [as_reference(open_frame(job.workspace, first), fwhm=first.fwhm, sky=first.sky)]
+    for key in job.matched:
+        image, variance, mask = (store.open_image(key, part) for part in _PLANES)
+        members.append(Reference(image, variance, mask, first.fwhm))
     reference = average(members, source=job.target)
     for part in _PARTS:
-        job.workspace.store("match").save_image(job.key, part, getattr(reference, part))
+        store.save_image(job.key, part, getattr(reference, part))
     names = tuple(member.name for member in job.members)
     return BandReference(key=job.key, members=names, fwhm=first.fwhm, broad_fwhm=job.broad_fwhm)

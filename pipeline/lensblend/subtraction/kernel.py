@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.polynomial import polyvander
 from scipy import fft
 
 from lensblend.arrays import Array, Box, Position
@@ -33,7 +34,7 @@ def polynomial(coefficients: Array, x: Array, y: Array, shape: tuple[int, int]) 
     matrix = np.zeros((4, 4))
     for coefficient, (i, j) in zip(coefficients, POWERS, strict=False):
         matrix[j, i] = coefficient
-    u, v = (_unit(axis, length)[..., None] ** np.arange(4) for axis, length in ((x, shape[1]), (y, shape[0])))
+    u, v = (polyvander(_unit(axis, length), 3) for axis, length in ((x, shape[1]), (y, shape[0])))
     return (v @ matrix).astype(np.float32) @ np.swapaxes(u, -1, -2).astype(np.float32)
 
 
