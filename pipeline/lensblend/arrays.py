@@ -55,6 +55,10 @@ class Box(NamedTuple):
         """The slices that pick this box out of an array that covers `outer`."""
         return slice(self.y0 - outer.y0, self.y1 - outer.y0), slice(self.x0 - outer.x0, self.x1 - outer.x0)
 
+    def relative_to(self, outer: Box) -> Box:
+        """This box as an array that covers `outer` counts its pixels."""
+        return Box(self.x0 - outer.x0, self.y0 - outer.y0, self.x1 - outer.x0, self.y1 - outer.y0)
+
     def local(self, position: Position) -> Position:
         """The position as an array that covers this box counts it."""
         return position[0] - self.x0, position[1] - self.y0

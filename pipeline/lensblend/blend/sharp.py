@@ -80,8 +80,8 @@ class SharpCoadd:
         power = np.abs(exposure.coarse_kernel) ** 2 * weight**2 * resampled_noise(COARSE)
         filters = self._coarse[:, :, 0] + columns[:, None, None, None] * self._coarse[:, :, 1]
         gains = np.array([[mean_over_frequencies(one**2 * power) for one in pair] for pair in filters], np.float32)
-        for total, gain in zip(self._variance.reshape(-1, *self._seen.shape), gains.flat, strict=True):
-            total[:] += gain * exposure.variance[self._region]
+        for index, gain in np.ndenumerate(gains):
+            self._variance[index] += gain * exposure.variance[self._region]
         self._seen += np.float32(weight) * exposure.seen[self._region]
         self._weight += weight
 

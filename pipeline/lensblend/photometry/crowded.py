@@ -57,8 +57,7 @@ def make_group(resolution: Resolution, source: Position, *, blend_radius: float,
 
 def crowded_flux(image: Array, variance: Array, box: Box, psf: Array, group: Group, *, fwhm: float) -> CrowdedFlux:
     """`image` covers `box`, with the reference's flux scale and sky, and NaN where masked. Positions are held fixed."""
-    local = Box(*(edge - start for edge, start in zip(box, group.box[:2] * 2, strict=True)))
-    cleaned = image - local.cut(convolve(group.surroundings, psf), 0.0) - group.sky
+    cleaned = image - box.relative_to(group.box).cut(convolve(group.surroundings, psf), 0.0) - group.sky
     xy, seen = group.xy - (box.x0, box.y0), np.isfinite(cleaned)
     stars, *slopes = stars_and_slopes(psf, xy, np.arange(box.shape[1]), np.arange(box.shape[0]))
     weight = variance[seen] ** -0.5

@@ -103,7 +103,7 @@ def _pictures(
             paths = imaged.models[name][band.name].paths | found.paths
             stamps = workspace.store("diagnose").load(diagnosis.key)[f"sweep_{list(diagnosis.bands).index(band.name)}"]
             stamp_box = Box.around(band.source, stamps.shape[-1] // 2)
-            part = Box(box.x0 - stamp_box.x0, box.y0 - stamp_box.y0, box.x1 - stamp_box.x0, box.y1 - stamp_box.y0)
+            part = box.relative_to(stamp_box)
             models[name] = BlendPictures(
                 images={kind: read(paths[kind]) - (0 if kind.startswith("S") else sky) for kind in _KINDS},
                 noise=finite_median(read(paths[found.estimate], extension="ERR")),
