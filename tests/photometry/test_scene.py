@@ -1,12 +1,16 @@
 """The fit of a few stars around the source, and the photometry of that group on single frames."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from lensblend.arrays import Box
 from lensblend.errors import StageError
 from lensblend.photometry.crowded import crowded_flux, make_group
-from lensblend.photometry.resolve import blend_radius, resolve
+from lensblend.photometry.psf import resized
+from lensblend.photometry.resolution import blend_radius
+from lensblend.photometry.resolve import resolve
 from lensblend.photometry.scene import SceneFitter
 from lensblend.simulation import Psf
 from views import FWHM, NO_STARS, SOURCE, light, view_of
@@ -59,6 +63,13 @@ def test_a_sloping_sky_a_masked_pixel_and_a_bright_known_star_leave_the_blend_al
     view.image[19, 22] = np.nan
     total, error = resolve(view, np.array([bright]) * (1.05, 1, 1), confusion=0.0).best(FWHM).light_within(FWHM)
     assert abs(total - NEIGHBOUR[0]) < 3 * error < 1000
+
+
+def test_a_correlation_that_was_cut_short_still_gives_a_fit():
+    view = view_of([NEIGHBOUR], smoothing=1.5)
+    view = replace(view, correlation=resized(view.correlation, 3))
+    scene = SceneFitter(view, outer=NO_STARS, inner=NO_STARS, confusion=0.0).fit(np.array([NEIGHBOUR]), point=0.0)
+    assert (np.abs(scene.stars - NEIGHBOUR) < 4 * scene.errors).all()
 
 
 def test_a_source_under_a_mask_is_refused():

@@ -10,7 +10,7 @@ import numpy as np
 from lensblend.arrays import Array, Position
 from lensblend.blend.evidence import Measure
 from lensblend.photometry.regression import robust_fit
-from lensblend.photometry.resolve import SIGNIFICANT
+from lensblend.photometry.resolution import SIGNIFICANT
 
 Moment = tuple[Measure, Measure]
 

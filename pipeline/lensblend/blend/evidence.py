@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lensblend.arrays import Array
-from lensblend.photometry.resolve import SIGNIFICANT, UNRESOLVED, Resolution, freed
+from lensblend.photometry.resolution import SIGNIFICANT, UNRESOLVED, Resolution, freed
 from lensblend.photometry.scene import Scene
 
 _MOST_GAIN = 1.5  # in significance, of the better image over the other

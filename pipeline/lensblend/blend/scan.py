@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensblend.arrays import Array
-from lensblend.photometry.resolve import SIGNIFICANT, Resolution
+from lensblend.photometry.resolution import SIGNIFICANT, Resolution
 
 _FAR = 6.0  # sigmas: the scan stops there
 _MOST_STEPS = 14

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from lensblend.blend.evidence import Measure
-from lensblend.photometry.resolve import SIGNIFICANT
+from lensblend.photometry.resolution import SIGNIFICANT
 from lensblend.records.diagnose import Verdict
 
 _BLIND = 1 / 3  # an error of this share of F_s could hide any wrong model

@@ -11,7 +11,7 @@ import numpy as np
 from lensblend.arrays import Array, Box, Position
 from lensblend.fourier import convolve
 from lensblend.photometry.psf import points, resized, stars_and_slopes
-from lensblend.photometry.resolve import Resolution
+from lensblend.photometry.resolution import Resolution
 
 _MOST_FITTED = 6  # photutils slows steeply with the size of a group
 _TOO_CLOSE = 0.3  # in FWHM: a star this near the source cannot be fitted apart from it in a single frame

@@ -1,13 +1,13 @@
-"""How many stars stand around the source, and whether a point on the source itself is needed beside them."""
+"""The search for the stars around the source: in one image afresh, and from there in others of the same sky."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from lensblend.arrays import Array
+from lensblend.photometry.resolution import SIGNIFICANT, UNRESOLVED, Resolution, freed
 from lensblend.photometry.scene import INNER_RADIUS, Scene, SceneFitter, View
 
 # Gains in χ². Noise gives each somewhere near the source about once in 300 images.
@@ -15,36 +15,6 @@ _NEW_STAR = 18.0
 _OFFSET = 13.0
 _KEEP_KNOWN_STAR = 6.0
 _MOST_STARS = 5
-
-SIGNIFICANT = 3.0
-UNRESOLVED = 0.5  # in FWHM: a closer pair looks just like one star and a small error of the PSF
-
-
-@dataclass(frozen=True)
-class Resolution:
-    fitter: SceneFitter
-    outer: Array
-    is_outer: Array  # which of the known stars those are
-    with_point: Scene
-    without_point: Scene
-
-    @property
-    def excess(self) -> float:
-        """The factor by which errors grow because the scene fits worse than its covariance says."""
-        return math.sqrt(max(1.0, self.with_point.chi2 / self.fitter.freedom))
-
-    @property
-    def point_sigmas(self) -> float:
-        """How strongly the image needs a point on the source, with the point's sign."""
-        gain = max(self.without_point.chi2 - self.with_point.chi2, 0)
-        # A deep hole under an equal star mimics any error of the PSF. It gains χ², but its depth is all but free.
-        sigmas = min(math.sqrt(gain), 2 * abs(self.with_point.point) / self.with_point.point_err)
-        return math.copysign(sigmas / self.excess, self.with_point.point)
-
-    def best(self, radius: float) -> Scene:
-        """The scene with the point, unless stars within `radius` make it needless."""
-        needless = abs(self.point_sigmas) < SIGNIFICANT and self.without_point.within(radius).any()
-        return self.without_point if needless else self.with_point
 
 
 def resolve(view: View, known: Array, *, confusion: float, point_error: float = 0.0) -> Resolution:
@@ -95,21 +65,6 @@ def follow(view: View, found: Resolution, known: Array, *, confusion: float, flu
         )
         inner = _plainest(fitter, with_point)
     return Resolution(fitter, outer, found.is_outer, with_point, without)
-
-
-def blend_radius(resolution: Resolution, fwhm: float) -> float:
-    """About one FWHM, but clear of any star, so that every fit counts the same stars as the blend."""
-    scene = resolution.best(fwhm)
-    fwhm = min(fwhm, 0.9 * INNER_RADIUS * resolution.fitter.fwhm / 1.3)  # stars farther out are not fitted
-    stars, radii = np.vstack([scene.stars, resolution.outer]), fwhm * np.linspace(0.8, 1.3, 26)
-    gaps = radii[:, None] - np.hypot(stars[:, 1], stars[:, 2])
-    astride = np.exp(-0.5 * (gaps / (0.1 * fwhm)) ** 2) @ stars[:, 0]
-    return float(radii[np.argmin(astride / scene.light_within(1.3 * fwhm)[1] + 2 * (radii / fwhm - 1.05) ** 2)])
-
-
-def freed(fitter: SceneFitter, scene: Scene) -> Scene:
-    """The scene with its point turned into a star that is free to move, which comes last."""
-    return fitter.fit(np.vstack([scene.stars, [max(scene.point, 0), 0, 0]]), point=0.0)
 
 
 def _without_point(fitter: SceneFitter, scene: Scene) -> Scene:

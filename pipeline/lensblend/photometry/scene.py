@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import fft, linalg
 
 from lensblend.arrays import Array, Box, Position
 from lensblend.errors import StageError
@@ -211,10 +211,13 @@ class SceneFitter:
         return self._columns(close) * sizes.reshape(-1, 1)
 
     def _lagged(self, stamp: Array) -> Array:
-        """The matrix whose entries are the stamp's value at the offset between two pixels."""
+        """The covariance whose entries are the stamp's value at the offset between two pixels."""
         radius = self.box.shape[0]
-        index = self._pixels[:, 1] * (2 * radius + 1) + self._pixels[:, 0]
-        return resized(stamp, radius).take(index[:, None] - index + (2 * radius + 1) ** 2 // 2).astype(float)
+        lags = fft.ifftshift(resized(stamp, radius)).astype(float)
+        # A correlation that was cut short has negative power at some frequencies, which no noise can have.
+        lags = fft.fftshift(fft.irfft2(np.maximum(fft.rfft2(lags).real, 0), lags.shape))
+        index = self._pixels[:, 1] * len(lags) + self._pixels[:, 0]
+        return lags.take(index[:, None] - index + lags.size // 2)
 
 
 def _inverse(normal: Array, damping: float) -> Array:

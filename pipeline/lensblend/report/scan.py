@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensblend.arrays import Array
-from lensblend.photometry.resolve import SIGNIFICANT
+from lensblend.photometry.resolution import SIGNIFICANT
 from lensblend.records.diagnose import Scan
 from lensblend.records.model import Fluxes
 from lensblend.report.contents import Contents

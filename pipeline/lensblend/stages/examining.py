@@ -13,7 +13,8 @@ from lensblend.blend.evidence import Evidence, Measure, colour_difference, recon
 from lensblend.blend.scan import scan_source_flux
 from lensblend.blend.sweep import precision
 from lensblend.blend.verdict import Findings, judge
-from lensblend.photometry.resolve import SIGNIFICANT, follow, refitted, resolve
+from lensblend.photometry.resolution import SIGNIFICANT
+from lensblend.photometry.resolve import follow, refitted, resolve
 from lensblend.photometry.scene import View
 from lensblend.records.diagnose import BandDiagnosis, ModelDiagnosis, Scan, Star, Value
 from lensblend.records.images import BandImages

@@ -15,7 +15,8 @@ from lensblend.photometry.crowded import Group, make_group
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.field import Field, Picture, fit_field, fit_known_stars, resolved_limit
 from lensblend.photometry.psf import fwhm_of
-from lensblend.photometry.resolve import Resolution, blend_radius, follow, resolve
+from lensblend.photometry.resolution import Resolution, blend_radius
+from lensblend.photometry.resolve import follow, resolve
 from lensblend.photometry.scene import View
 from lensblend.photometry.source import Source, locate, refine
 from lensblend.records.match import BandReference
