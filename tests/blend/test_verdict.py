@@ -14,16 +14,16 @@ from lensblend.blend.verdict import Findings, judge
 from lensblend.blend.weights import BlendImages
 from lensblend.photometry.resolve import follow, resolve
 from lensblend.simulation import Psf
-from views import FWHM, NO_STARS, SHAPE, SOURCE, light, view_of
+from views import FWHM, NO_CROWD, NO_STARS, SHAPE, SOURCE, light, view_of
 
 F_S, STAR = 10_000.0, (6000.0, 2.4, -1.5)
 SAME, REDDER, UNKNOWN = Measure(0.02, 0.05), Measure(-0.6, 0.05), Measure(0.3, 2.0)
 BESIDE = Measure(2.0, 0.1)
 
 
-def findings(point, error=100.0, *, offset=None, colour=None, adequate=True):
+def findings(point, error=100.0, *, offset=None, colour=None, adequate=True, chance=0.001):
     f_b = Measure(point + (6000 if offset else 0), error)
-    return Findings(F_S, f_b, Measure(point, error), point / error, offset, colour, adequate)
+    return Findings(F_S, f_b, Measure(point, error), point / error, chance, offset, colour, adequate)
 
 
 @pytest.mark.parametrize(
@@ -36,6 +36,8 @@ def findings(point, error=100.0, *, offset=None, colour=None, adequate=True):
         (findings(100, offset=BESIDE), "offset", 1, "2.00 ± 0.10 pixels"),
         (findings(-2000, offset=BESIDE), "offset", 20, "too large"),
         (findings(2000, offset=BESIDE, colour=SAME), "offset", 20, "too small"),
+        (findings(2000, offset=BESIDE, colour=SAME, chance=0.04), "offset", None, "field star would give in 4%"),
+        (findings(-2000, offset=BESIDE, chance=1.0), "offset", 20, "too large"),
         (findings(1000, 8000, offset=BESIDE), "offset", None, "too close"),
         (findings(2000, colour=SAME), "artifact", 20, "too small"),
         (findings(2000, colour=REDDER), "lens-candidate", None, "lens"),
@@ -61,7 +63,7 @@ def test_a_point_that_is_not_significant_never_counts_against_a_model(sigmas, er
 
 
 def evidence_of(stars, seed=0, source_err=0.0):
-    return weigh(resolve(view_of(stars, seed), NO_STARS, confusion=0.0), radius=FWHM, source_err=source_err)
+    return weigh(resolve(view_of(stars, seed), NO_STARS, confusion=0.0), NO_CROWD, radius=FWHM, source_err=source_err)
 
 
 def test_a_star_beside_the_source_gives_its_flux_offset_moment_and_a_dipole():
@@ -154,7 +156,7 @@ def test_the_mountain_is_lit_on_the_blends_side_and_shadowed_on_the_other():
 def test_an_error_of_the_psf_is_not_taken_for_a_deep_hole_under_a_bright_star():
     view = view_of([], sigma=1.0)
     view.image[:] += light([(2e4, 0, 0)], Psf(1.02 * FWHM, elongation=1.03)) - light([(2e4, 0, 0)])
-    found = weigh(resolve(view, NO_STARS, confusion=0.0), radius=FWHM, source_err=0.0)
+    found = weigh(resolve(view, NO_STARS, confusion=0.0), NO_CROWD, radius=FWHM, source_err=0.0)
     assert found.stars[:, 0].sum() < 2e3
     assert 0 < found.f_b.error < 2e3
 

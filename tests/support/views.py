@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage, signal
 
+from lensblend.photometry.intruders import Crowd
 from lensblend.photometry.scene import View
 from lensblend.simulation import Psf
 
@@ -10,6 +11,7 @@ FWHM, SHAPE, SOURCE = 3.5, (41, 41), (20.3, 19.8)
 PSF = Psf(FWHM)
 STAMP = PSF.image((41, 41), (20, 20))
 NO_STARS = np.zeros((0, 3))
+NO_CROWD = Crowd.of(NO_STARS, fwhm=FWHM)
 
 
 def light(stars, psf=PSF):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lensblend.arrays import Array
+from lensblend.photometry.intruders import Crowd, chance_on_source, with_intruder
 from lensblend.photometry.resolution import SIGNIFICANT, UNRESOLVED, Resolution, freed
 from lensblend.photometry.scene import Scene
 
@@ -33,14 +34,16 @@ class Evidence:
     beside: bool  # whether a star stands within the blend's radius, apart from the source
     point: Measure
     point_sigmas: float
+    point_chance: float  # that a field star would give such light
     f_b: Measure
     moment: tuple[Measure, Measure]  # Σ flux × offset, within the blend's radius
     dipole: float
 
 
-def weigh(resolution: Resolution, *, radius: float, source_err: float) -> Evidence:
+def weigh(resolution: Resolution, crowd: Crowd, *, radius: float, source_err: float) -> Evidence:
     """`radius` bounds the blend, and `source_err` is the error of the source's position."""
-    scene, excess = resolution.best(radius).merged(UNRESOLVED * resolution.fitter.fwhm), resolution.excess
+    scene = with_intruder(resolution, resolution.best(radius), crowd).merged(UNRESOLVED * resolution.fitter.fwhm)
+    excess = resolution.excess
     stars, errors = _rows(scene, excess, source_err)
     order, near = np.argsort(-stars[:, 0]), scene.within(radius)
     blend = None
@@ -60,6 +63,7 @@ def weigh(resolution: Resolution, *, radius: float, source_err: float) -> Eviden
         beside=bool(near.any()),
         point=Measure(resolution.with_point.point, resolution.with_point.point_err * excess),
         point_sigmas=resolution.point_sigmas,
+        point_chance=chance_on_source(resolution, crowd) if resolution.point_sigmas > SIGNIFICANT else 1.0,
         f_b=Measure(total, total_err * excess),
         moment=_moment(scene, radius, excess) if near.any() else (x, y),
         dipole=math.sqrt(dipole @ np.linalg.solve(covariance, dipole)) / excess,

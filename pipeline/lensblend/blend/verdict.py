@@ -12,6 +12,7 @@ _BLIND = 1 / 3  # an error of this share of F_s could hide any wrong model
 _COLOUR_BLIND = 0.25  # a colour with this fractional error could be almost any star's
 _ANOTHER_STAR = 0.3  # as far from the source's colour as a lens commonly is
 _CLEARLY = 4.0  # beside a neighbour, whose light leaks into the point's colour, more is asked
+_COINCIDENCE = 0.01  # a field star that would be there more often than this is a fair explanation
 
 SECOND_BAND = "Frames in a second band, near the peak and at the baseline, would tell."
 _MORE = "More frames in the second band would tell."
@@ -24,6 +25,7 @@ class Findings:
     f_b: Measure  # all the light within the blend's radius
     point: Measure  # on the source's own position
     point_sigmas: float
+    point_chance: float  # that a field star would give such light
     offset: Measure | None  # in pixels, of a star within the blend's radius
     colour: Measure | None  # the point's `colour_difference` from the source; None in one band
     adequate: bool  # whether the model fits the light curve
@@ -37,6 +39,11 @@ class Findings:
     def colour_in_doubt(self) -> bool:
         """Whether the point's colour leans too far from the source's for it to count against the model."""
         return self.colour is not None and abs(self.colour.value) > max(_ANOTHER_STAR, self.colour.error)
+
+    @property
+    def perhaps_a_field_star(self) -> bool:
+        """Whether a field star would well explain the point. Beside a star, the point's own place is known poorly."""
+        return self.offset is not None and self.point_sigmas > SIGNIFICANT and self.point_chance > _COINCIDENCE
 
 
 @dataclass(frozen=True)
@@ -97,6 +104,13 @@ def _beside_a_star(found: Findings, offset: Measure, share: str) -> Judgement:
     if found.colour_in_doubt:
         return Judgement(
             "offset", None, f"{star} Beside it is light on the source, {share}, perhaps of another colour. {_MORE}"
+        )
+    if found.perhaps_a_field_star:
+        return Judgement(
+            "offset",
+            None,
+            f"{star} Beside it is light on the source, {share}, which a field star would give in "
+            f"{found.point_chance:.0%} of such places; sharper frames would tell.",
         )
     if found.colour is not None and found.colour.error < _COLOUR_BLIND:
         return Judgement("offset", sigmas, f"{star} Beside it is a copy of the source, {share}: F_s is too small.")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, linalg
@@ -19,6 +20,7 @@ from lensblend.masks import distance_from
 from lensblend.photometry.psf import fwhm_of, render, resized, stars_and_slopes
 
 INNER_RADIUS = 2.2  # in FWHM: stars within it are fitted freely
+TRIAL_STEP = INNER_RADIUS / 7  # between the places where a further star is tried
 SMOOTHED_NOISE_FLOOR = 0.02  # white, as a share of the variance: so that no fit trusts what smoothing all but removed
 _STAMP_RADIUS = 3.0
 _PIXEL_ERROR = 0.003  # of a pixel's light
@@ -160,14 +162,21 @@ class SceneFitter:
 
     def best_new_star(self, scene: Scene) -> Array:
         """The star that would best take up the scene's residual, from a grid of places."""
-        steps = np.arange(-7, 8) * INNER_RADIUS * self.fwhm / 7
-        places = np.array([(0, x, y) for x in steps for y in steps if 0 < math.hypot(x, y) <= steps[-1]])
-        if not hasattr(self, "_trials"):
-            self._trials = self._columns(places)[::3] @ self._whiten.T
-        fresh = self._beyond(scene, self._trials)
-        overlap, norm = fresh @ scene.residual, (fresh**2).sum(1) + 1e-6 * (self._trials**2).sum(1)
+        places, trials = self._trials
+        fresh = self._beyond(scene, trials)
+        overlap, norm = fresh @ scene.residual, (fresh**2).sum(1) + 1e-6 * (trials**2).sum(1)
         best = np.argmax(overlap / np.sqrt(norm))
-        return np.array([[max(overlap[best] / norm[best], 0), *places[best, 1:]]])
+        return np.array([[max(overlap[best] / norm[best], 0), *places[best]]])
+
+    def try_stars(self, scene: Scene) -> tuple[Array, Array, Array, Array]:
+        """For a further star at each place of a grid, with the scene free to adjust: the places, a, b and the pulls.
+
+        A flux f there lowers χ² by 2af − bf², and the scene's numbers by f times the pull.
+        """
+        places, trials = self._trials
+        shared = trials @ self._jacobian(np.append(scene.point, scene.stars)).T
+        pull = shared @ scene.covariance
+        return places, trials @ scene.residual, np.maximum((trials**2).sum(1) - (pull * shared).sum(1), 0), pull
 
     def dipole(self, scene: Scene) -> tuple[Array, Array]:
         """The Σ flux × offset of light at the source that the scene leaves unexplained, and its covariance."""
@@ -183,6 +192,13 @@ class SceneFitter:
         rows = np.vstack([[scene.point, 0, 0], scene.stars])
         sky = self._sky_solver @ (self._pixel_values - rows[:, 0] @ self._columns(rows)[::3])
         return self._confusion * convolve(solved, self._view.psf[::-1, ::-1]), float(sky[0])
+
+    @cached_property
+    def _trials(self) -> tuple[Array, Array]:
+        """A grid of places around the source, and the whitened image of a unit star at each."""
+        steps = np.arange(-7, 8) * TRIAL_STEP * self.fwhm
+        places = np.array([(x, y) for x in steps for y in steps if 0 < math.hypot(x, y) <= steps[-1]])
+        return places, self._columns(np.c_[np.zeros(len(places)), places])[::3] @ self._whiten.T
 
     def _beyond(self, scene: Scene, images: Array) -> Array:
         """The part of each whitened image that no change to the scene could mimic."""

@@ -13,7 +13,8 @@ from lensblend.blend.evidence import Evidence, Measure, colour_difference, recon
 from lensblend.blend.scan import scan_source_flux
 from lensblend.blend.sweep import precision
 from lensblend.blend.verdict import Findings, judge
-from lensblend.photometry.resolution import SIGNIFICANT
+from lensblend.photometry.intruders import Crowd
+from lensblend.photometry.resolution import SIGNIFICANT, Resolution
 from lensblend.photometry.resolve import follow, refitted, resolve
 from lensblend.photometry.scene import View
 from lensblend.records.diagnose import BandDiagnosis, ModelDiagnosis, Scan, Star, Value
@@ -73,21 +74,24 @@ def _see(job: Job, band: Band, first: _Seen | None) -> _Seen:
         band, job.grid, job.images[band.name], magnification, f_s=fluxes.f_s, pixel_weights=job.pixel_weights
     )
     ordered = (views.sharp, views.best) if views.sharp_is_better else (views.best, views.sharp)
-    known, source_err = band.neighbourhood.known_stars(), band.neighbourhood.source.position_err
     if first is not None:
         return _Seen(band, fluxes, views, _followed(band, ordered[0], views.confusion, first, fluxes), None)
     point_error = math.hypot(fluxes.f_b_model_err, _scale_noise(band, magnification))
-    found = resolve(ordered[0], known, confusion=views.confusion, point_error=point_error)
+    found = resolve(ordered[0], band.neighbourhood.known_stars(), confusion=views.confusion, point_error=point_error)
     again = refitted(ordered[1], found, confusion=views.confusion, point_error=point_error)
-    radius = band.neighbourhood.blend_radius
-    evidence, other = (weigh(one, radius=radius, source_err=source_err) for one in (found, again))
+    evidence, other = _weighed(band, found), _weighed(band, again)
     return _Seen(band, fluxes, views, reconciled(evidence, other), other)
 
 
 def _followed(band: Band, view: View, confusion: float, first: _Seen, fluxes: Fluxes) -> Evidence:
     known, ratio = band.neighbourhood.known_stars(), abs(fluxes.f_s / first.fluxes.f_s)
-    resolution = follow(view, first.evidence.resolution, known, confusion=confusion, flux_ratio=ratio)
-    return weigh(resolution, radius=band.neighbourhood.blend_radius, source_err=band.neighbourhood.source.position_err)
+    return _weighed(band, follow(view, first.evidence.resolution, known, confusion=confusion, flux_ratio=ratio))
+
+
+def _weighed(band: Band, resolution: Resolution) -> Evidence:
+    around = band.neighbourhood
+    crowd = Crowd.of(around.known_stars(), fwhm=resolution.fitter.fwhm)
+    return weigh(resolution, crowd, radius=around.blend_radius, source_err=around.source.position_err)
 
 
 def _scale_noise(band: Band, magnification: Array) -> float:
@@ -108,7 +112,14 @@ def _findings(job: Job, first: _Seen, evidence: Evidence, others: list[_Seen]) -
         offset = Measure(math.hypot(*star[1:]), float(error[1:].mean()))
     colour = min(colours, key=lambda found: found.error, default=None)
     return Findings(
-        first.fluxes.f_s, evidence.f_b, evidence.point, evidence.point_sigmas, offset, colour, job.model.adequate
+        f_s=first.fluxes.f_s,
+        f_b=evidence.f_b,
+        point=evidence.point,
+        point_sigmas=evidence.point_sigmas,
+        point_chance=evidence.point_chance,
+        offset=offset,
+        colour=colour,
+        adequate=job.model.adequate,
     )
 
 
@@ -126,6 +137,8 @@ def _scan(job: Job, first: _Seen, findings: Findings) -> Scan:
             0.0,
             "A larger F_s digs a hole in B. A smaller one leaves light that in one band cannot be told from the lens.",
         )
+    elif findings.perhaps_a_field_star:
+        explanation += " The lower limit is in doubt, since a field star may lie on the source."
     elif findings.colour is None:
         explanation += " In one band the lower limit holds only if the lens is dark."
     return Scan(
