@@ -34,7 +34,7 @@ class Trial:
     verdict: str
     tension: float | None
     f_b_pull: float
-    offset_pulls: list[float]  # in x and y, where the verdict is `offset` and a blend was put beside the source
+    offset_pulls: list[float]  # in x and y, where a blend was put beside the source and a place is given for it
     wrong_factor: float
     wrong_verdict: str
     wrong_tension: float | None
@@ -134,7 +134,7 @@ def _judge(seed: int, simulation: Simulation, factor: float, workspace: Workspac
     pulls, misses = list[float](), {}
     if event.blends and any(event.blends[0].offset) and found.blend:
         miss = _miss(simulation, found.blend, radius)
-        pulls = (miss / (found.blend.dx_err, found.blend.dy_err)).tolist() if true.verdict == "offset" else []
+        pulls = (miss / (found.blend.dx_err, found.blend.dy_err)).tolist()
         if found.other_blend:
             other = "B_best" if found.estimate == "B_sharp" else "B_sharp"
             stars = {found.estimate: found.blend, other: found.other_blend}

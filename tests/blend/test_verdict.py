@@ -23,7 +23,9 @@ BESIDE = Measure(2.0, 0.1)
 
 def findings(point, error=100.0, *, offset=None, colour=None, adequate=True, chance=0.001):
     f_b = Measure(point + (6000 if offset else 0), error)
-    return Findings(F_S, f_b, Measure(point, error), point / error, chance, offset, colour, adequate)
+    return Findings(
+        F_S, f_b, Measure(point, error), point / error, chance, offset, bool(offset) and point > 6000, colour, adequate
+    )
 
 
 @pytest.mark.parametrize(
@@ -37,6 +39,8 @@ def findings(point, error=100.0, *, offset=None, colour=None, adequate=True, cha
         (findings(-2000, offset=BESIDE), "offset", 20, "too large"),
         (findings(2000, offset=BESIDE, colour=SAME), "offset", 20, "too small"),
         (findings(2000, offset=BESIDE, colour=SAME, chance=0.04), "offset", None, "field star would give in 4%"),
+        (findings(7000, offset=BESIDE, colour=SAME, chance=0.04), "inconclusive", None, "field star"),
+        (findings(7000, offset=BESIDE, colour=SAME), "offset", 70, "too small"),
         (findings(-2000, offset=BESIDE, chance=1.0), "offset", 20, "too large"),
         (findings(1000, 8000, offset=BESIDE), "offset", None, "too close"),
         (findings(2000, colour=SAME), "artifact", 20, "too small"),
@@ -68,8 +72,8 @@ def evidence_of(stars, seed=0, source_err=0.0):
 
 def test_a_star_beside_the_source_gives_its_flux_offset_moment_and_a_dipole():
     found = evidence_of([STAR, (9000, -4, 4)])
-    star, errors = found.blend
-    assert (found.beside, len(found.stars)) == (True, 2)
+    star, errors = found.blend()
+    assert (found.on_source, len(found.stars)) == (None, 2)
     assert (np.abs(star - STAR) < 3.5 * errors).all()
     assert abs(found.f_b.value - STAR[0]) < 3.5 * found.f_b.error < 500
     for moment, offset in zip(found.moment, STAR[1:], strict=True):
@@ -78,14 +82,23 @@ def test_a_star_beside_the_source_gives_its_flux_offset_moment_and_a_dipole():
 
 
 def test_the_offsets_error_includes_that_of_the_sources_position():
-    assert evidence_of([STAR], source_err=0.5).blend[1][1:] == pytest.approx([0.5, 0.5], rel=0.02)
+    assert evidence_of([STAR], source_err=0.5).blend()[1][1:] == pytest.approx([0.5, 0.5], rel=0.02)
 
 
 def test_light_on_the_source_has_no_offset_and_no_dipole():
     found = evidence_of([(6000, 0, 0)])
-    star, errors = found.blend
-    assert (found.beside, found.point_sigmas > 10, found.dipole < 3.5) == (False, True, True)
+    star, errors = found.blend()
+    assert (found.beside, found.point_sigmas > 10, found.dipole < 3.5) == (None, True, True)
     assert (np.abs(star - (6000, 0, 0)) < 3.5 * errors).all()
+
+
+def test_a_lens_on_the_source_is_the_blend_though_a_fainter_star_stands_beside_it():
+    found = evidence_of([(2000, *STAR[1:]), (7000, 0, 0)])
+    assert found.blend()[0][1:] == pytest.approx(STAR[1:], abs=0.3)
+    assert found.blend(on_source=True)[0] == pytest.approx((7000, 0, 0), rel=0.05, abs=0.1)
+    assert findings(7000, offset=BESIDE, colour=REDDER).blend_is_the_point
+    assert not findings(2000, offset=BESIDE, colour=REDDER).blend_is_the_point
+    assert not findings(7000, offset=BESIDE, colour=SAME).blend_is_the_point
 
 
 def test_the_dipole_is_the_same_whether_the_source_is_left_as_a_copy_or_as_a_hole():
@@ -96,7 +109,7 @@ def test_the_dipole_is_the_same_whether_the_source_is_left_as_a_copy_or_as_a_hol
 
 def test_noise_alone_seldom_shows_a_blend_and_its_tension_is_a_standard_normal():
     found = [evidence_of([], seed) for seed in range(25)]
-    assert sum(one.blend is not None for one in found) <= 1
+    assert sum(one.blend() is not None for one in found) <= 1
     assert np.sqrt(np.mean([one.point_sigmas**2 for one in found])) == pytest.approx(1, abs=0.35)
 
 
@@ -165,5 +178,5 @@ def test_an_offset_or_a_tension_that_the_other_image_does_not_bear_out_is_not_cl
     better, other = evidence_of([STAR, (-3000, 0, 0)]), evidence_of([(STAR[0], STAR[1] - 0.5, STAR[2])])
     found = reconciled(better, other)
     assert better.point_sigmas < -10 < -4 < found.point_sigmas
-    assert found.blend[1][1] == pytest.approx(0.5, abs=0.1)
+    assert found.blend()[1][1] == pytest.approx(0.5, abs=0.1)
     assert reconciled(better, better).point_sigmas == better.point_sigmas

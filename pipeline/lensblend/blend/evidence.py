@@ -12,6 +12,8 @@ from lensblend.photometry.intruders import Crowd, chance_on_source, with_intrude
 from lensblend.photometry.resolution import SIGNIFICANT, UNRESOLVED, Resolution, freed
 from lensblend.photometry.scene import Scene
 
+Placed = tuple[Array, Array]  # a star's flux, dx and dy, and their errors
+
 _MOST_GAIN = 1.5  # in significance, of the better image over the other
 
 
@@ -30,14 +32,18 @@ class Evidence:
     resolution: Resolution
     stars: Array  # rows of flux, dx and dy, the brightest first
     star_errors: Array
-    blend: tuple[Array, Array] | None  # one such row, and its errors
-    beside: bool  # whether a star stands within the blend's radius, apart from the source
+    beside: Placed | None  # the brightest within the blend's radius, apart from the source
+    on_source: Placed | None  # the point, if it is significant light, set free to move
     point: Measure
     point_sigmas: float
     point_chance: float  # that a field star would give such light
     f_b: Measure
     moment: tuple[Measure, Measure]  # Σ flux × offset, within the blend's radius
     dipole: float
+
+    def blend(self, *, on_source: bool = False) -> Placed | None:
+        """The star beside the source, or the light on it if there is no such star or `on_source` asks for it."""
+        return self.on_source if on_source else self.beside or self.on_source
 
 
 def weigh(resolution: Resolution, crowd: Crowd, *, radius: float, source_err: float) -> Evidence:
@@ -46,12 +52,13 @@ def weigh(resolution: Resolution, crowd: Crowd, *, radius: float, source_err: fl
     excess = resolution.excess
     stars, errors = _rows(scene, excess, source_err)
     order, near = np.argsort(-stars[:, 0]), scene.within(radius)
-    blend = None
+    beside = on_source = None
     if near.any():
         brightest = order[near[order]][0]
-        blend = stars[brightest], errors[brightest]
-    elif resolution.point_sigmas > SIGNIFICANT:
-        blend = tuple(part[-1] for part in _rows(freed(resolution.fitter, scene), excess, source_err))
+        beside = stars[brightest], errors[brightest]
+    if resolution.point_sigmas > SIGNIFICANT:
+        rows, row_errors = _rows(freed(resolution.fitter, scene), excess, source_err)
+        on_source = rows[-1], row_errors[-1]
     total, total_err = scene.light_within(radius)
     dipole, covariance = resolution.fitter.dipole(resolution.fitter.fit(scene.stars[~near], point=None))
     x, y = (Measure(float(dipole[axis]), math.sqrt(covariance[axis, axis]) * excess) for axis in (0, 1))
@@ -59,11 +66,11 @@ def weigh(resolution: Resolution, crowd: Crowd, *, radius: float, source_err: fl
         resolution=resolution,
         stars=stars[order],
         star_errors=errors[order],
-        blend=blend,
-        beside=bool(near.any()),
+        beside=beside,
+        on_source=on_source,
         point=Measure(resolution.with_point.point, resolution.with_point.point_err * excess),
         point_sigmas=resolution.point_sigmas,
-        point_chance=chance_on_source(resolution, crowd) if resolution.point_sigmas > SIGNIFICANT else 1.0,
+        point_chance=chance_on_source(resolution, crowd) if on_source else 1.0,
         f_b=Measure(total, total_err * excess),
         moment=_moment(scene, radius, excess) if near.any() else (x, y),
         dipole=math.sqrt(dipole @ np.linalg.solve(covariance, dipole)) / excess,
@@ -75,12 +82,17 @@ def reconciled(better: Evidence, other: Evidence) -> Evidence:
 
     Both hold the same photons, so they differ mostly by how their fits split the light, which no covariance shows.
     """
-    blend = better.blend
-    if blend and other.blend:
-        blend = blend[0], np.hypot(blend[1], (blend[0] - other.blend[0]) * (0, 1, 1))
+
+    def widened(star: Placed | None, again: Placed | None) -> Placed | None:
+        return (star[0], np.hypot(star[1], (star[0] - again[0]) * (0, 1, 1))) if star and again else star
+
+    beside, on_source = (
+        widened(better.beside, other.blend()),
+        widened(better.on_source, other.on_source or other.beside),
+    )
     support = max(other.point_sigmas * math.copysign(1, better.point_sigmas), 0)
     sigmas = math.copysign(min(abs(better.point_sigmas), _MOST_GAIN * support), better.point_sigmas)
-    return replace(better, blend=blend, point_sigmas=sigmas)
+    return replace(better, beside=beside, on_source=on_source, point_sigmas=sigmas)
 
 
 def colour_difference(first: Measure, other: Measure, *, source_ratio: float) -> Measure:

@@ -27,6 +27,7 @@ class Findings:
     point_sigmas: float
     point_chance: float  # that a field star would give such light
     offset: Measure | None  # in pixels, of a star within the blend's radius
+    outshone: bool  # whether the point is brighter than that star
     colour: Measure | None  # the point's `colour_difference` from the source; None in one band
     adequate: bool  # whether the model fits the light curve
 
@@ -44,6 +45,12 @@ class Findings:
     def perhaps_a_field_star(self) -> bool:
         """Whether a field star would well explain the point. Beside a star, the point's own place is known poorly."""
         return self.offset is not None and self.point_sigmas > SIGNIFICANT and self.point_chance > _COINCIDENCE
+
+    @property
+    def blend_is_the_point(self) -> bool:
+        """Whether the point outshines the star beside it, and need not be the source's own light."""
+        unclaimed = self.another_colour or self.colour_in_doubt or self.perhaps_a_field_star
+        return self.adequate and self.outshone and self.point_sigmas > SIGNIFICANT and unclaimed
 
 
 @dataclass(frozen=True)
@@ -101,13 +108,14 @@ def _beside_a_star(found: Findings, offset: Measure, share: str) -> Judgement:
         return Judgement("offset", sigmas, f"{star} Beside it, nothing is left at the source.")
     if found.point_sigmas < 0:
         return Judgement("offset", sigmas, f"{star} Beside it is a hole at the source, {share}: F_s is too large.")
+    in_doubt: Verdict = "inconclusive" if found.blend_is_the_point else "offset"
     if found.colour_in_doubt:
         return Judgement(
-            "offset", None, f"{star} Beside it is light on the source, {share}, perhaps of another colour. {_MORE}"
+            in_doubt, None, f"{star} Beside it is light on the source, {share}, perhaps of another colour. {_MORE}"
         )
     if found.perhaps_a_field_star:
         return Judgement(
-            "offset",
+            in_doubt,
             None,
             f"{star} Beside it is light on the source, {share}, which a field star would give in "
             f"{found.point_chance:.0%} of such places; sharper frames would tell.",

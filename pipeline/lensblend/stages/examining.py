@@ -62,7 +62,7 @@ def examine(job: Job) -> ModelDiagnosis:
         verdict=judgement.verdict,
         tension=judgement.tension,
         explanation=judgement.explanation,
-        bands={seen.band.name: _describe(job, seen, first) for seen in everything},
+        bands={seen.band.name: _describe(job, seen, first, findings) for seen in everything},
         scan=_scan(job, first, findings) if job.model.adequate and first.fluxes.f_s > 0 else None,
         warnings=_disagreements(first) if job.model.adequate else [],
     )
@@ -106,10 +106,10 @@ def _findings(job: Job, first: _Seen, evidence: Evidence, others: list[_Seen]) -
         for seen in others
         if evidence.point.value and seen.fluxes.f_s > 0
     ]
-    offset = None
-    if evidence.beside and evidence.blend is not None:
-        star, error = evidence.blend
-        offset = Measure(math.hypot(*star[1:]), float(error[1:].mean()))
+    offset, outshone = None, False
+    if evidence.beside:
+        star, error = evidence.beside
+        offset, outshone = Measure(math.hypot(*star[1:]), float(error[1:].mean())), evidence.point.value > star[0]
     colour = min(colours, key=lambda found: found.error, default=None)
     return Findings(
         f_s=first.fluxes.f_s,
@@ -118,6 +118,7 @@ def _findings(job: Job, first: _Seen, evidence: Evidence, others: list[_Seen]) -
         point_sigmas=evidence.point_sigmas,
         point_chance=evidence.point_chance,
         offset=offset,
+        outshone=outshone,
         colour=colour,
         adequate=job.model.adequate,
     )
@@ -174,7 +175,7 @@ def value_of(measure: Measure) -> Value:
     return Value(value=measure.value, error=measure.error)
 
 
-def _describe(job: Job, seen: _Seen, first: _Seen) -> BandDiagnosis:
+def _describe(job: Job, seen: _Seen, first: _Seen, findings: Findings) -> BandDiagnosis:
     evidence, views, fluxes = seen.evidence, seen.views, seen.fluxes
     view = views.sharp if views.sharp_is_better else views.best
     (flux_err, moment_err), photon_err = precision(view, confusion=views.confusion), precision(view, confusion=0)[0]
@@ -183,7 +184,8 @@ def _describe(job: Job, seen: _Seen, first: _Seen) -> BandDiagnosis:
     colour = None
     if seen is not first and first.evidence.f_b.sigmas > SIGNIFICANT:
         colour = magnitudes(ratio_of(evidence.f_b, first.evidence.f_b))
-    blend = evidence.blend if first.evidence.blend else None
+    blend = evidence.blend(on_source=findings.blend_is_the_point) if first.evidence.blend() else None
+    other = seen.other.blend(on_source=findings.blend_is_the_point) if seen.other else None
     return BandDiagnosis(
         paths=job.paths[seen.band.name],
         sweep=views.steps,
@@ -191,7 +193,7 @@ def _describe(job: Job, seen: _Seen, first: _Seen) -> BandDiagnosis:
         estimate="B_sharp" if views.sharp_is_better else "B_best",
         stars=[_star(*pair) for pair in zip(evidence.stars, evidence.star_errors, strict=True)],
         blend=blend and _star(*blend),
-        other_blend=seen.other.blend and _star(*seen.other.blend) if seen.other else None,
+        other_blend=other and _star(*other),
         point=value_of(evidence.point),
         f_b_image=value_of(evidence.f_b),
         f_b_agrees=abs(evidence.f_b.value - fluxes.f_b) < _DISAGREE * math.hypot(evidence.f_b.error, fluxes.f_b_err),
