@@ -52,7 +52,6 @@ class BandPhotometry(Record):
     blend_radius: float = 0.0  # pixels: the light within it counts as F_b
     error_factor: float  # the scatter of constant stars like the source over their photon errors
     check_stars: int
-    fringes: float = 0.0  # the share of the differences' variance that a pattern on the detector explained
 
 
 class Measured(StageRecord):
@@ -60,4 +59,3 @@ class Measured(StageRecord):
     source_err: float
     points: list[Point]  # in order of time
     bands: dict[str, BandPhotometry]  # the best-measured band first
-    notes: list[str] = []

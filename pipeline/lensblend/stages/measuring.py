@@ -17,8 +17,6 @@ from lensblend.pixels import Defect
 from lensblend.records.photometry import Flag
 from lensblend.records.rescale import ScaledFrame
 from lensblend.stages.cutouts import SubtractedFrame
-from lensblend.stages.fringing import Fringe
-from lensblend.subtraction.cutout import Cutout
 from lensblend.workspace import Workspace
 
 _CORE = 0.4  # of the PSF's peak
@@ -42,7 +40,6 @@ class Job:
     group: Group
     check_stars: Array
     stamp_radius: int
-    fringe: Fringe | None
 
 
 @dataclass(frozen=True)
@@ -64,12 +61,8 @@ def measure(job: Job) -> Measurement | None:
     position, kernel = job.source.position, frame.kernel.at(job.source.position) / job.frame.scaled.scale
     psf, blemish = frame_psf(np.array([job.source.psf, job.source.blemish]), kernel)
     fwhm = fwhm_of(psf)
-
-    def cut(box: Box) -> Cutout:
-        return job.fringe.removed_from(frame.cutout(box)) if job.fringe else frame.cutout(box)
-
     box = Box.around(position, math.ceil(_FIT_RADIUS * fwhm))
-    cutout, star = cut(box), star_in(psf, position, box)
+    cutout, star = frame.cutout(box), star_in(psf, position, box)
     if (np.isfinite(cutout.difference) * star**2).sum() < 0.03 * (star**2).sum():
         return None
     inner = resized(np.ones((2 * math.ceil(_FLUX_RADIUS * fwhm) + 1,) * 2, bool), box.shape[0] // 2)
@@ -77,7 +70,7 @@ def measure(job: Job) -> Measurement | None:
     along, across = (math.ceil(reach * fwhm) for reach in _SKY_REACH)
     strip = Box(box.x0 - along, box.y0 - across, box.x1 + along, box.y1 + across)
     rough = difference_flux(cleaned, star).flux
-    sky = local_sky(cut(strip), star_in(psf, position, strip), flux=rough)
+    sky = local_sky(frame.cutout(strip), star_in(psf, position, strip), flux=rough)
     fit = difference_flux(cleaned, star, sky=sky, psf_error=psf_error_at(fwhm))
     if not np.isfinite(fit.flux):
         return None
@@ -95,7 +88,7 @@ def measure(job: Job) -> Measurement | None:
     image = np.where(fit.clipped, np.nan, cutout.stars + cutout.difference - sky)
     variance = np.maximum(cutout.variance + cutout.slope * fit.flux * star, 0.2 * cutout.variance)
     crowded = crowded_flux(image, variance, box, psf, job.group, fwhm=fwhm)
-    stamp = cut(Box.around(position, job.stamp_radius)).difference
+    stamp = frame.cutout(Box.around(position, job.stamp_radius)).difference
     stamp[resized(fit.clipped, job.stamp_radius)] = np.nan
     x, y = map(float, position + centroid_of(psf))
     return Measurement(fit.flux, fit.error, crowded, fwhm, (x, y), flag, stamp, *_check(job, frame, psf, fwhm))

@@ -19,7 +19,6 @@ from lensblend.records.photometry import BandPhotometry, Flag, Measured, Point
 from lensblend.records.rescale import Rescaled, ScaledFrame
 from lensblend.settings.schema import Settings
 from lensblend.stages.context import Context
-from lensblend.stages.fringing import find_fringes
 from lensblend.stages.lightcurve import write_light_curves
 from lensblend.stages.match import by_band
 from lensblend.stages.measuring import Job, Measurement, measure
@@ -72,12 +71,6 @@ def run(context: Context) -> Measured:
         bands=bands,
         set_aside=set_aside,
         warnings=warnings,
-        notes=[
-            f"Band {band} has fringes or another pattern fixed on the detector, with {found.fringes:.0%} of the "
-            "differences' variance. It is taken out of the light curve, but not of the images."
-            for band, found in bands.items()
-            if found.fringes
-        ],
     )
     write_light_curves(context, record)
     return record
@@ -117,10 +110,8 @@ def _measure_band(
     near, seeing = survey.neighbourhood, float(np.median([frame.registered.fwhm for frame in frames]))
     checks = _check_stars(survey, seeing)
     light = replace(near.source, psf_errors=np.zeros(0), jitter=np.zeros(0))  # the workers do not need the errors
-    fringes, fringe_share = find_fringes(context, frames, light.position, light.psf)
     jobs = [
-        Job(context.workspace, f, light, survey.group, near.xy[checks], math.ceil(3 * seeing), fringes.get(f.name))
-        for f in frames
+        Job(context.workspace, frame, light, survey.group, near.xy[checks], math.ceil(3 * seeing)) for frame in frames
     ]
     results = zip(frames, context.map(f"photometry in {frames[0].band}", measure, jobs), strict=True)
     measured = [(frame, result) for frame, result in results if result is not None]
@@ -162,7 +153,6 @@ def _measure_band(
         blend_radius=near.blend_radius,
         error_factor=float(np.median(errors / photon)),
         check_stars=len(checks),
-        fringes=fringe_share,
     )
     return band, [_point(frame, result, float(error)) for (frame, result), error in zip(measured, errors, strict=True)]
 

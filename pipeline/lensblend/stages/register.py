@@ -79,11 +79,6 @@ def open_frame(workspace: Workspace, frame: RegisteredFrame) -> Frame:
     return Frame(store.open_image(frame.key, "image"), store.open_image(frame.key, "mask"), noise)
 
 
-def open_transform(workspace: Workspace, frame: RegisteredFrame) -> Transform:
-    """From the grid frame's pixels, which a window does not start at, to this frame's."""
-    return Transform.from_arrays(workspace.store(STAGE).load(frame.key))
-
-
 def _unfit(frames: Sequence[IngestedFrame]) -> dict[str, str]:
     limit = trail_limit([frame.elongation for frame in frames])
     reasons = {}
