@@ -50,6 +50,7 @@ def honesty(trials: Sequence[Trial]) -> str:
     rows = [
         ("The true model is rejected", share(rejects(trial.verdict, trial.tension) for trial in trials)),
         ("F_b: rms of miss over error", f"{rms(trial.f_b_pull for trial in trials):.2f}"),
+        ("F_b: mean of miss over error", f"{np.mean([trial.f_b_pull for trial in trials]):+.2f}"),
         (f"Offset: rms of miss over error, on each axis ({len(pulls) // 2} events)", f"{rms(pulls):.2f}"),
     ]
     return table(["Check", "Result"], rows)
