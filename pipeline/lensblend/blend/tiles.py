@@ -9,7 +9,7 @@ import numpy as np
 
 from lensblend.arrays import Array, Box, Position
 
-_ACROSS = 6  # enough to follow a kernel that is a low polynomial in position; more would waste time on margins
+_ACROSS = 5  # enough to follow a kernel that is a low polynomial in position; more would waste time on margins
 _SIDES = (256, 512)
 _FADE = 8  # neighbours cross-fade this far to each side of their border
 

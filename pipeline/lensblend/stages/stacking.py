@@ -123,7 +123,13 @@ def stack_tile(job: tuple[Recipe, Tile]) -> list[list[BlendImages]]:
                 coadd.add(exposure, magnifications, weight=None if recipe.pixel_weights else frame_weights[index])
             for coadd_sharp in sharp:
                 coadd_sharp.add(exposure, magnifications, weight=sky_weights[index])
-    return [coadd.result() for coadd in matched] + [coadd.result() for coadd in sharp]
+    results = [coadd.result() for coadd in matched] + [coadd.result() for coadd in sharp]
+    return [[_in_single_precision(images) for images in kind] for kind in results]
+
+
+def _in_single_precision(images: BlendImages) -> BlendImages:
+    """As the files hold them. It halves what a worker sends back."""
+    return BlendImages(**{name: plane.astype(np.float32, copy=False) for name, plane in vars(images).items()})
 
 
 def join(tiles: Sequence[Tile], results: Iterable[list[list[BlendImages]]]) -> list[list[BlendImages]]:
