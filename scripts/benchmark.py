@@ -3,6 +3,7 @@
 import argparse
 import filecmp
 import json
+import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -23,7 +24,7 @@ from lensblend.workspace import Workspace
 
 LENS = PointLens()
 SURVEY = Event(size=2048, frames={"I": 24}, blends=[Blend(12_000, (2, 1))], density=0.5, fwhm=4, psf_gradient=0.15)
-_ANOTHER_MODEL = f"\n[models.added]\nparameters = {{ t_0 = {LENS.t_0}, u_0 = {1.02 * LENS.u_0}, t_E = {LENS.t_E} }}\n"
+_ANOTHER_MODEL = '\n[models.added]\nfit = "point-lens"\n'
 
 Lines = Iterator[str]
 
@@ -86,8 +87,19 @@ def whole(folder: Path, config: Path | None = None) -> Lines:
     yield "; ".join(" ".join(line.split()[-5:]).replace(": done in", "") for line in log if ": done in " in line)
 
 
-def workers(folder: Path) -> Lines:
-    config = write_event(replace(SURVEY, frames={"I": 36}), folder)
+def borrow_event(config: Path, folder: Path) -> Path:
+    """A copy of the user's settings that may be changed, with links to the files beside it."""
+    folder.mkdir()
+    for path in config.parent.iterdir():
+        if path.name != config.name:
+            (folder / path.name).symlink_to(path.absolute())
+    return Path(shutil.copyfile(config, folder / config.name))
+
+
+def workers(folder: Path, config: Path | None = None) -> Lines:
+    config = (
+        borrow_event(config, folder / "event") if config else write_event(replace(SURVEY, frames={"I": 36}), folder)
+    )
     one, two = run(config, folder / "one"), run(config, folder / "two", jobs=2)
     names = [str(path.relative_to(folder / "one")) for path in (folder / "one/images").rglob("*.fits")]
     _, differ, missing = filecmp.cmpfiles(folder / "one", folder / "two", [*names, "results.json"], shallow=False)
@@ -122,12 +134,15 @@ def window(folder: Path) -> Lines:
 
 
 PARTS: dict[str, Callable[[Path], Lines]] = {part.__name__: part for part in (pair, whole, workers, scaling, window)}
+_ON_ANY_EVENT = {"whole": whole, "workers": workers}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--event", type=Path, help="for `whole`: a settings file, with a folder `frames` beside it")
+    parser.add_argument(
+        "--event", type=Path, help="for `whole` and `workers`: a settings file beside a folder `frames`"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - PARTS.keys():
         parser.error(f"there is no part {unknown.pop()}")
@@ -137,7 +152,8 @@ def main() -> None:
     for name in arguments.parts or PARTS:
         with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
             print(name)
-            for line in whole(Path(scratch), arguments.event) if name == "whole" else PARTS[name](Path(scratch)):
+            folder, on_event = Path(scratch), _ON_ANY_EVENT.get(name)
+            for line in on_event(folder, arguments.event) if on_event else PARTS[name](folder):
                 print(f"  {line}", flush=True)
 
 
