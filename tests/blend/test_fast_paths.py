@@ -63,3 +63,16 @@ def test_a_cutout_is_the_frame_in_its_parts(reduced_event, box):
     np.testing.assert_allclose(found.variance, frame.frame.noise.variance(model, box) / 0.8**2, rtol=1e-5)
     rows, columns = np.indices(box.shape)
     np.testing.assert_allclose(found.slope, frame.frame.noise.terms_at(columns + box.x0, rows + box.y0)[1] / 0.8, 1e-5)
+
+
+@pytest.mark.parametrize("box", [Box(20, 30, 70, 61), Box(-9, -5, 300, 400)], ids=["inside", "over the edges"])
+def test_an_exposure_is_a_cutout_with_its_masked_pixels_filled(reduced_event, box):
+    workspace = Workspace(reduced_event)
+    frame = SubtractedFrame(workspace, Band.all_of(workspace)["I"].frames[3], scale=0.8)
+    plain, found = frame.cutout(box, kernel_at=(5, 9)), frame.exposure(box, kernel_at=(5, 9))
+    on_frame = box.overlap(Box.of(frame.kernel.shape)).within(box)
+    np.testing.assert_array_equal(found.seen, np.isfinite(plain.difference))
+    np.testing.assert_allclose(found.difference, np.nan_to_num(plain.difference), rtol=1e-5)
+    np.testing.assert_allclose(found.variance[on_frame], plain.variance[on_frame], rtol=1e-5)
+    np.testing.assert_array_equal(found.kernel, plain.kernel)
+    assert (found.variance > 0).all()

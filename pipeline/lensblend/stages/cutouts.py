@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from lensblend.arrays import Array, Box, Position
+from lensblend.blend.matched import Exposure
 from lensblend.pixels import LEAST_FLOOR
 from lensblend.records.match import MatchedFrame
 from lensblend.stages.register import open_frame
@@ -40,41 +41,61 @@ class SubtractedFrame:
 
     def cutout(self, box: Box, *, kernel_at: Position | None = None) -> Cutout:
         """The box may reach beyond the frame. The kernel is that at its centre, unless another place is given."""
-        stored, image = box.cut(self._difference, _HALF_NAN), box.cut(self.frame.image)
+        difference = _HALF_TO_SINGLE.take(box.cut(self._difference, _HALF_NAN)) * self._unit
+        sky, inverse = self.kernel.background(box), 1 / self._scale
+        # Where the difference is masked the frame's stand-in serves: it only sets the variance of unused pixels.
+        model = box.cut(self.frame.image) - np.where(np.isnan(difference), np.float32(0), difference)
+        model = np.where(np.isnan(model), sky, model)
+        variance = self.frame.noise.variance(model, box)
+        planes = difference * inverse, (model - sky) * inverse, variance * inverse**2, self.slope(box)
+        return Cutout(box, *planes, self.kernel.at(kernel_at or box.centre) * inverse)
+
+    def slope(self, box: Box) -> Array:
+        """The variance that each unit of added light brings to the box's pixels."""
+        rows, columns = self.frame.noise.blocks_of(box)
+        return self.frame.noise.slope.take(rows, 0).take(columns, 1) / self._scale
+
+    def exposure(self, box: Box, *, kernel_at: Position) -> Exposure:
+        """What B and S need of a `cutout`, several times quicker. The frame's edge stands for all beyond it."""
         noise, inverse = self.frame.noise, 1 / self._scale
-        parts = stored, _HALF_TO_SINGLE, self._unit, image, self.kernel.background(box)
-        difference, stars, variance, slope = _separate(*parts, noise.floor, noise.slope, *noise.blocks_of(box), inverse)
-        return Cutout(box, difference, stars, variance, slope, self.kernel.at(kernel_at or box.centre) * inverse)
+        rows, columns = (
+            np.arange(start, end).clip(0, length - 1).astype(np.uint32)
+            for start, end, length in zip((box.y0, box.x0), (box.y1, box.x1), self.kernel.shape, strict=True)
+        )
+        pixels = self._difference, _HALF_TO_SINGLE, self._unit, self.frame.image, rows, columns
+        planes = _gather(*pixels, noise.floor, noise.slope, *noise.blocks_of(box), inverse)
+        return Exposure(*planes, self.kernel.at(kernel_at) * inverse)
 
 
 @njit(cache=True, error_model="numpy")
-def _separate(
+def _gather(
     stored: Array,
     table: Array,
     unit: np.float32,
     image: Array,
-    background: Array,
+    rows: Array,
+    columns: Array,
     floors: Array,
     slopes: Array,
     block_rows: Array,
     block_columns: Array,
     inverse: np.float32,
-) -> Array:
-    """A `Cutout`'s four planes, in one pass over the pixels."""
-    planes = np.empty((4, *image.shape), np.float32)
-    floor, slope = np.empty((2, image.shape[1]), np.float32)
-    for y in range(len(image)):
+) -> tuple[Array, Array, Array]:
+    """An `Exposure`'s three planes, in one pass over the pixels."""
+    difference, variance = np.empty((2, len(rows), len(columns)), np.float32)
+    seen = np.empty(difference.shape, np.bool_)
+    floor, slope, residual, light = np.empty((4, len(columns)), np.float32)
+    for y, row in enumerate(rows):
         if y == 0 or block_rows[y] != block_rows[y - 1]:
             floor[:], slope[:] = floors[block_rows[y]][block_columns], slopes[block_rows[y]][block_columns]
-        for x in range(len(floor)):
-            planes[0, y, x] = table[stored[y, x]] * unit
-        for x in range(len(floor)):
-            difference = planes[0, y, x]
-            # Where the difference is masked the frame's stand-in serves: it only sets the variance of unused pixels.
-            model = image[y, x] if np.isnan(difference) else image[y, x] - difference
-            model = background[y, x] if np.isnan(model) else model
-            planes[0, y, x] = difference * inverse
-            planes[1, y, x] = (model - background[y, x]) * inverse
-            planes[2, y, x] = max(floor[x] + slope[x] * model, np.float32(LEAST_FLOOR) * floor[x]) * inverse * inverse
-            planes[3, y, x] = slope[x] * inverse
-    return planes
+        for x in range(len(columns)):
+            residual[x], light[x] = table[stored[row, columns[x]]], image[row, columns[x]]
+        for x in range(len(columns)):
+            seen[y, x] = not np.isnan(residual[x])
+            residual[x] = np.float32(0) if np.isnan(residual[x]) else residual[x] * unit
+        for x in range(len(columns)):
+            difference[y, x] = residual[x] * inverse
+        for x in range(len(columns)):
+            expected = floor[x] + slope[x] * (light[x] - residual[x])
+            variance[y, x] = max(expected, np.float32(LEAST_FLOOR) * floor[x]) * inverse * inverse
+    return difference, variance, seen

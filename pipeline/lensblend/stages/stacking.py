@@ -163,17 +163,18 @@ def exposures(band: Band, box: Box, place: Position) -> Callable[[int], Exposure
     near = stamp_box.overlap(box)
 
     def expose(index: int) -> Exposure:
-        frame = band.frames[index]
-        cutout = SubtractedFrame(band.workspace, frame, scale=frame.scaled.scale).cutout(box, kernel_at=place)
-        seen = np.isfinite(cutout.difference)
-        difference, variance, here = np.where(seen, cutout.difference, np.float32(0)), cutout.variance, near.within(box)
+        record = band.frames[index]
+        frame = SubtractedFrame(band.workspace, record, scale=record.scaled.scale)
+        exposure = frame.exposure(box, kernel_at=place)
         if min(near.shape) > 0:
-            psf = resized(frame_psf(source.psf, cutout.kernel), stamps.shape[-1] // 2 + 2)
+            here = near.within(box)
+            difference, variance, seen = exposure.difference[here], exposure.variance[here], exposure.seen[here]
+            psf = resized(frame_psf(source.psf, exposure.kernel), stamps.shape[-1] // 2 + 2)
             light = band.points[index].delta_flux * star_in(psf, source.position, near)
             # The stamp also lacks the outliers that the fit of the source found.
-            seen[here] &= np.isfinite(stamps[index][near.within(stamp_box)])
-            difference[here] = np.where(seen[here], difference[here], light)
-            variance[here] = np.maximum(variance[here] + cutout.slope[here] * light, 0.2 * variance[here])
-        return Exposure(difference, variance, seen, cutout.kernel)
+            seen &= np.isfinite(stamps[index][near.within(stamp_box)])
+            difference[:] = np.where(seen, difference, light)
+            variance[:] = np.maximum(variance + frame.slope(near) * light, 0.2 * variance)
+        return exposure
 
     return expose
