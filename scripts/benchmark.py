@@ -25,6 +25,7 @@ from lensblend.workspace import Workspace
 LENS = PointLens()
 SURVEY = Event(size=2048, frames={"I": 24}, blends=[Blend(12_000, (2, 1))], density=0.5, fwhm=4, psf_gradient=0.15)
 _ANOTHER_MODEL = '\n[models.added]\nfit = "point-lens"\n'
+_TRIES = 3  # of each run in `workers`: the quickest is the one that the machine disturbed least
 
 Lines = Iterator[str]
 
@@ -100,13 +101,26 @@ def workers(folder: Path, config: Path | None = None) -> Lines:
     config = (
         borrow_event(config, folder / "event") if config else write_event(replace(SURVEY, frames={"I": 36}), folder)
     )
-    one, two = run(config, folder / "one"), run(config, folder / "two", jobs=2)
-    names = [str(path.relative_to(folder / "one")) for path in (folder / "one/images").rglob("*.fits")]
-    _, differ, missing = filecmp.cmpfiles(folder / "one", folder / "two", [*names, "results.json"], shallow=False)
+    settings, costs = config.read_text(), []
+    for _ in range(_TRIES):
+        config.write_text(settings)
+        one, two = run(config, folder / "one"), run(config, folder / "two", jobs=2)
+        names = [str(path.relative_to(folder / "one")) for path in (folder / "one/images").rglob("*.fits")]
+        _, differ, missing = filecmp.cmpfiles(folder / "one", folder / "two", [*names, "results.json"], shallow=False)
+        if differ or missing:
+            yield f"One worker and two differ in {', '.join(differ + missing)}"
+            return
+        config.write_text(settings + _ANOTHER_MODEL)
+        costs.append((one, two, run(config, folder / "one")))
+        for name in ("one", "two"):
+            shutil.rmtree(folder / name)
+    one, two, added = (min(tries, key=lambda cost: cost.clock) for tries in zip(*costs, strict=True))
     yield f"Two workers are {one.clock / two.clock:.2f} times faster, for {two.cpu / one.cpu:.2f} times the CPU time"
-    yield f"Results and images {'differ' if differ or missing else 'are identical'}; {two.memory:.0f} MB at most"
-    config.write_text(config.read_text() + _ANOTHER_MODEL)
-    yield f"Adding a model costs {run(config, folder / 'one').cpu / one.cpu:.2f} of a full run"
+    yield f"Results and images are identical; {two.memory:.0f} MB at most"
+    yield f"Adding a model costs {added.cpu / one.cpu:.2f} of a full run"
+    yield "One worker, two, and the added model took " + "; ".join(
+        ", ".join(f"{cost.clock:.1f}" for cost in row) + " s" for row in costs
+    )
 
 
 def scaling(folder: Path) -> Lines:
