@@ -98,7 +98,7 @@ def campaign(draw: Callable[[np.random.Generator], Event], seeds: range, jobs: i
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sharp", action="store_true", help="instead, the blend's position in B_sharp and B_best")
-    parser.add_argument("--events", type=int, default=200)
+    parser.add_argument("--events", type=int, default=300)
     parser.add_argument("--first-seed", type=int, default=4000)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--save", type=Path, help="write every event's outcome to this JSON file")
