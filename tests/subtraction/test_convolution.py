@@ -18,7 +18,7 @@ def test_two_passes_equal_direct_convolution_with_each_function(basis):
     for side in (5, 8):
         patch = np.random.default_rng(side).normal(size=(side + 2 * basis.radius,) * 2)
         direct = [signal.convolve2d(patch, function, "valid").ravel() for function in basis.functions]
-        np.testing.assert_allclose(basis.convolve(patch), direct, atol=1e-5 * np.abs(direct).max())
+        np.testing.assert_allclose(basis.convolve(patch), direct, rtol=0, atol=1e-11 * np.abs(direct).max())
 
 
 @given(st.integers(12, 40), st.integers(12, 40), st.integers(1, 5), st.integers(0, 3))

@@ -12,6 +12,7 @@ from numpy.polynomial.hermite_e import hermevander
 from lensblend.arrays import Array
 
 _POINT = 0.05  # a Gaussian this narrow is one pixel
+_REACH = 9  # sigmas, beyond which every profile is under 1e-12 of its peak
 
 
 @dataclass(frozen=True)
@@ -57,19 +58,35 @@ class Basis:
 
     def convolve(self, patch: Array) -> Array:
         """A square patch convolved with every function, less a border of `radius`: (function, pixel)."""
-        passes = self._passes(len(patch))
         side = len(patch) - 2 * self.radius
-        both = [(matrix @ patch @ matrix.T).reshape(-1, side, len(matrix) // side, side) for matrix in passes]
-        return np.array([both[g][j, :, i].ravel() for g, i, j in self.members])
+        images = np.empty((len(self.members), side, side))
+        for gaussian, passes in enumerate(self._passes(side)):
+            border = (len(patch) - passes.shape[-1]) // 2
+            inner = slice(border, len(patch) - border)
+            along_y = passes.reshape(-1, passes.shape[-1]) @ patch[inner, inner]
+            for i, along_x in enumerate(passes):
+                places = self._places[gaussian, i]
+                images[places] = (along_y[: len(places) * side] @ along_x.T).reshape(-1, side, side)
+        return images.reshape(len(images), -1)
 
-    def _passes(self, length: int) -> list[Array]:
-        if length not in self._pass_cache:
-            lag = np.arange(length - 2 * self.radius)[:, None] + 2 * self.radius - np.arange(length)
-            inside = (lag >= 0) & (lag <= 2 * self.radius)
-            self._pass_cache[length] = [
-                (profile[:, lag % profile.shape[1]] * inside).reshape(-1, length) for profile in self.profiles
-            ]
-        return self._pass_cache[length]
+    @cached_property
+    def _places(self) -> dict[tuple[int, int], list[int]]:
+        """For a Gaussian and a degree in x, the index of its function with each degree in y."""
+        places: dict[tuple[int, int], list[int]] = {}
+        for index, (gaussian, i, _) in enumerate(self.members):
+            places.setdefault((gaussian, i), []).append(index)
+        return places
+
+    def _passes(self, side: int) -> list[Array]:
+        """For each Gaussian, (degree, side, pixels within its reach): the matrices that convolve a line."""
+        if side not in self._pass_cache:
+            passes = []
+            for sigma, profiles in zip(self.sigmas, self.profiles, strict=True):
+                reach = min(math.ceil(_REACH * sigma), self.radius)
+                lag = np.arange(side)[:, None] + reach - np.arange(side + 2 * reach)
+                passes.append(profiles.take(self.radius + lag, axis=1, mode="clip") * (np.abs(lag) <= reach))
+            self._pass_cache[side] = passes
+        return self._pass_cache[side]
 
     @cached_property
     def _pass_cache(self) -> dict[int, list[Array]]:

@@ -53,11 +53,11 @@ def build_design(reference: Array, usable: Array, basis: Basis, *, noise: float)
         x0, y0 = corners[cell]
         return basis.convolve(Box(x0, y0, x0 + side, y0 + side).grown(basis.radius).cut(reference, 0, float))
 
-    sample = range(0, len(corners), max(1, len(corners) // 48))
-    mixing = _orthonormal_mixing(np.hstack([through_basis(cell) * weights[cell] for cell in sample]), basis)
+    sample = {cell: through_basis(cell) for cell in range(0, len(corners), max(1, len(corners) // 48))}
+    mixing = _orthonormal_mixing(np.hstack([images * weights[cell] for cell, images in sample.items()]), basis)
     columns = np.ones((len(corners), len(mixing) + 1, side * side), np.float32)
     for cell in range(len(corners)):
-        columns[cell, :-1] = mixing @ through_basis(cell)
+        columns[cell, :-1] = mixing @ (sample.pop(cell) if cell in sample else through_basis(cell))
     functions = np.tensordot(mixing, basis.functions, 1)
     orders = np.array([i + j for _, i, j in basis.members])
     return Design(reference.shape, x, y, centres, usable[cells], columns, functions, orders)
