@@ -31,3 +31,16 @@ def test_a_damaged_file_is_named(tmp_path, spoil):
     (tmp_path / "key.npz").write_bytes(spoil((tmp_path / "key.npz").read_bytes()))
     with pytest.raises(StageError, match=r"key\.npz is damaged"):
         Store(tmp_path).load("key")
+
+
+def test_a_mask_comes_back_whole_from_a_small_file_and_is_named_when_damaged(tmp_path):
+    mask = np.zeros((300, 200), np.uint8)
+    mask[:, 17], mask[:5] = 2, 129
+    store = Store(tmp_path)
+    store.save_mask("key", mask)
+    np.testing.assert_array_equal(store.load_mask("key"), mask, strict=True)
+    (path,) = tmp_path.iterdir()
+    assert path.stat().st_size < mask.nbytes / 20
+    path.write_bytes(path.read_bytes()[:-3])
+    with pytest.raises(StageError, match=f"{path.name} is damaged"):
+        store.load_mask("key")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import struct
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,7 +14,6 @@ from io import BytesIO
 from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from types import SimpleNamespace
-from zlib import crc32
 
 import numpy as np
 from pydantic_core import to_json
@@ -86,12 +86,31 @@ class Store:
         with (self.folder / f"{key}.{name}.npy").open("rb") as file:
             return _array_in(mmap(file.fileno(), 0, access=ACCESS_READ))
 
+    def save_mask(self, key: str, mask: Array) -> None:
+        """Deflated, since a mask is nearly all zeros."""
+        npy = BytesIO()
+        np.save(npy, mask)
+        with atomic(self.folder / f"{key}.mask.z") as path:
+            path.write_bytes(zlib.compress(npy.getbuffer(), 1))
+
+    def load_mask(self, key: str) -> Array:
+        """Read-only."""
+        path = self.folder / f"{key}.mask.z"
+        try:
+            return _array_in(zlib.decompress(path.read_bytes()))
+        except zlib.error as error:
+            raise _damaged(path) from error
+
     def files(self) -> set[str]:
         return {path.name for path in self.folder.glob("[!.]*") if path.is_file()}
 
     def remove(self, files: Iterable[str]) -> None:
         for name in files:
             (self.folder / name).unlink(missing_ok=True)
+
+
+def _damaged(path: Path) -> StageError:
+    return StageError(f"{path} is damaged. Delete it and run again, and it is made afresh.")
 
 
 def _members(path: Path) -> Iterator[tuple[str, bytes]]:
@@ -107,8 +126,8 @@ def _members(path: Path) -> Iterator[tuple[str, bytes]]:
         except (struct.error, UnicodeError):
             size, checksum = 0, None
         npy = archive[start : start + size]
-        if not npy or crc32(npy) != checksum:
-            raise StageError(f"{path} is damaged. Delete it and run again, and it is made afresh.")
+        if not npy or zlib.crc32(npy) != checksum:
+            raise _damaged(path)
         yield name, npy
         start += size
 

@@ -55,14 +55,14 @@ def test_a_cutout_is_the_frame_in_its_parts(reduced_event, box):
     frame = SubtractedFrame(workspace, record, scale=0.8)
     stored = workspace.store("match").open_image(record.key, "difference").astype(float)
     difference, sky = box.cut(stored) * record.subtracted.unit, frame.kernel.background(box)
-    model = box.cut(frame.frame.image) - np.nan_to_num(difference)
+    model = box.cut(frame.image) - np.nan_to_num(difference)
     model = np.where(np.isnan(model), sky, model)
     found = frame.cutout(box)
     np.testing.assert_allclose(found.difference, difference / 0.8, rtol=1e-5)
     np.testing.assert_allclose(found.stars, (model - sky) / 0.8, atol=0.02)
-    np.testing.assert_allclose(found.variance, frame.frame.noise.variance(model, box) / 0.8**2, rtol=1e-5)
+    np.testing.assert_allclose(found.variance, frame.noise.variance(model, box) / 0.8**2, rtol=1e-5)
     rows, columns = np.indices(box.shape)
-    np.testing.assert_allclose(found.slope, frame.frame.noise.terms_at(columns + box.x0, rows + box.y0)[1] / 0.8, 1e-5)
+    np.testing.assert_allclose(found.slope, frame.noise.terms_at(columns + box.x0, rows + box.y0)[1] / 0.8, 1e-5)
 
 
 @pytest.mark.parametrize("box", [Box(20, 30, 70, 61), Box(-9, -5, 300, 400)], ids=["inside", "over the edges"])

@@ -9,7 +9,7 @@ from lensblend.arrays import Array, Box, Position
 from lensblend.blend.matched import Exposure
 from lensblend.pixels import LEAST_FLOOR
 from lensblend.records.match import MatchedFrame
-from lensblend.stages.register import open_frame
+from lensblend.stages.register import open_pixels
 from lensblend.subtraction.cutout import Cutout
 from lensblend.subtraction.kernel import Kernel
 from lensblend.workspace import Workspace
@@ -24,7 +24,7 @@ class SubtractedFrame:
 
     def __init__(self, workspace: Workspace, record: MatchedFrame, *, scale: float = 1.0) -> None:
         store = workspace.store("match")
-        self.frame = open_frame(workspace, record.registered)
+        self.image, self.noise = open_pixels(workspace, record.registered)
         self.kernel = Kernel.from_arrays(store.load(record.key))
         self._difference = store.open_image(record.key, "difference").view(np.uint16)
         self._unit, self._scale = np.float32(record.subtracted.unit), np.float32(scale)
@@ -37,32 +37,32 @@ class SubtractedFrame:
         # The differences are masked along their edges, so the edge stands for all beyond it.
         pixels = np.clip(y, 0, rows - 1)[:, :, None], np.clip(x, 0, columns - 1)[:, None, :]
         difference = _HALF_TO_SINGLE.take(self._difference[pixels]) * self._unit
-        return difference, self.frame.image[pixels] - difference
+        return difference, self.image[pixels] - difference
 
     def cutout(self, box: Box, *, kernel_at: Position | None = None) -> Cutout:
         """The box may reach beyond the frame. The kernel is that at its centre, unless another place is given."""
         difference = _HALF_TO_SINGLE.take(box.cut(self._difference, _HALF_NAN)) * self._unit
         sky, inverse = self.kernel.background(box), 1 / self._scale
         # Where the difference is masked the frame's stand-in serves: it only sets the variance of unused pixels.
-        model = box.cut(self.frame.image) - np.where(np.isnan(difference), np.float32(0), difference)
+        model = box.cut(self.image) - np.where(np.isnan(difference), np.float32(0), difference)
         model = np.where(np.isnan(model), sky, model)
-        variance = self.frame.noise.variance(model, box)
+        variance = self.noise.variance(model, box)
         planes = difference * inverse, (model - sky) * inverse, variance * inverse**2, self.slope(box)
         return Cutout(box, *planes, self.kernel.at(kernel_at or box.centre) * inverse)
 
     def slope(self, box: Box) -> Array:
         """The variance that each unit of added light brings to the box's pixels."""
-        rows, columns = self.frame.noise.blocks_of(box)
-        return self.frame.noise.slope.take(rows, 0).take(columns, 1) / self._scale
+        rows, columns = self.noise.blocks_of(box)
+        return self.noise.slope.take(rows, 0).take(columns, 1) / self._scale
 
     def exposure(self, box: Box, *, kernel_at: Position) -> Exposure:
         """What B and S need of a `cutout`, several times quicker. The frame's edge stands for all beyond it."""
-        noise, inverse = self.frame.noise, 1 / self._scale
+        noise, inverse = self.noise, 1 / self._scale
         rows, columns = (
             np.arange(start, end).clip(0, length - 1).astype(np.uint32)
             for start, end, length in zip((box.y0, box.x0), (box.y1, box.x1), self.kernel.shape, strict=True)
         )
-        pixels = self._difference, _HALF_TO_SINGLE, self._unit, self.frame.image, rows, columns
+        pixels = self._difference, _HALF_TO_SINGLE, self._unit, self.image, rows, columns
         planes = _gather(*pixels, noise.floor, noise.slope, *noise.blocks_of(box), inverse)
         return Exposure(*planes, self.kernel.at(kernel_at) * inverse)
 

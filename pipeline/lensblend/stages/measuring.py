@@ -17,6 +17,7 @@ from lensblend.pixels import Defect
 from lensblend.records.photometry import Flag
 from lensblend.records.rescale import ScaledFrame
 from lensblend.stages.cutouts import SubtractedFrame
+from lensblend.stages.register import load_mask
 from lensblend.workspace import Workspace
 
 _CORE = 0.4  # of the PSF's peak
@@ -76,7 +77,7 @@ def measure(job: Job) -> Measurement | None:
         return None
 
     core = star > _CORE * star.max()
-    defects = np.bitwise_or.reduce(box.cut(frame.frame.mask, Defect.NO_DATA)[core])
+    defects = np.bitwise_or.reduce(box.cut(load_mask(job.workspace, job.frame.registered), Defect.NO_DATA)[core])
     flag = Flag(sum(flag for defect, flag in _FLAG_OF.items() if defects & defect))
     if fit.clipped[core].any():
         flag |= Flag.CORE_COSMIC_RAY
@@ -98,6 +99,6 @@ def _check(job: Job, frame: SubtractedFrame, psf: Array, fwhm: float) -> tuple[A
     radius, scale = math.ceil(_FIT_RADIUS * fwhm), job.frame.scaled.scale
     difference, model = frame.stamps(job.check_stars, radius)
     centres, offsets = job.check_stars.round().astype(int), np.arange(-radius, radius + 1)
-    floor, slope = (term[:, None, None] for term in frame.frame.noise.terms_at(*centres.T))
+    floor, slope = (term[:, None, None] for term in frame.noise.terms_at(*centres.T))
     stars = stars_at(resized(psf, radius + 6), job.check_stars - centres, offsets, offsets)
     return check_star_fluxes(difference / scale, np.fmax(floor + slope * model, 0.25 * floor) / scale**2, stars)

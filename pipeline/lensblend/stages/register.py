@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from lensblend.arrays import Box, Position
+from lensblend.arrays import Array, Box, Position
 from lensblend.errors import FrameError, InputError, StageError
 from lensblend.pixels import Defect, Frame, NoiseModel
 from lensblend.records.ingest import Ingested, IngestedFrame
@@ -72,11 +72,20 @@ def run(context: Context) -> Registered:
 
 
 def open_frame(workspace: Workspace, frame: RegisteredFrame) -> Frame:
-    """The frame on the working grid. Its image and mask are mapped and read-only, and each holds a file open."""
+    """The frame on the working grid, read-only."""
+    image, noise = open_pixels(workspace, frame)
+    return Frame(image, load_mask(workspace, frame), noise)
+
+
+def open_pixels(workspace: Workspace, frame: RegisteredFrame) -> tuple[Array, NoiseModel]:
+    """All but the mask, which is the costly part to open. The image is mapped, and holds a file open."""
     store = workspace.store(STAGE)
     arrays = store.load(frame.key)
-    noise = NoiseModel(arrays["floor"], arrays["slope"])
-    return Frame(store.open_image(frame.key, "image"), store.open_image(frame.key, "mask"), noise)
+    return store.open_image(frame.key, "image"), NoiseModel(arrays["floor"], arrays["slope"])
+
+
+def load_mask(workspace: Workspace, frame: RegisteredFrame) -> Array:
+    return workspace.store(STAGE).load_mask(frame.key)
 
 
 def _unfit(frames: Sequence[IngestedFrame]) -> dict[str, str]:
@@ -184,7 +193,7 @@ def _resample(job: _Resampling) -> RegisteredFrame:
     if covered < _LEAST_OVERLAP * min(pixels.mask.size, np.prod(frame.shape) / located.scale**2):
         raise FrameError(f"it barely overlaps the working grid, covering {covered / pixels.mask.size:.0%} of it")
     store.save_image(job.key, "image", pixels.image)
-    store.save_image(job.key, "mask", pixels.mask)
+    store.save_mask(job.key, pixels.mask)
     store.save(job.key, floor=pixels.noise.floor, slope=pixels.noise.slope, **transform.arrays())
     return RegisteredFrame(
         name=frame.name,
