@@ -13,7 +13,7 @@ from lensblend.photometry.difference import difference_flux, frame_psf, local_sk
 from lensblend.photometry.errors import check_star_fluxes
 from lensblend.photometry.psf import centroid_of, fwhm_of, resized, star_in, stars_at
 from lensblend.photometry.source import Source
-from lensblend.pixels import Defect
+from lensblend.pixels import LEAST_FLOOR, Defect
 from lensblend.records.photometry import Flag
 from lensblend.records.rescale import ScaledFrame
 from lensblend.stages.cutouts import SubtractedFrame
@@ -101,4 +101,5 @@ def _check(job: Job, frame: SubtractedFrame, psf: Array, fwhm: float) -> tuple[A
     centres, offsets = job.check_stars.round().astype(int), np.arange(-radius, radius + 1)
     floor, slope = (term[:, None, None] for term in frame.noise.terms_at(*centres.T))
     stars = stars_at(resized(psf, radius + 6), job.check_stars - centres, offsets, offsets)
-    return check_star_fluxes(difference / scale, np.fmax(floor + slope * model, 0.25 * floor) / scale**2, stars)
+    variance = np.fmax(floor + slope * model, LEAST_FLOOR * floor)
+    return check_star_fluxes(difference / scale, variance / scale**2, stars)
