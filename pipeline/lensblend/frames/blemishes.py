@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from lensblend.arrays import FWHM_PER_SIGMA, Array
-from lensblend.pixels import NoiseModel
+from lensblend.pixels import LEAST_FLOOR, NoiseModel
 
 _RING = 6  # pixels to where the local background is read
 _FILL_REACH = 4
@@ -164,4 +164,4 @@ class _Judge:
     def _sigma(self, at: Array, expected: Array) -> Array:
         y, x = np.divmod(at, self.width)
         floor, slope = self.noise.terms_at(x - self.pad, y - self.pad)
-        return np.asarray(np.sqrt(np.maximum(floor + slope * expected, 0.25 * floor)))
+        return np.asarray(np.sqrt(np.maximum(floor + slope * expected, LEAST_FLOOR * floor)))

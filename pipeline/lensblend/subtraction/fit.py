@@ -10,7 +10,7 @@ from scipy import ndimage
 from lensblend.arrays import Array, Position
 from lensblend.errors import FrameError
 from lensblend.masks import grow
-from lensblend.pixels import Frame
+from lensblend.pixels import LEAST_FLOOR, Frame
 from lensblend.subtraction.design import Design
 from lensblend.subtraction.kernel import Kernel
 from lensblend.subtraction.solver import Solver
@@ -38,7 +38,7 @@ def fit_kernel(design: Design, frame: Frame, *, fwhm: float, position: Position,
     floor, slope = frame.noise.terms_at(design.x[:, None, :], design.y[:, :, None])
 
     def variance_of(expected: Array) -> Array:
-        return np.maximum(floor + slope * expected, 0.25 * floor) + np.float32(1e-20)
+        return np.maximum(floor + slope * expected, LEAST_FLOOR * floor) + np.float32(1e-20)
 
     solver, solution = Solver(design, degree), None
     # Before there is a model, a smoothed frame stands in for one.
