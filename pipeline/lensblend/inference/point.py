@@ -156,7 +156,8 @@ def point_posterior(
     # F_b's error without the zero point's is that of the light curve's intercept at A = 0.
     intercept = np.array([one.fluxes.f_b_err**2 - one.dataset.calibration.zero_point_err**2 for one in model])
     own = posterior.likelihood.point_err**2 + np.array([one.residue.amplitudes[0] for one in model]) ** 2
-    own += 0 if by_fraction else np.maximum(intercept - shared**2, 0)
+    # The light curve's photons are B's, which `point_err` holds already.
+    own += 0 if by_fraction else np.maximum(intercept - shared**2 - posterior.likelihood.photon_err**2, 0)
     law = posterior.colours
     excess = np.log(np.maximum(np.abs(f_s / f_s[0]), 1e-30)) - law.log_ratio
     return PointPosterior(
