@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lensblend.data.arrays import median, robust_sigma
+from lensblend.data.arrays import median, robust_sigma, row_medians
 from lensblend.data.box import Box
 
 corners, sides = st.integers(-20, 20), st.integers(0, 20)
@@ -48,6 +48,7 @@ def test_the_robust_sigma_is_the_gaussians_whatever_a_few_outliers_do():
 def test_the_quick_median_is_numpys(size):
     values = np.random.default_rng(size).normal(size=(size, 3))
     assert median(values) == np.median(values)
+    np.testing.assert_allclose(row_medians(values.T), np.median(values, axis=0))
     values[size // 2, 1] = np.nan
     assert np.isnan(median(values))
     assert np.isnan(median(values[:0]))

@@ -8,7 +8,8 @@ from scipy import signal
 
 from lensblend.data.box import Box
 from lensblend.subtraction.basis import Basis
-from lensblend.subtraction.kernel import POWERS, Convolver, Kernel, term_count
+from lensblend.subtraction.convolver import Convolver
+from lensblend.subtraction.kernel import POWERS, Kernel, term_count
 
 
 @pytest.mark.parametrize(
@@ -30,7 +31,8 @@ def test_a_varying_kernel_is_applied_as_each_pixels_own(rows, columns, radius, d
     monomials = [u**i * v**j for i, j in POWERS]
     background = sum(term * monomial for term, monomial in zip(kernel.background_terms, monomials, strict=False))
     stars = sum(signal.convolve2d(image, t, "same") * monomial for t, monomial in zip(terms, monomials, strict=False))
-    np.testing.assert_allclose(Convolver(image, radius)(kernel), stars + background, atol=1e-3)
+    for side in (11, 25, 40):
+        np.testing.assert_allclose(Convolver(image, radius, side=side)(kernel), stars + background, atol=1e-3)
 
     np.testing.assert_allclose(kernel.background(Box(3, 2, 9, 7)), background[2:7, 3:9], atol=1e-5)
     saved = Kernel.from_arrays(kernel.arrays())

@@ -28,6 +28,12 @@ def median(values: Array) -> float:
     return float(ranked[half]) if values.size % 2 else (float(ranked[:half].max()) + float(ranked[half])) / 2
 
 
+def row_medians(values: Array) -> Array:
+    """The median along the last axis, of values without NaN. On short rows a sort beats `numpy.median`."""
+    ranked, count = np.sort(values), values.shape[-1]
+    return (ranked[..., (count - 1) // 2] + ranked[..., count // 2]) / 2
+
+
 def robust_sigma(values: Array) -> float:
     """The standard deviation that the median absolute deviation implies for Gaussian values.
 

@@ -51,8 +51,9 @@ class NoiseModel:
         Args:
             x, y: the pixels' 0-based columns and rows, as integers. They broadcast to the shape of each result.
         """
-        block = self._block(x, y)
-        return self.floor[block], self.slope[block]
+        row, column = self._block(x, y)
+        block = row * self.floor.shape[1] + column
+        return self.floor.take(block), self.slope.take(block)
 
     def variance(self, expected: Array, box: Box | None = None) -> Array:
         """Each pixel's variance, in the image's unit squared.

@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
 from lensblend.data.arrays import Array
@@ -37,7 +38,7 @@ class Design:
 
     def gather(self, image: Array) -> Array:
         """An image's pixels in each cell: (cell, row, column)."""
-        return image[self.y[:, :, None], self.x[:, None, :]]
+        return sliding_window_view(image, self.usable.shape[1:])[self.y[:, 0], self.x[:, 0]]
 
 
 def build_design(reference: Array, usable: Array, basis: Basis, *, noise: float) -> Design:
@@ -66,7 +67,7 @@ def build_design(reference: Array, usable: Array, basis: Basis, *, noise: float)
     columns = np.ones((len(corners), len(mixing) + 1, side * side), np.float32)
     for cell in range(len(corners)):
         columns[cell, :-1] = mixing @ (sample.pop(cell) if cell in sample else through_basis(cell))
-    functions = np.tensordot(mixing, basis.functions, 1)
+    functions = np.tensordot(mixing, basis.functions, 1).astype(np.float32)
     orders = np.array([i + j for _, i, j in basis.members])
     return Design(reference.shape, x, y, centres, usable[cells], columns, functions, orders)
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensblend.data.arrays import Array, Position
+from lensblend.data.arrays import Array, Position, row_medians
 from lensblend.data.box import Box
 from lensblend.data.frame import Frame
 from lensblend.data.masks import disc, grow
 from lensblend.subtraction.basis import Basis
+from lensblend.subtraction.convolver import Convolver
 from lensblend.subtraction.design import build_design
 from lensblend.subtraction.fit import KernelFit, fit_kernel
-from lensblend.subtraction.kernel import Convolver
 from lensblend.subtraction.reference import Reference
 
 _NEIGHBOURS = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]).T
@@ -53,9 +53,8 @@ class Subtractor:
 
 def _cosmic_rays(difference: Array, variance: Array, model: Array, fwhm: float) -> Array:
     """Residuals too sharp to be a star."""
-    y, x = np.nonzero((difference * np.abs(difference) > 20 * variance)[1:-1, 1:-1])
-    y, x = y + 1, x + 1
-    around = np.median(difference[y[:, None] + _NEIGHBOURS[0], x[:, None] + _NEIGHBOURS[1]], axis=1)
+    y, x = _raised_pixels(difference, variance)
+    around = row_medians(difference[y[:, None] + _NEIGHBOURS[0], x[:, None] + _NEIGHBOURS[1]])
     steepest = 1.5 * math.exp(
         min(4 * math.log(2) * 1.5 / fwhm**2, 5)
     )  # a star's peak over its neighbours, and a margin
@@ -64,3 +63,11 @@ def _cosmic_rays(difference: Array, variance: Array, model: Array, fwhm: float) 
     hits = np.zeros(difference.shape, bool)
     hits[y[sharp], x[sharp]] = True
     return grow(hits, 1)
+
+
+def _raised_pixels(difference: Array, variance: Array) -> tuple[Array, Array]:
+    """The y and x of the pixels, off the frame's edge, that lie over 4.5σ above zero."""
+    limit = np.sqrt(variance[1:-1, 1:-1])
+    limit *= np.float32(4.5)
+    y, x = np.divmod(np.flatnonzero(difference[1:-1, 1:-1] > limit), limit.shape[1])
+    return y + 1, x + 1

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from lensblend.data.arrays import Array, Position, median, robust_sigma
 from lensblend.data.frame import LEAST_FLOOR, Frame
 from lensblend.data.masks import grow
 from lensblend.errors import FrameError
+from lensblend.subtraction.cells import box_mean
 from lensblend.subtraction.design import Design
 from lensblend.subtraction.kernel import Kernel
 from lensblend.subtraction.solver import Solver
@@ -54,7 +54,7 @@ def fit_kernel(design: Design, frame: Frame, *, fwhm: float, position: Position,
 
     solver, solution = Solver(design, degree), None
     # Before there is a model, a smoothed frame stands in for one.
-    model = ndimage.uniform_filter(data, (1, 3, 3))
+    model = box_mean(data, 3)
     stars, variance = model - _rough_background(design, data, good), variance_of(model)
     residual, used, chi2, doubt = data, good, 1.0, _FLAT_ERROR
     for step in range(_MAX_STEPS):
@@ -101,22 +101,19 @@ def _tolerance(residual: Array, variance: Array, stars: Array) -> float:
 
 def _outliers(residual: Array, variance: Array, stars: Array, fwhm: float, tolerance: float) -> Array:
     """Single wild pixels, and discs over patches the size of a star that the kernel does not explain."""
-    sigma = np.sqrt(variance)
     pulls = residual / np.sqrt(variance + np.float32(tolerance) ** 2 * stars**2)
     spread = max(1.0, 1.4826 * median(np.abs(pulls[:, ::3, ::3])))
     wild = np.abs(pulls) > _CLIP * spread
     side = 2 * round(fwhm / 2) + 1
-    size = (1, side, side)
-    patch = ndimage.uniform_filter(
-        np.clip(residual, -30 * sigma - np.abs(stars), 30 * sigma + np.abs(stars)), size, mode="constant"
-    )
+    largest = 30 * np.sqrt(variance) + np.abs(stars)
+    patch = box_mean(np.minimum(np.maximum(residual, -largest), largest), side, mirrored=False)
     limit = (_CLIP * spread) ** 2 * (variance / side**2 + np.float32(tolerance) ** 2 * stars**2)
     return grow(wild, 1) | grow(patch**2 > 1.5 * limit, fwhm)
 
 
 def _emphasis(stars: Array, variance: Array) -> Array:
     """Dark pixels tell the fit only that the reference's noise is not in the frame, which smooths the kernel."""
-    power = ndimage.uniform_filter(np.maximum(stars, 0), (1, 5, 5)) ** 2 / variance
+    power = box_mean(np.maximum(stars, 0), 5) ** 2 / variance
     # In a shallow, sparse field no pixel is well lit, and the dark ones' noise would outweigh all the stars' light.
     richness = min(float(power.mean()) / _RICH, 1.0)
     lit, dark = max(richness * _LIT**2, 2.0**2), max(richness, 0.003) * _DARK

@@ -1,4 +1,4 @@
-"""A kernel and a background that vary across the frame, and their application to an image."""
+"""A kernel and a background that vary across the frame."""
 
 from __future__ import annotations
 
@@ -7,11 +7,9 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
-from scipy import fft
 
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
-from lensblend.data.fourier import fast_shape, spectrum
 
 # The powers of x and y in each spatial term, by degree.
 POWERS = [(total - j, j) for total in range(4) for j in range(total + 1)]
@@ -21,13 +19,14 @@ def term_count(degree: int) -> int:
     return (degree + 1) * (degree + 2) // 2
 
 
-def _unit(coordinate: Array | float, length: int) -> Array:
+def unit_coordinate(coordinate: Array | float, length: int) -> Array:
+    """From −1 at the first pixel of an axis of that length, to 1 at the last."""
     return 2 * np.asarray(coordinate, float) / max(length - 1, 1) - 1
 
 
 def spatial_terms(x: Array | float, y: Array | float, shape: tuple[int, int], count: int) -> Array:
     """The first `count` monomials (last axis) of coordinates that run from −1 to 1 across the frame."""
-    u, v = _unit(x, shape[1]), _unit(y, shape[0])
+    u, v = unit_coordinate(x, shape[1]), unit_coordinate(y, shape[0])
     return np.stack([u**i * v**j for i, j in POWERS[:count]], axis=-1)
 
 
@@ -42,7 +41,7 @@ def polynomial(coefficients: Array, x: Array, y: Array, shape: tuple[int, int]) 
     matrix = np.zeros((4, 4))
     for coefficient, (i, j) in zip(coefficients, POWERS, strict=False):
         matrix[j, i] = coefficient
-    u, v = (polyvander(_unit(axis, length), 3) for axis, length in ((x, shape[1]), (y, shape[0])))
+    u, v = (polyvander(unit_coordinate(axis, length), 3) for axis, length in ((x, shape[1]), (y, shape[0])))
     return (v @ matrix).astype(np.float32) @ np.swapaxes(u, -1, -2).astype(np.float32)
 
 
@@ -73,28 +72,3 @@ class Kernel:
     def from_arrays(cls, arrays: dict[str, Array]) -> Kernel:
         rows, columns = map(int, arrays["shape"])
         return cls(arrays["terms"], arrays["background_terms"], (rows, columns))
-
-
-class Convolver:
-    """Applies any number of kernels to one image, whose transform it takes once. Zero lies beyond the edges."""
-
-    def __init__(self, image: Array, radius: int) -> None:
-        self._padded = fast_shape((image.shape[0] + radius, image.shape[1] + radius))
-        self._transform = fft.rfft2(image.astype(np.float32, copy=False), self._padded)
-
-    def __call__(self, kernel: Kernel) -> Array:
-        """kernel ⊗ image + background."""
-        rows, columns = kernel.shape
-        u, v = _unit(np.arange(columns), columns).astype(np.float32), _unit(np.arange(rows), rows).astype(np.float32)
-        model = kernel.background(Box.of(kernel.shape))
-        # Terms with the same power of x share their transform along x.
-        for power in sorted({i for i, _ in POWERS[: len(kernel.terms)]}):
-            parts = [(j, stamp) for (i, j), stamp in zip(POWERS, kernel.terms, strict=False) if i == power]
-            half = sum(self._along_y(stamp)[:rows] * (v**j)[:, None] for j, stamp in parts)
-            model += fft.irfft(half, self._padded[1], axis=1, overwrite_x=True)[:, :columns] * u**power
-        return model
-
-    def _along_y(self, stamp: Array) -> Array:
-        product = spectrum(stamp, self._padded)
-        product *= self._transform
-        return fft.ifft(product, axis=0, overwrite_x=True)

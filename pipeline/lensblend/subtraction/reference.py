@@ -15,9 +15,9 @@ from lensblend.data.mapper import Mapper, one_by_one
 from lensblend.data.masks import disc, grow
 from lensblend.errors import FrameError
 from lensblend.subtraction.basis import Basis
+from lensblend.subtraction.convolver import Convolver
 from lensblend.subtraction.design import build_design
 from lensblend.subtraction.fit import fit_kernel
-from lensblend.subtraction.kernel import Convolver
 
 SOURCE_MASK = 3.0  # the least radius, in FWHM, within which the source is kept out of kernel fits
 _BRIGHT = 20  # times one frame's noise

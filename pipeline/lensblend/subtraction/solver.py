@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from lensblend.data.arrays import Array, Position
+from lensblend.subtraction.cells import weighted_products
 from lensblend.subtraction.design import Design
 from lensblend.subtraction.kernel import POWERS, Kernel, polynomial, spatial_terms, term_count
 
@@ -55,6 +56,23 @@ def _unknowns(orders: tuple[int, ...], kernel_terms: int) -> tuple[Array, Array,
     return function, term, threshold
 
 
+@lru_cache(maxsize=8)
+def _places(orders: tuple[int, ...], kernel_terms: int) -> tuple[Array, Array]:
+    """How the normal matrix is put together from the cells' matrices, each summed with a weight that is a monomial.
+
+    Returns:
+        The powers of x and y in each product of two spatial terms, (monomial, 2), the constant first. And for each
+        pair of unknowns, its flat index in the (monomial, function, function) sums, whose lower triangles are filled.
+    """
+    function, term, _ = _unknowns(orders, kernel_terms)
+    powers, size = np.array(POWERS)[: term.max() + 1], len(orders) + 1
+    products, which = np.unique((powers[:, None] + powers).reshape(-1, 2), axis=0, return_inverse=True)
+    monomial = which.reshape(len(powers), -1)[term[:, None], term]
+    return products, (monomial * size + np.maximum.outer(function, function)) * size + np.minimum.outer(
+        function, function
+    )
+
+
 class Solver:
     """The unknowns are pairs of a basis function and a spatial term, listed from the most to the least needed.
 
@@ -67,9 +85,14 @@ class Solver:
         self._sky = len(design.functions)
         self._kernel_terms = term_count(degree)
         count = max(self._kernel_terms, term_count(_BACKGROUND_DEGREE))
-        self._function, self._term, self._threshold = _unknowns(tuple(design.orders.tolist()), self._kernel_terms)
+        orders = tuple(design.orders.tolist())
+        self._function, self._term, self._threshold = _unknowns(orders, self._kernel_terms)
+        products, self._places = _places(orders, self._kernel_terms)
         self._spatial = spatial_terms(design.centres[:, 0], design.centres[:, 1], design.shape, count)
+        u, v = (np.vander(self._spatial[:, axis], products.max() + 1, increasing=True).T for axis in (1, 2))
+        self._monomials = (u[products[:, 0]] * v[products[:, 1]]).astype(np.float32)
         self._grams = np.zeros((len(design.columns), self._sky + 1, self._sky + 1), np.float32)
+        self._sums = np.zeros(0)  # of the cells' matrices, with each monomial as their weight
         self._gram_weights = np.zeros(design.usable.shape, np.float32)
 
     def step(
@@ -77,28 +100,28 @@ class Solver:
     ) -> KernelSolution:
         """The solution for these weights, given the residual of the previous one and its χ² for each pixel."""
         columns = self._design.columns
-        normal = self._normal_matrix(weights)
+        # Steps act on the residual, so a cell's matrix need only be near: most are computed once for each frame.
+        stale = (np.abs(weights - self._gram_weights) > 0.5 * self._gram_weights).sum((1, 2)) > 3
+        if previous is None or stale.any():
+            triangle = linalg.cholesky(self._normal_matrix(weights, stale), lower=True, check_finite=False)
+        else:
+            triangle = previous.triangle
         weighted = (weights * residual).reshape(len(columns), -1, 1).astype(np.float32, copy=False)
         target = ((columns @ weighted)[..., 0].T @ self._spatial)[self._function, self._term]
-        if previous is not None:
-            target += normal @ previous.coefficients
-        triangle = linalg.cholesky(normal, lower=True, check_finite=False)
         evidence = linalg.solve_triangular(triangle, target, lower=True, check_finite=False)
+        if previous is not None:
+            evidence += previous.coefficients @ triangle
         kept = np.maximum(0, 1 - self._threshold * max(chi2, 1) / (evidence**2 + 1e-30))
         coefficients = linalg.solve_triangular(triangle.T, kept * evidence, check_finite=False)
         return KernelSolution(coefficients, triangle, kept)
 
-    def _normal_matrix(self, weights: Array) -> Array:
-        # Steps act on the residual, so a cell's matrix need only be near: most are computed once for each frame.
-        changed = (np.abs(weights - self._gram_weights) > 0.5 * self._gram_weights).sum((1, 2)) > 3
-        for cell in np.flatnonzero(changed):
-            scaled = self._design.columns[cell] * np.sqrt(weights[cell].ravel(), dtype=np.float32)
-            self._grams[cell] = scaled @ scaled.T
-        self._gram_weights[changed] = weights[changed]
-        cells, count = self._spatial.shape
-        pairs = (self._spatial[:, :, None] * self._spatial[:, None, :]).reshape(cells, -1).astype(np.float32)
-        blocks = (pairs.T @ self._grams.reshape(cells, -1)).reshape(count, count, *self._grams.shape[1:])
-        normal = blocks[self._term[:, None], self._term, self._function[:, None], self._function].astype(float)
+    def _normal_matrix(self, weights: Array, stale: Array) -> Array:
+        """With these weights in the cells that are `stale`, and the earlier ones in the rest."""
+        self._gram_weights[stale] = weights[stale]
+        for cell in np.flatnonzero(stale):
+            weighted_products(self._design.columns[cell], self._gram_weights[cell].ravel(), self._grams[cell])
+        self._sums = self._monomials @ self._grams.reshape(len(self._grams), -1)
+        normal = self._sums.take(self._places).astype(float)
         # The ridge covers float32 rounding, and terms that the cells leave undetermined.
         normal[np.diag_indices_from(normal)] *= 1 + 3e-5
         normal[np.diag_indices_from(normal)] += 1e-20
@@ -118,14 +141,15 @@ class Solver:
 
     def kernel(self, solution: KernelSolution) -> Kernel:
         table = self._table(solution)
-        terms = np.tensordot(table[: self._kernel_terms, :-1], self._design.functions, 1)
-        return Kernel(terms.astype(np.float32), table[:, -1], self._design.shape)
+        terms = np.tensordot(table[: self._kernel_terms, :-1].astype(np.float32), self._design.functions, 1)
+        return Kernel(terms, table[:, -1], self._design.shape)
 
     def flux_error(self, solution: KernelSolution, position: Position) -> float:
         """The fractional error that the kernel's own noise gives to the flux of a typical star at that position."""
         terms = spatial_terms(*position, self._design.shape, self._spatial.shape[1])
         local = terms @ self._table(solution)
-        gram = self._grams.sum(0).astype(float)
+        gram = np.tril(self._sums[0].reshape(self._grams.shape[1:])).astype(float)
+        gram += np.tril(gram, -1).T
         gram -= np.outer(gram[-1], gram[-1]) / gram[-1, -1]  # about the local sky
         response = gram @ local / (local @ gram @ local)
         gradient = response[self._function] * terms[self._term]
