@@ -1,11 +1,10 @@
 """The command line. Whatever is slow to import is imported by the command that needs it."""
 
-import gc
 import logging
 import os
 import sys
 
-from lensblend.engine.threads import GC_THRESHOLD, ONE_THREAD
+from lensblend.engine.threads import ONE_THREAD, tune_memory
 from lensblend.errors import InputError, LensblendError
 
 log = logging.getLogger(__name__)
@@ -13,7 +12,7 @@ log = logging.getLogger(__name__)
 
 def main() -> None:
     os.environ.update(ONE_THREAD)  # before numpy is imported, so that it starts no threads
-    gc.set_threshold(GC_THRESHOLD)
+    tune_memory()
     from lensblend.cli.commands import app
     from lensblend.cli.terminal import Terminal
 

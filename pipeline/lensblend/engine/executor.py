@@ -5,10 +5,11 @@ from __future__ import annotations
 import traceback
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any, Generic, Self, TypeVar
 
@@ -16,6 +17,9 @@ from lensblend.errors import LensblendError
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+_LARGEST_BATCH = 12
+_FEWEST_ROUNDS = 12  # so that no worker is left long alone with the last batch
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,10 @@ def attempt(work: Callable[[Job], Result], job: Job) -> Done[Result] | Failed:
         return Failed.of(error)
 
 
+def _attempt_each(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Done[Result] | Failed]:
+    return [attempt(work, job) for job in jobs]
+
+
 @contextmanager
 def warnings_to(sink: Callable[[str], object]) -> Iterator[None]:
     """Keep the libraries' warnings off the terminal, where users could do nothing about them."""
@@ -76,9 +84,6 @@ class Executor:
         """Block until one of them is done, and return those that are."""
         return wait(futures, return_when=FIRST_COMPLETED).done
 
-    def warm_up(self, module: str) -> None:
-        """Have idle workers import what their next jobs need, while this process does work that cannot be shared."""
-
     def close(self) -> None:
         """Stop at once, abandoning the jobs in flight."""
 
@@ -105,6 +110,25 @@ class Executor:
                 return
             for future in self.wait(flying):
                 yield flying.pop(future), future.result()
+
+    def in_batches(
+        self, work: Callable[[Job], Result], jobs: Sequence[Job]
+    ) -> Iterator[tuple[int, Done[Result] | Failed]]:
+        """`as_done` for jobs that may be many and small: several then share each journey to a worker."""
+        size = min(len(jobs) // (_FEWEST_ROUNDS * self.capacity), _LARGEST_BATCH)
+        if size < 2 or self.capacity == 1:
+            yield from self.as_done(work, jobs)
+            return
+        batches, lost = [jobs[start : start + size] for start in range(0, len(jobs), size)], list[int]()
+        for number, outcome in self.as_done(partial(_attempt_each, work), batches):
+            indices = range(number * size, number * size + len(batches[number]))
+            if isinstance(outcome, Done):
+                yield from zip(indices, outcome.value, strict=True)
+            else:
+                lost += indices
+        # Where a worker died, only jobs that go alone can show which of them is to blame.
+        for place, alone in self.as_done(work, [jobs[index] for index in lost]):
+            yield lost[place], alone
 
     def __enter__(self) -> Self:
         return self

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from importlib import import_module
 from queue import SimpleQueue
 from typing import Any
 
@@ -39,10 +38,6 @@ class Pool(Executor):
     def submit(self, work: Callable[[Job], Result], job: Job) -> Future[Done[Result] | Failed]:
         return self._threads.submit(self._do, pack(work, job))
 
-    def warm_up(self, module: str) -> None:
-        for _ in self._workers:
-            self.submit(_import, module)
-
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
         for worker in self._workers:
@@ -55,7 +50,3 @@ class Pool(Executor):
             return worker.do(task)
         finally:
             self._idle.put(worker)
-
-
-def _import(module: str) -> None:
-    import_module(module)

@@ -1,16 +1,34 @@
-"""One thread for each process: sums then add up in one order, and results do not depend on the number of workers."""
+"""How our processes use the machine: their threads, their memory and their number."""
 
+import ctypes
+import gc
 import os
 from contextlib import suppress
 from math import ceil
 from pathlib import Path
 
+# Sums then add up in one order, and results do not depend on the number of workers.
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
-GC_THRESHOLD = 20_000  # at Python's 700, the collector walks the libraries' many objects far too often
 MOST_DEFAULT_JOBS = 16  # a login node's hundreds of cores are not ours to take unasked
 CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+
+_GC_THRESHOLD = 20_000  # at Python's 700, the collector walks the libraries' many objects far too often
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # glibc's numbers for them
+_MOST_KEPT, _LARGEST_REUSED = 64 << 20, 32 << 20  # bytes
+
+
+def tune_memory() -> None:
+    """Set this process up for many short-lived arrays. It is for processes of our own, and never a caller's.
+
+    glibc would hand each frame's freed arrays back to the system, which then clears every page for the next frame.
+    """
+    gc.set_threshold(_GC_THRESHOLD)
+    with suppress(OSError, AttributeError, TypeError):  # other C libraries have no such call
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
 
 
 def default_jobs() -> int:

@@ -6,7 +6,6 @@ user's script again in each worker. A process with pipes of its own has none of 
 
 from __future__ import annotations
 
-import gc
 import logging
 import os
 import pickle
@@ -21,7 +20,7 @@ from queue import SimpleQueue
 from typing import IO, Any
 
 from lensblend.engine.executor import Done, Failed, attempt, warnings_to
-from lensblend.engine.threads import GC_THRESHOLD, ONE_THREAD
+from lensblend.engine.threads import ONE_THREAD, tune_memory
 from lensblend.errors import StageError
 
 log = logging.getLogger(__name__)
@@ -115,7 +114,7 @@ def serve() -> None:
     os.dup2(2, 1)  # what a library prints must not get into the replies
     tasks: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(tasks,), daemon=True).start()
-    gc.set_threshold(GC_THRESHOLD)
+    tune_memory()
     for module in sys.argv[1:]:
         with suppress(Exception):  # the parent imports it too, and reports the fault
             import_module(module)
