@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from lensblend.calibration import bad_pixels
 from lensblend.data.frame import Defect
 
 
@@ -82,3 +83,14 @@ def test_a_bleed_trail_is_masked_to_its_ends(camera):
 def test_zeros_under_a_faint_sky_are_data(camera):
     counts = camera.rng.poisson((camera.light() - camera.sky) / 30 + 0.2).astype(np.int16)
     assert np.count_nonzero(camera.reduce(counts, GAIN=1, RDNOISE=0.3)[1].mask) < 0.001 * counts.size
+
+
+@pytest.mark.parametrize("fwhm", [2.2, 4])
+def test_the_quick_pass_loses_no_spike_that_testing_every_pixel_finds(camera, monkeypatch, fwhm):
+    rng = np.random.default_rng(1)
+    hits = np.where(rng.random((128, 128)) < 0.01, 10 ** rng.uniform(1.5, 4, (128, 128)), 0)
+    pixels = camera.counts(camera.light(fwhm=fwhm) + hits)
+    quick = camera.reduce(pixels)[1].mask
+    monkeypatch.setattr(bad_pixels, "_may_be_spikes", lambda pixels, *_: np.ones(len(pixels), bool))
+    assert np.count_nonzero(quick) > 50
+    np.testing.assert_array_equal(quick, camera.reduce(pixels)[1].mask)

@@ -10,6 +10,7 @@ on undersampled frames, by design, next to nothing. `hot_pixels` serves those.
 from __future__ import annotations
 
 import numpy as np
+from numba import njit
 
 from lensblend.data.arrays import FWHM_PER_SIGMA, Array
 from lensblend.data.frame import LEAST_FLOOR, NoiseModel
@@ -134,6 +135,29 @@ def _background(pixels: Array, at: Array, width: int) -> Array:
     return np.asarray(np.fmin.reduce([pixels[at + _RING * (dy * width + dx)] for dy, dx in _NEIGHBOURS]))
 
 
+@njit(cache=True)
+def _may_be_spikes(pixels: Array, width: int, margin: int, least: np.float32, sharpness: float) -> Array:
+    """True where a pixel is `least` above both `_predictions`, beyond what a star's core could add to the cubic's."""
+    found, count = np.zeros(len(pixels), np.bool_), len(pixels) - 2 * margin
+    middle, marks = pixels[margin:], found[margin:]
+    for step in (1, width):
+        before, after = pixels[margin - step :], pixels[margin + step :]
+        for i in range(count):
+            marks[i] |= middle[i] - np.float32(0.5) * (before[i] + after[i]) > least
+    for at in np.flatnonzero(found):
+        background, excess = np.inf, -np.inf  # comparisons with NaN leave these as they are
+        for dy in (-width, 0, width):
+            for dx in (-1, 0, 1):
+                if (dy or dx) and pixels[at + _RING * (dy + dx)] < background:
+                    background = pixels[at + _RING * (dy + dx)]
+        for step in (1, width):
+            cubic = (4 * (pixels[at - step] + pixels[at + step]) - pixels[at - 2 * step] - pixels[at + 2 * step]) / 6
+            if pixels[at] - cubic > excess:
+                excess = pixels[at] - cubic
+        found[at] = excess > least + sharpness * max(pixels[at] - background, 0)
+    return found
+
+
 class _PixelTests:
     """Tests on chosen pixels of a padded image, by flat index. Masked pixels are NaN, and fail every test."""
 
@@ -142,14 +166,9 @@ class _PixelTests:
         self.pad, self.noise, self.sharpness = pad, noise, sharpness
 
     def suspects(self, least: float) -> Array:
-        """One quick pass, for the pixels that stand this far above the mean of two opposite neighbours."""
-        pixels, width = self.pixels, self.width
-        first, last = self.pad * width, pixels.size - self.pad * width
-        across = pixels[first - 1 : last - 1] + pixels[first + 1 : last + 1]
-        np.fmin(across, pixels[first - width : last - width] + pixels[first + width : last + width], out=across)
-        across *= 0.5
-        across += least
-        found = np.flatnonzero(pixels[first:last] > across) + first
+        """One quick pass, for the few pixels that may pass `is_spike`, where noise allows at `least` this much."""
+        first = self.pad * self.width
+        found = np.flatnonzero(_may_be_spikes(self.pixels, self.width, first, np.float32(least), self.sharpness))
         return found[self.is_inside(found)]
 
     def is_inside(self, at: Array) -> Array:

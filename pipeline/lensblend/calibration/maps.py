@@ -8,7 +8,7 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 
-_SAMPLE_SIZE = 20_000
+_SAMPLE_SIZE = 16_000
 
 
 def sample(image: Array) -> Array:

@@ -92,7 +92,7 @@ def measure_scatter(image: Array, masked: Array, fwhm: float, response: Response
     whole = Box.of(image.shape)
     part = Box.around(whole.centre, _PATCH_RADIUS).overlap(whole).within(whole)
     patch = np.where(masked[part], np.float32(np.nan), image[part])
-    step = 2 if patch.size > 300**2 else 1
+    step = 2 if patch.size > 200**2 else 1
     level, fine, coarse = (
         _filtered(patch, np.array(kernel, np.float32) / norm, step)
         for kernel, norm in (([1, 4, 6, 4, 1], 16), ([1, -4, 6, -4, 1], 70**0.5), ([0, 1, -2, 1, 0], 6**0.5))

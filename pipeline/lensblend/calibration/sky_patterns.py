@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from lensblend.calibration.maps import sample
-from lensblend.data.arrays import Array, robust_sigma
+from lensblend.data.arrays import Array, robust_sigma, row_medians
 
 _MOST_LINES = 256  # along a step
 _EDGE = 12  # pixels, in which a frame's border may do as it likes
@@ -63,7 +63,7 @@ def find_step(image: Array, masked: Array, sky_sigma: float) -> SkyStep | None:
             continue
         jumps = np.diff(pixels[::stride], axis=1)
         # Stars' flanks are left out by their own steepness, and a median of whole counts would be too coarse.
-        centre = np.median(jumps, axis=0)
+        centre = row_medians(np.ascontiguousarray(jumps.T))
         weights = (np.abs(jumps - centre) < 4 * sky_sigma) & ~(bad[::stride, 1:] | bad[::stride, :-1])
         profile = (jumps * weights).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
         profile[weights.mean(axis=0) < 0.3] = 0

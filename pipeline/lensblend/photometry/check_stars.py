@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensblend.data.arrays import Array
+from lensblend.data.arrays import Array, median, row_medians
 from lensblend.data.frame import LEAST_FLOOR
 from lensblend.photometry.psf import resized, stars_at
 from lensblend.photometry.psf_mismatch import mismatch_of
@@ -86,7 +86,7 @@ def measure_check_stars(
         [mismatch_of(difference[i] - flux[i] * images[i], variance[i], stars.flux[i] * images[i]) for i in alike]
     )
     known = mismatches[np.isfinite(mismatches)]
-    return CheckFluxes(flux, error, float(np.median(known)) if len(known) else np.nan)
+    return CheckFluxes(flux, error, median(known))
 
 
 def check_star_fluxes(difference: Array, variance: Array, stars: Array) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ def check_star_fluxes(difference: Array, variance: Array, stars: Array) -> tuple
     seen, pixels = np.isfinite(difference + variance), (1, 2)
     weights = np.where(seen, 1 / variance, 0)
     # The sky under each star is fitted too, with a prior of zero.
-    prior = 1 / (_SKY_ERROR**2 * np.median(variance[:, ::3, ::3], axis=pixels, keepdims=True))
+    prior = 1 / (_SKY_ERROR**2 * row_medians(variance[:, ::3, ::3].reshape(len(stars), 1, 1, -1)))
     level = (weights * stars).sum(pixels, keepdims=True) / (weights.sum(pixels, keepdims=True) + prior)
     response = weights * (stars - level)
     whole = (seen * stars**2).sum(pixels) > 0.98 * (stars**2).sum(pixels)

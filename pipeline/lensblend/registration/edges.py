@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lensblend.data.arrays import Array, median, robust_sigma
+from lensblend.data.arrays import Array, median, robust_sigma, row_medians
 from lensblend.data.box import Box
 from lensblend.data.frame import Defect, Frame
 
@@ -38,7 +38,7 @@ def trim_edges(frame: Frame, section: Box, shape: tuple[int, int]) -> Frame:
 def _odd_lines(image: Array) -> int:
     """How many of the first rows lie far from the level of those further in."""
     lines = image[: 2 * _DEPTH, :: 1 + image.shape[1] // _SAMPLES]
-    levels, inner = np.median(lines, axis=1), lines[_DEPTH:]
+    levels, inner = row_medians(lines), lines[_DEPTH:]
     # The scatter among pixels includes the crowd of stars, which a line's median cannot stray beyond by chance.
     odd = np.abs(levels[:_DEPTH] - median(levels[_DEPTH:])) > 1.5 * robust_sigma(inner)
     return int(np.argmin(odd))  # none if all are odd: that is a slope of the sky, and no edge

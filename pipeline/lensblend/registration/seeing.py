@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from lensblend.data.arrays import FWHM_PER_SIGMA, Array, weighted_median
+from lensblend.registration.moments import windowed_moments
 
 _ITERATIONS = 12
 _WINDOW_SHARE = 0.6  # of the stars' covariance: a window narrower than a star sees its core and not its neighbours
@@ -49,9 +51,10 @@ def measure_seeing(image: Array, x: Array, y: Array, *, votes: Array) -> Seeing:
     covariance = 2.0 * np.eye(2)
     for _ in range(_ITERATIONS):
         window = _clipped(_WINDOW_SHARE * covariance, _LEAST_WINDOW, _WIDEST)
-        shifts, moments = _windowed_moments(image, centres, window)
+        inverse, radius = np.linalg.inv(window), math.ceil(3.5 * math.sqrt(window.diagonal().max()))
+        shifts, moments = windowed_moments(image, centres, inverse, radius)
         # The product of two Gaussians has the sum of their inverse covariances.
-        precision = np.linalg.inv(_clipped(weighted_median(moments, votes), 0.02, _WIDEST)) - np.linalg.inv(window)
+        precision = np.linalg.inv(_clipped(weighted_median(moments, votes), 0.02, _WIDEST)) - inverse
         previous, covariance = covariance, np.linalg.inv(_clipped(precision, 1 / _WIDEST, 50.0))
         covariance = _clipped(covariance, 0.02, 4 * np.trace(previous))
         centres += np.clip(2 * shifts, -1, 1)
@@ -64,19 +67,3 @@ def measure_seeing(image: Array, x: Array, y: Array, *, votes: Array) -> Seeing:
 def _clipped(matrix: Array, least: float, most: float) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.clip(values, least, most)) @ vectors.T
-
-
-def _windowed_moments(image: Array, centres: Array, window: Array) -> tuple[Array, Array]:
-    """Each star's mean offset from its centre, and its covariance about that, under a Gaussian window."""
-    radius = int(np.ceil(3.5 * np.sqrt(window.diagonal().max())))
-    steps = np.arange(-radius, radius + 1)
-    nearest = np.rint(centres).astype(int)
-    columns, rows = nearest[:, 0, None, None] + steps, nearest[:, 1, None, None] + steps[:, None]
-    stamps = image[rows.clip(0, image.shape[0] - 1), columns.clip(0, image.shape[1] - 1)]
-    dx, dy = columns - centres[:, 0, None, None], rows - centres[:, 1, None, None]
-    (a, b), (_, c) = np.linalg.inv(window)
-    light = stamps * np.exp(-0.5 * (a * dx**2 + c * dy**2) - b * dx * dy)
-    light /= np.maximum(light.sum(axis=(1, 2), keepdims=True), 1e-30)
-    mx, my, xx, xy, yy = ((light * term).sum(axis=(1, 2)) for term in (dx, dy, dx**2, dx * dy, dy**2))
-    moments = np.array([[xx - mx**2, xy - mx * my], [xy - mx * my, yy - my**2]])
-    return np.column_stack([mx, my]), moments.transpose(2, 0, 1)

@@ -1,6 +1,6 @@
 """The brightest stars of a frame, its seeing and its sky.
 
-sep gives the background, the centroids and the fluxes. Detection is by peaks, because in the bulge all pixels above
+sep gives the background and the fluxes. Detection is by peaks, because in the bulge all pixels above
 any useful threshold are connected, and `sep.extract` then overflows or spends seconds deblending.
 """
 
@@ -13,8 +13,9 @@ import numpy as np
 import sep
 from scipy import ndimage
 
-from lensblend.data.arrays import Array, median, robust_sigma
+from lensblend.data.arrays import Array, median, robust_sigma, row_medians
 from lensblend.data.frame import Defect
+from lensblend.registration.moments import windowed_centroids
 from lensblend.registration.seeing import Seeing, measure_seeing
 
 _MOST_STARS = 2000
@@ -77,6 +78,7 @@ def find_stars(image: Array, mask: Array) -> Stars:
     bad = (mask != 0) | ~finite
     if min(light.shape) <= 4 * _MARGIN or bad[1:-1, 1:-1].all():
         return Stars.none()
+    light[~finite] = 0
     level = _subtract_background(light, bad)
     light[~finite | (mask & np.uint8(Defect.NO_DATA) != 0)] = 0
     smooth = _smoothed(light)
@@ -103,10 +105,11 @@ def find_stars(image: Array, mask: Array) -> Stars:
 
 
 def _subtract_background(light: Array, bad: Array) -> float:
-    """Take the smooth background out in place, and return its typical level."""
-    light[~np.isfinite(light)] = 0
-    background = sep.Background(light, mask=bad, bw=64, bh=64)
-    background.subfrom(light)
+    """Take the smooth background out in place, and return its typical level. A quarter of the pixels show it."""
+    background = sep.Background(light[::2, ::2].copy(), mask=bad[::2, ::2].copy(), bw=32, bh=32)
+    level = background.back().repeat(2, axis=1)[:, : light.shape[1]]
+    light[::2] -= level
+    light[1::2] -= level[: len(light) // 2]
     return float(background.globalback)
 
 
@@ -167,7 +170,7 @@ def _star_like(light: Array, x: Array, y: Array, *, most: int) -> tuple[Array, A
 def _seeing_stars(light: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """The x and y of the brightest peaks, without those on a brighter star's diffraction rings or spikes."""
     x, y = x[: 2 * _SEEING_STARS], y[: 2 * _SEEING_STARS]
-    height = np.median(_squares(light, x, y, np.arange(-1, 2)), axis=(1, 2))
+    height = _medians(light, x, y, 1)
     outshone = (np.hypot(x - x[:, None], y - y[:, None]) < _RINGS) & (height > 10 * np.abs(height)[:, None])
     own = np.flatnonzero(~outshone.any(axis=1))[:_SEEING_STARS]
     return x[own], y[own]
@@ -175,7 +178,7 @@ def _seeing_stars(light: Array, x: Array, y: Array) -> tuple[Array, Array]:
 
 def _votes(light: Array, x: Array, y: Array, sigma: float) -> Array:
     """Each peak's say in the seeing, by the medians of the 3×3 and 5×5 pixels about it, which no cosmic ray fills."""
-    core, wings = (np.median(_squares(light, x, y, np.arange(-r, r + 1)), axis=(1, 2)) / (sigma or 1) for r in (1, 2))
+    core, wings = (_medians(light, x, y, r) / (sigma or 1) for r in (1, 2))
     return core.clip(0.1, _FULL_VOTE) * wings.clip(0.5, _FULL_VOTE)
 
 
@@ -192,8 +195,7 @@ def _broad_peaks(light: Array, bad: Array, seeing: Seeing, sigma: float) -> tupl
     smooth = ndimage.gaussian_filter(light, width, truncate=3)
     noise = sigma / (2 * np.sqrt(np.pi) * width)
     x, y = _peaks(smooth, _THRESHOLD * noise)
-    reach = np.arange(-round(seeing.minor), round(seeing.minor) + 1)
-    filled = np.median(_squares(light, x, y, reach), axis=(1, 2)) > 0.5 * smooth[y, x]  # unlike a cosmic ray's
+    filled = _medians(light, x, y, round(seeing.minor)) > 0.5 * smooth[y, x]  # unlike a cosmic ray's
     sound = filled & _stands_out(smooth, x, y, sky=0, noise=noise) & ~_touched(bad, x, y, radius=2)
     order = np.argsort(-smooth[y, x][sound], kind="stable")
     return x[sound][order], y[sound][order]
@@ -203,6 +205,12 @@ def _squares(image: Array, x: Array, y: Array, steps: Array) -> Array:
     """The pixels about each whole-pixel position: (position, row, column). The edge stands for all beyond it."""
     rows, columns = y[:, None, None] + steps[:, None], x[:, None, None] + steps
     return image[rows.clip(0, image.shape[0] - 1), columns.clip(0, image.shape[1] - 1)]
+
+
+def _medians(image: Array, x: Array, y: Array, radius: int) -> Array:
+    """Of the square of pixels about each whole-pixel position."""
+    steps = np.arange(-radius, radius + 1)
+    return row_medians(_squares(image, x, y, steps).reshape(len(x), len(steps) ** 2))
 
 
 def _stands_out(smooth: Array, x: Array, y: Array, *, sky: float, noise: float) -> Array:
@@ -233,7 +241,7 @@ def _measure(light: Array, bad: Array, x0: Array, y0: Array, seeing: Seeing) -> 
     if not len(x0):
         return np.empty(0), np.empty(0), np.empty(0)
     window = max(0.8 * seeing.sigma, 0.8)
-    x, y, _ = sep.winpos(light, x0.astype(float), y0.astype(float), window, subpix=1)
+    x, y = windowed_centroids(light, x0.astype(float), y0.astype(float), window)
     steady = np.hypot(x - x0, y - y0) < max(1.0, seeing.major)  # others slid towards a brighter neighbour
     x, y = x[steady], y[steady]
     columns, rows = np.rint(x).astype(int), np.rint(y).astype(int)
@@ -249,5 +257,5 @@ def _first_in_place(x: Array, y: Array) -> Array:
     first = np.ones(len(x), bool)
     for shift_x, shift_y in ((0, 0), (0, 0.5), (0.5, 0), (0.5, 0.5)):  # so that no close pair straddles every grid
         _, index = np.unique(np.floor(x + shift_x) + 1j * np.floor(y + shift_y), return_index=True)
-        first &= np.isin(np.arange(len(x)), index)
+        first &= np.bincount(index, minlength=len(x)) > 0
     return first
