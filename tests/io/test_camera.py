@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from scipy import special
+from scipy.stats import theilslopes
 
+from lensblend.calibration.camera import theil_sen_slope
 from lensblend.calibration.detector import prepare_frame, prepare_frames
 from lensblend.data.frame import Defect
 
@@ -182,3 +184,10 @@ def test_frames_are_pooled_though_their_gain_cards_and_sizes_differ_a_little(cam
     record = camera.ingest()
     assert [frame.gain.value for frame in record.frames] == [2, 2.01, 2.02, 2.03]
     assert sum(note.startswith("Measured on 4 frames") for note in record.notes) == 1
+
+
+@pytest.mark.parametrize("count", [5, 12, 128])
+def test_the_slope_across_skies_is_scipys_theil_sen(count):
+    x, noise = np.random.default_rng(count).normal(size=(2, count))
+    plain = theilslopes(2 * x + noise, x)
+    assert theil_sen_slope(x, 2 * x + noise) == pytest.approx((plain.low_slope, plain.slope, plain.high_slope))

@@ -14,6 +14,7 @@ import numpy as np
 from lensblend.calibration.linearity import StarPeaks, is_linear_above, linearity_limit
 from lensblend.calibration.noise import ASSUMED, DATA, SETTINGS, Scatter, settle_noise
 from lensblend.calibration.sky_patterns import SkyPatterns, SkyStep, common_step, is_common
+from lensblend.data.arrays import Array, median
 from lensblend.data.reading import Reading
 
 _FEWEST_FOR_GAIN, _FEWEST_SKIES = 3, 5  # frames
@@ -153,7 +154,17 @@ def _slope_across_skies(scatters: Sequence[Scatter]) -> float | None:
     skies, variances = np.array([(scatter.sky, scatter.variance) for scatter in usable]).reshape(-1, 2).T
     if len(usable) < _FEWEST_SKIES or variances.max() < 1.3 * variances.min() or not np.ptp(skies):
         return None
-    from scipy.stats import theilslopes  # slow to import, and workers do not need it
+    low, slope, high = theil_sen_slope(skies, variances)
+    return slope if high - low < 2 * _SKY_PRECISION * slope else None
 
-    fit = theilslopes(variances, skies)
-    return float(fit.slope) if fit.high_slope - fit.low_slope < 2 * _SKY_PRECISION * fit.slope else None
+
+def theil_sen_slope(x: Array, y: Array) -> tuple[float, float, float]:
+    """The median slope between pairs of points, between its 95% limits (Sen 1968).
+
+    `scipy.stats` has this, but to import it would add half a second and 30 MB to every run.
+    """
+    rising = x[:, None] > x
+    slopes, count = np.sort((y[:, None] - y)[rising] / (x[:, None] - x)[rising]), len(x)
+    spread = 1.96 * math.sqrt(count * (count - 1) * (2 * count + 5) / 18)  # of Kendall's statistic
+    low, high = max(round((len(slopes) - spread) / 2) - 1, 0), min(round((len(slopes) + spread) / 2), len(slopes) - 1)
+    return float(slopes[low]), median(slopes), float(slopes[high])

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from lensblend.engine.records import StageRecord
 from lensblend.engine.storage import Store, write_text
@@ -31,8 +32,8 @@ class Workspace:
         return Store(self.root / WORK / stage)
 
     def record(self, stage: str, kind: type[R]) -> R:
-        """What that stage found when it last ran."""
-        return kind.model_validate_json(self._record_path(stage).read_text(encoding="utf-8"))
+        """What that stage found when it last ran. Other readers get the same object, so it must not be changed."""
+        return cast(R, _parse(kind, self._record_path(stage).read_bytes()))
 
     def record_if_any(self, stage: str, kind: type[R]) -> R | None:
         """None also where the record is damaged, so that running the stage again mends it."""
@@ -49,3 +50,9 @@ class Workspace:
 
     def _record_path(self, stage: str) -> Path:
         return self.store(stage).folder / RECORD
+
+
+@lru_cache(maxsize=20)
+def _parse(kind: type[StageRecord], text: bytes) -> StageRecord:
+    """Every later stage reads a record again, and that of a thousand frames takes a tenth of a second to parse."""
+    return kind.model_validate_json(text)
