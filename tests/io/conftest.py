@@ -97,3 +97,14 @@ def facts():
         return read_facts(Header(cards_from_text("\n".join(cards) + "\nEND\n"), named))
 
     return read
+
+
+@pytest.fixture(scope="module")
+def saved_table(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "curve"
+
+    def save(content):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save

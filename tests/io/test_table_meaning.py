@@ -1,59 +1,14 @@
 """Which columns, rows and dates are taken from a table, in each publisher's layout and each standard format."""
 
-import bz2
-import gzip
-import io
 import re
-from contextlib import suppress
 
 import numpy as np
 import pytest
-from astropy.table import MaskedColumn, Table
-from astropy.time import Time
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
+from curve_tables import MAGNITUDES, NEAR, TIMES, ZTF, A, assert_is, table
 from lensblend.errors import InputError
-from lensblend.io import limits, text
 from lensblend.io.tables.magnification import read_table
 from lensblend.io.tables.observations import read_photometry
-
-NEAR = (2457895.0, 2457905.0)
-TIMES = 2457880.125 + 1.375 * np.arange(30)
-A = np.round(1 + 9 / (1 + (TIMES - 2457900) ** 2), 4)
-MAGNITUDES, FLUXES = np.round(19 - 2.5 * np.log10(A), 4), np.round(900 * A - 950, 1)
-FIELDS = {"t": TIMES, "short": TIMES - 2450000, "mjd": TIMES - 2400000.5, "m": MAGNITUDES, "f": FLUXES, "down": -FLUXES}
-FIELDS |= {"a": A, "iso": Time(TIMES, format="jd").isot, "n": np.arange(30), "other": 800 + np.arange(30) ** 2 % 17}
-FIELDS["short_mjd"] = TIMES - 2450000.5
-
-
-def table(header, row, *extra):
-    """A row for each date, from a template such as "{t} {m} 0.02"."""
-    rows = [row.format(**{name: values[index] for name, values in FIELDS.items()}) for index in range(30)]
-    return "\n".join([header, *rows[:10], *extra, *rows[10:], ""])
-
-
-@pytest.fixture(scope="module")
-def saved(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "curve"
-
-    def save(content):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
-
-
-def assert_is(found, kind):
-    """The event's own 30 points, with errors of 0.02 mag or 20 counts."""
-    curve = found.curve
-    assert found.values == kind
-    np.testing.assert_allclose(curve.times, TIMES, rtol=0, atol=1e-7)
-    if kind == "fluxes":
-        np.testing.assert_allclose([curve.flux, curve.error], [FLUXES, np.full(30, 20)])
-    else:
-        np.testing.assert_allclose(22 - 2.5 * np.log10(curve.flux), MAGNITUDES)
-        np.testing.assert_allclose(1.0857362 * curve.error / curve.flux, 0.02)
 
 
 @pytest.mark.parametrize(
@@ -90,8 +45,8 @@ def assert_is(found, kind):
         ("", "{t} {m} 0.02 5.31 {other}"),  # OGLE's phot.dat
     ],
 )
-def test_magnitudes_are_found_by_whole_names_or_by_their_place(saved, header, row):
-    assert_is(read_photometry(saved(table(header, row)), NEAR), "magnitudes")
+def test_magnitudes_are_found_by_whole_names_or_by_their_place(saved_table, header, row):
+    assert_is(read_photometry(saved_table(table(header, row)), NEAR), "magnitudes")
 
 
 @pytest.mark.parametrize(
@@ -109,8 +64,8 @@ def test_magnitudes_are_found_by_whole_names_or_by_their_place(saved, header, ro
         ("", "{short} {f} 20 6.5 {other} 1.2"),  # KMTNet's DIA
     ],
 )
-def test_fluxes_are_found_by_whole_names_or_by_their_place(saved, header, row):
-    assert_is(read_photometry(saved(table(header, row)), NEAR), "fluxes")
+def test_fluxes_are_found_by_whole_names_or_by_their_place(saved_table, header, row):
+    assert_is(read_photometry(saved_table(table(header, row)), NEAR), "fluxes")
 
 
 @pytest.mark.parametrize(
@@ -133,15 +88,14 @@ def test_fluxes_are_found_by_whole_names_or_by_their_place(saved, header, row):
         ("mjd mag err", "{short} {m} 0.02", "time_offset", {"time_offset": 2450000}),
     ],
 )
-def test_two_readings_are_refused_with_the_setting_that_decides(saved, header, row, advice, choice):
-    path = saved(table(header, row))
+def test_two_readings_are_refused_with_the_setting_that_decides(saved_table, header, row, advice, choice):
+    path = saved_table(table(header, row))
     with pytest.raises(InputError, match=re.escape(advice)):
         read_photometry(path, NEAR)
     assert_is(read_photometry(path, NEAR, **choice), "magnitudes")
 
 
 AAVSO = "JD,Magnitude,Uncertainty,HQuncertainty,Band,Observer Code,Comments,Validation Flag,Cmag,Kmag,HJD,Star Name"
-ZTF = "oid,expid,hjd,mjd,mag,magerr,catflags,filtercode,limitmag,magzp,exptime"
 
 
 @pytest.mark.parametrize(
@@ -175,87 +129,53 @@ ZTF = "oid,expid,hjd,mjd,mag,magerr,catflags,filtercode,limitmag,magzp,exptime"
         ("hjd,mag,err", "{t},{m},0.02", [",18,0.02", "2457890.1,,0.02", "2457890.2,-1,0.02"], "3 with no measurement"),
     ],
 )
-def test_other_bands_and_bad_rows_are_dropped_and_counted(saved, header, row, bad, tally):
-    found = read_photometry(saved(table(header, row, *bad)), NEAR, band="I" if header == AAVSO else "i")
+def test_other_bands_and_bad_rows_are_dropped_and_counted(saved_table, header, row, bad, tally):
+    found = read_photometry(saved_table(table(header, row, *bad)), NEAR, band="I" if header == AAVSO else "i")
     assert_is(found, "magnitudes")
     assert f"30 of {30 + len(bad)} rows kept (dropped: {tally})" in found.description
 
 
 @pytest.mark.parametrize("failed", ["0.000 20 0.0000 0.0000", "0.000 20 99.999 9.999", "-9000 20 nan nan"])
 @pytest.mark.parametrize("header", ["", r"# HJD \Delta_flux flux_err mag mag_err"])
-def test_a_failed_row_does_not_hide_the_sign_of_pysis_fluxes(saved, header, failed):
-    found = read_photometry(saved(table(header, "{short} {down} 20 {m} 0.02", f"7890.1 {failed}")), NEAR)
+def test_a_failed_row_does_not_hide_the_sign_of_pysis_fluxes(saved_table, header, failed):
+    found = read_photometry(saved_table(table(header, "{short} {down} 20 {m} 0.02", f"7890.1 {failed}")), NEAR)
     assert_is(found, "fluxes")
     assert "turned over" in found.description
 
 
-def test_a_flux_too_faint_for_a_magnitude_is_kept(saved):
-    path = saved(table("hjd flux flux_err mag mag_err", "{t} {f} 20 {m} 0.02", "2457890.1 -1000 20 99.99 99.99"))
+def test_a_flux_too_faint_for_a_magnitude_is_kept(saved_table):
+    path = saved_table(table("hjd flux flux_err mag mag_err", "{t} {f} 20 {m} 0.02", "2457890.1 -1000 20 99.99 99.99"))
     assert read_photometry(path, NEAR).curve.flux.min() == -1000
 
 
-def test_zero_is_a_measurement_among_relative_magnitudes(saved):
+def test_zero_is_a_measurement_among_relative_magnitudes(saved_table):
     rows = "".join(
         f"{time} {magnitude:.2f} 0.02\n" for time, magnitude in zip(TIMES, MAGNITUDES - MAGNITUDES[0], strict=True)
     )
-    assert read_photometry(saved("hjd mag err\n" + rows), NEAR).curve.times.size == 30
+    assert read_photometry(saved_table("hjd mag err\n" + rows), NEAR).curve.times.size == 30
 
 
-def test_fluxes_that_dip_get_a_remark_and_can_be_turned_over(saved):
-    path = saved(table("", "{t} {down} 20"))
+def test_fluxes_that_dip_get_a_remark_and_can_be_turned_over(saved_table):
+    path = saved_table(table("", "{t} {down} 20"))
     assert "flux_sign = -1" in read_photometry(path, NEAR).description
     assert_is(read_photometry(path, NEAR, flux_sign=-1), "fluxes")
-    assert "dip" not in read_photometry(saved(table("", "{t} {f} 20")), NEAR).description
+    assert "dip" not in read_photometry(saved_table(table("", "{t} {f} 20")), NEAR).description
 
 
-def test_several_observatories_get_a_warning_and_can_be_parted(saved):
-    path = saved(table("hjd mag err telescope", "{t} {m} 0.02 OGLE", "2457890.1 15 0.02 MOA"))
+def test_several_observatories_get_a_warning_and_can_be_parted(saved_table):
+    path = saved_table(table("hjd mag err telescope", "{t} {m} 0.02 OGLE", "2457890.1 15 0.02 MOA"))
     assert "MOA, OGLE" in read_photometry(path, NEAR).warnings[0]
     assert_is(read_photometry(path, NEAR, where={"Telescope": "OGLE"}), "magnitudes")
 
 
-def test_a_gaia_alert_gets_estimated_errors(saved):
+def test_a_gaia_alert_gets_estimated_errors(saved_table):
     gaps = ["2017-05-20 01:00:00,2457893.54,null", "2017-05-20 02:46:00,2457893.61,untrusted"]
     found = read_photometry(
-        saved(table("Gaia17xyz\n#Date,JD(TCB),averagemag.", "2017-05-01 03:00:00,{t},{m}", *gaps)), NEAR
+        saved_table(table("Gaia17xyz\n#Date,JD(TCB),averagemag.", "2017-05-01 03:00:00,{t},{m}", *gaps)), NEAR
     )
     np.testing.assert_allclose([found.curve.times, 22 - 2.5 * np.log10(found.curve.flux)], [TIMES, MAGNITUDES], 1e-12)
     assert 1.0857 * found.curve.error[0] / found.curve.flux[0] == pytest.approx(0.073, abs=0.001)
     assert "gives no errors" in found.warnings[-1]
-
-
-def written(form):
-    """A table with a blank magnitude, errors in mmag, and an offset that only the date's heading tells."""
-    columns = [
-        MaskedColumn([*TIMES - 2457000, 890.1], "Time", unit=None, description="Heliocentric Julian Date - 2457000"),
-        MaskedColumn([*MAGNITUDES, 1.0], "Imag", unit="mag", mask=[False] * 30 + [True], description="I band"),
-        MaskedColumn([20.0] * 31, "e_Imag", unit="mmag", description="Its error"),
-        MaskedColumn(["OGLE IV"] * 31, "Tel", description="Telescope"),
-    ]
-    if form in ("fits", "ascii.ipac"):  # these keep no description
-        columns[0].name = "HJD_2457000"
-    file = io.StringIO() if form.startswith("ascii") else io.BytesIO()
-    Table(columns).write(file, format=form)
-    return file.getvalue().encode() if form.startswith("ascii") else file.getvalue()
-
-
-FORMS = {"fits": "FITS", "votable": "VOTable", "ascii.ecsv": "ECSV", "ascii.ipac": "IPAC", "ascii.mrt": "machine"}
-WRITTEN = {form: written(form) for form in FORMS}
-
-
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
-@pytest.mark.parametrize("form", FORMS)
-def test_standard_formats_are_read_with_their_units_and_descriptions(saved, form, pack):
-    found = read_photometry(saved(pack(WRITTEN[form])), NEAR)
-    assert_is(found, "magnitudes")
-    assert re.search(f"{FORMS[form]}.*as HJD, with 2457000 added.*`Imag`.*`e_Imag`.*30 of 31", found.description)
-
-
-def test_an_ipac_number_that_strays_under_a_bar_keeps_its_digits(saved):
-    header = '\\TIME_REFERENCE_FRAME = "Heliocentric JD"\n|        JD|      mag|   err|'
-    found = read_photometry(saved(table(header, "{t} {m:9.4f} 0.02")), NEAR)
-    assert_is(found, "magnitudes")
-    assert found.warnings == []
 
 
 @pytest.mark.parametrize(
@@ -270,60 +190,15 @@ def test_an_ipac_number_that_strays_under_a_bar_keeps_its_digits(saved):
         ("hjd A mu", "{t} {a} {a}", 'columns = ["hjd", "A"]'),
     ],
 )
-def test_a_model_that_is_not_in_magnifications_is_refused(saved, header, row, cause):
+def test_a_model_that_is_not_in_magnifications_is_refused(saved_table, header, row, cause):
     with pytest.raises(InputError, match=re.escape(cause)):
-        read_table(saved(table(header, row)), NEAR)
+        read_table(saved_table(table(header, row)), NEAR)
 
 
-def test_a_model_of_the_peak_alone_is_not_taken_for_magnitudes(saved):
+def test_a_model_of_the_peak_alone_is_not_taken_for_magnitudes(saved_table):
     peak = 1 / np.hypot(0.04, (TIMES - 2457900) / 150)  # 7 to 25
-    found = read_table(saved("\n".join(f"{time} {value}" for time, value in zip(TIMES, peak, strict=True))), NEAR)
+    found = read_table(saved_table("\n".join(f"{time} {value}" for time, value in zip(TIMES, peak, strict=True))), NEAR)
     assert found.values.tolist() == peak.tolist()
     assert "magnifications from column 2" in found.description
-    assert read_table(saved(table("A,hjd", "{a},{t}")), NEAR).values.tolist() == A.tolist()
-    assert read_table(saved(table("", "{n} {t} {a}")), NEAR, columns=[2, 3]).values.tolist() == A.tolist()
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        pytest.param(bz2.compress(b"1 2\n" * 1_300_000), id="bytes"),
-        pytest.param(gzip.compress(b"1\n" * (limits.MAX_ROWS + 1)), id="rows"),
-        pytest.param("1 " * (limits.MAX_COLUMNS + 1), id="columns"),
-        pytest.param("1" * (limits.MAX_LINE + 1), id="line"),
-        pytest.param(WRITTEN["votable"].replace(b"<TABLE>", b'<TABLE nrows="9999999999">'), id="nrows"),
-        pytest.param(WRITTEN["votable"].replace(b'arraysize="7"', b'arraysize="999999999"'), id="arraysize"),
-        pytest.param(re.sub(rb"(NAXIS2  =) +31", rb"\1" + b"9999999".rjust(21), WRITTEN["fits"]), id="NAXIS2"),
-    ],
-)
-def test_a_table_beyond_a_limit_is_refused(saved, monkeypatch, content):
-    monkeypatch.setattr(text, "MAX_BYTES", 5_000_000)
-    with pytest.raises(InputError, match="limit"):
-        read_photometry(saved(content), NEAR)
-
-
-def test_a_votable_is_not_followed_to_another_file(saved, tmp_path):
-    link = f'<BINARY><STREAM href="{(tmp_path / "rows").as_uri()}"/></BINARY>'.encode()
-    with pytest.raises(InputError, match="outside itself"):
-        read_photometry(saved(re.sub(rb"(?s)<TABLEDATA>.*</TABLEDATA>", link, WRITTEN["votable"])), NEAR)
-
-
-SAMPLES = [*WRITTEN.values(), table(ZTF, "7,{n},{t},{mjd},{m},0.02,0,zi,20.5,26.2,30").encode()]
-SAMPLES += [table(*one).encode() for one in (("", "{short} {down} 20 {m} 0.02"), ("date,A", "{iso},{a}"))]
-SLIPS = [b"", b"\n", b"0", b"-", b"1e99", b"nan", b"mag", b"hjd", b"\xff", *(bytes([mark]) for mark in b' ,;|"#([\t')]
-
-
-@settings(max_examples=150)
-@given(
-    st.sampled_from(SAMPLES),
-    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 40), st.sampled_from(SLIPS)), max_size=4),
-)
-def test_a_spoilt_table_gives_finite_numbers_or_a_message(saved, content, slips):
-    for place, length, slip in slips:
-        start = int(place**3 * len(content))  # mostly in the header
-        content = content[:start] + slip + content[start + length :]
-    with suppress(InputError):
-        curve = read_photometry(saved(content), NEAR).curve
-        assert np.isfinite([curve.times, curve.flux, 1 / curve.error]).all()
-    with suppress(InputError):
-        assert np.isfinite(read_table(saved(content), NEAR).values).all()
+    assert read_table(saved_table(table("A,hjd", "{a},{t}")), NEAR).values.tolist() == A.tolist()
+    assert read_table(saved_table(table("", "{n} {t} {a}")), NEAR, columns=[2, 3]).values.tolist() == A.tolist()

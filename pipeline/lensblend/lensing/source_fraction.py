@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,42 +58,51 @@ def solve_source_fraction(spec: SourceFraction, light_curves: Mapping[str, Sourc
             f"no good frame lies in the baseline, {first:.4f} to {last:.4f}. The frames run from {start:.4f} to "
             f"{end:.4f}. Choose dates at which the source was not magnified."
         )
-    solved, reasons, warnings, adequate = {}, {}, [], True
-    steady: dict[str, CurveSolution] = {}
-    for name, photometry in light_curves.items():
-        label, indices = photometry.label(name), in_baseline[name]
-        outliers = np.zeros(photometry.times.size, bool)
-        solved[name] = CurveSolution(np.full(outliers.size, np.nan), None, outliers)
-        if not indices.size:
-            reasons[label] = "no good frame lies in the baseline"
-            continue
-        baseline = fit_baseline(photometry.select(indices))
-        zero_point, good = photometry.zero_point, photometry.select(photometry.usable())
-        total = Value(baseline.mean.value + zero_point.value, float(np.hypot(baseline.mean.error, zero_point.error)))
-        if not total.value > 0:
-            reasons[label] = f"the baseline's flux, {total.value:.4g} ± {total.error:.2g}, is not positive"
-            continue
-        fluxes = _split(total, spec.fraction, baseline)
-        interpolated = np.interp(photometry.times, good.times, good.flux)
-        flux = np.where(np.isfinite(photometry.flux), photometry.flux, interpolated)
-        magnification = 1 + (flux - baseline.mean.value) / fluxes.f_s
-        if not (varies(good) and separable(magnification[photometry.usable()])):
-            reasons[label] = "the target barely varies beyond its noise, so the magnifications are too alike"
-            solved[name] = CurveSolution(magnification, None, outliers)
-            if np.ptp(good.flux) > 0:
-                steady[name] = CurveSolution(magnification, fluxes, outliers)
-            continue
-        outliers[indices] = baseline.outliers
-        solved[name] = CurveSolution(magnification, fluxes, outliers)
-        warnings += _warnings(label, baseline, fluxes, photometry.names(outliers))
-        adequate &= baseline.flat
-    if len(reasons) == len(solved):
-        solved |= steady
-        for name in steady:
-            del reasons[light_curves[name].label(name)]
-    advice = "Check [target] and `baseline`, or give a lens model."
-    warnings = left_out_warnings(reasons, any_left=len(reasons) < len(solved), advice=advice) + warnings
+    found = {name: _solve_curve(one, in_baseline[name], spec.fraction, name) for name, one in light_curves.items()}
+    usable = [name for name in found if not found[name].fault] or [
+        name for name in found if found[name].solution.fluxes
+    ]
+    reasons = {light_curves[name].label(name): found[name].fault for name in found if name not in usable}
+    warnings = left_out_warnings(
+        reasons, any_left=bool(usable), advice="Check [target] and `baseline`, or give a lens model."
+    )
+    warnings += [warning for one in found.values() for warning in one.warnings]
+    solved = {
+        name: one.solution if name in usable else replace(one.solution, fluxes=None) for name, one in found.items()
+    }
+    adequate = all(one.adequate for one in found.values())
     return ModelSolution("source-fraction", {"source_fraction": spec.fraction}, {}, solved, adequate, warnings)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """What a source fraction makes of one light curve."""
+
+    solution: CurveSolution
+    fault: str = ""  # why it cannot separate B from S. If the target is only steady, the solution has fluxes even so
+    adequate: bool = True
+    warnings: Sequence[str] = ()
+
+
+def _solve_curve(photometry: SourcePhotometry, in_baseline: Array, fraction: float, name: str) -> _Outcome:
+    outliers = np.zeros(photometry.times.size, bool)
+    unknown = CurveSolution(np.full(outliers.size, np.nan), None, outliers)
+    if not in_baseline.size:
+        return _Outcome(unknown, "no good frame lies in the baseline")
+    baseline = fit_baseline(photometry.select(in_baseline))
+    zero_point, good = photometry.zero_point, photometry.select(photometry.usable())
+    total = Value(baseline.mean.value + zero_point.value, float(np.hypot(baseline.mean.error, zero_point.error)))
+    if not total.value > 0:
+        return _Outcome(unknown, f"the baseline's flux, {total.value:.4g} ± {total.error:.2g}, is not positive")
+    fluxes = _split(total, fraction, baseline)
+    flux = np.where(np.isfinite(photometry.flux), photometry.flux, np.interp(photometry.times, good.times, good.flux))
+    magnification = 1 + (flux - baseline.mean.value) / fluxes.f_s
+    if not (varies(good) and separable(magnification[photometry.usable()])):
+        steady = CurveSolution(magnification, fluxes if np.ptp(good.flux) > 0 else None, outliers)
+        return _Outcome(steady, "the target barely varies beyond its noise, so the magnifications are too alike")
+    outliers[in_baseline] = baseline.outliers
+    warnings = _warnings(photometry.label(name), baseline, fluxes, photometry.names(outliers))
+    return _Outcome(CurveSolution(magnification, fluxes, outliers), adequate=baseline.flat, warnings=warnings)
 
 
 def fit_baseline(curve: LightCurve) -> BaselineFit:

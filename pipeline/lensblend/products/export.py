@@ -30,8 +30,8 @@ Planes = dict[str, Array]
 def export_frames(workspace: Workspace, names: Sequence[str], folder: Path, *, measured: bool) -> list[Path]:
     """Three files for each named frame, or for every one. All are on the reference's flux scale.
 
-    Once `photometry` has `measured` the source, the matched frames are just those that go into B. Before that, the
-    source's own noise is missing from their errors, and the worst seeing rests on a guess at the reference's PSF.
+    Once `photometry` has `measured` the source, the matched frames are those of a B with no `seeing_threshold`. Before
+    that, their errors lack the source's own noise, and the worst seeing rests on a guess at the reference's PSF.
     """
     grid, datasets = workspace.record("register", Registered), subtracted_datasets(workspace)
     if measured:

@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 
-from lensblend.coadd.images import (
-    ModelPair,
-    StackOptions,
-    image_pairs,
-    near_box,
-    scatter_warnings,
-)
-from lensblend.coadd.motion import ModelOfSource, measure_motions
+from lensblend.coadd.images import ImagePair, ModelPair, StackOptions, image_pairs, near_box, scatter_warnings
+from lensblend.coadd.motion import ModelOfSource, Motions, measure_motions
 from lensblend.coadd.terms import choose_terms, epoch_warnings, peak_epoch
 from lensblend.engine.context import Context
 from lensblend.engine.storage import fingerprint
 from lensblend.lensing.dates import full_date
+from lensblend.photometry.measured import MeasuredDataset
 from lensblend.products.bands import write_bands
 from lensblend.products.images import ImageWriter, image_path
 from lensblend.products.names import file_names
@@ -77,37 +72,42 @@ def _images_of(writer: ImageWriter, file: str, previous: Imaged | None) -> Itera
             keys[name], wanted[name] = (key, stem), magnification
     options = StackOptions(settings.weights == "pixel", settings.seeing_threshold, settings.best_two)
     # `map` holds no pair once it is written, so one pass's images are gone before the next begins.
-    written = map(partial(_write, writer, keys), image_pairs(dataset, wanted, options, mapper=context.map))
-    made = {(one.model, one.is_sharp): (one, fwhm) for one, fwhm in written}
+    made = dict(map(partial(_write, writer, keys), image_pairs(dataset, wanted, options, mapper=context.map)))
     sources = {
-        name: ModelOfSource(wanted[name], models[name].bands[dataset.name].f_s, made[name, True][0].pair)
-        for name in keys
+        name: ModelOfSource(wanted[name], models[name].bands[dataset.name].f_s, made[name, True].pair) for name in keys
     }
     motions = measure_motions(dataset, sources, mapper=context.map)
     for name, (key, stem) in keys.items():
-        (paper, paper_fwhm), (sharp, sharp_fwhm) = made[name, False], made[name, True]
-        save_pair(context.store, key, sharp.pair)
-        factors = dict.fromkeys(paper_fwhm, paper.pair.error_factor) | dict.fromkeys(
-            sharp_fwhm, sharp.pair.error_factor
-        )
-        yield (
-            name,
-            BandImages(
-                key=key,
-                paths={kind: image_path(stem, kind) for kind in factors},
-                fwhm=paper_fwhm | sharp_fwhm,
-                frames=[dataset.epochs[index].name for index in paper.epochs],
-                weights=paper.pair.coefficients[list(paper.epochs)].tolist(),
-                error_factors=factors,
-                motions=motions.get(name),
-            ),
-        )
+        save_pair(context.store, key, made[name, True].pair)
+        yield name, _described(dataset, key, stem, made[name, False], made[name, True], motions.get(name))
 
 
-def _write(
-    writer: ImageWriter, keys: dict[str, tuple[str, str]], made: ModelPair
-) -> tuple[ModelPair, dict[str, float]]:
-    """Write the pair. Returns its part near the source, and each kind's FWHM."""
+@dataclass(frozen=True)
+class _Written:
+    """What is kept of a pair once its files are written."""
+
+    pair: ImagePair  # its part near the source
+    epochs: tuple[int, ...]
+    fwhm: dict[str, float]  # pixels, by kind
+
+
+def _described(
+    dataset: MeasuredDataset, key: str, stem: str, paper: _Written, sharp: _Written, motions: Motions | None
+) -> BandImages:
+    factors = {kind: one.pair.error_factor for one in (paper, sharp) for kind in one.fwhm}
+    return BandImages(
+        key=key,
+        paths={kind: image_path(stem, kind) for kind in factors},
+        fwhm=paper.fwhm | sharp.fwhm,
+        frames=[dataset.epochs[index].name for index in paper.epochs],
+        weights=paper.pair.coefficients[list(paper.epochs)].tolist(),
+        error_factors=factors,
+        motions=motions,
+    )
+
+
+def _write(writer: ImageWriter, keys: dict[str, tuple[str, str]], made: ModelPair) -> tuple[tuple[str, bool], _Written]:
+    """Write the pair. Returns its model and whether it is sharp, with what is kept of it."""
     frames, suffix = (made.pair.frames, "_sharp") if made.is_sharp else (len(made.epochs), "")
     fwhm = writer.pair(made.model, keys[made.model][1], suffix, made.pair, frames=frames)
-    return replace(made, pair=made.pair.cut(near_box(writer.dataset))), fwhm
+    return (made.model, made.is_sharp), _Written(made.pair.cut(near_box(writer.dataset)), made.epochs, fwhm)
