@@ -16,15 +16,18 @@ _LEAST_SHARE, _FEWEST = 0.35, 4  # of the brightest stars, with a twin at one an
 
 def twin_distance(stars: Stars) -> float:
     """The distance in pixels from each star to its second image, or 0 if the stars are single."""
-    bright = stars.positions[:_BRIGHTEST]
-    offsets = (stars.positions[None] - bright[:, None])[np.triu(np.ones((len(bright), len(stars)), bool), 1)]
-    offsets = offsets[np.hypot(*offsets.T) < _FARTHEST * stars.fwhm]
+    places = stars.positions @ np.array([1, 1j])
+    bright = places[:_BRIGHTEST]
+    offsets = (places - bright[:, None])[np.arange(len(places)) > np.arange(len(bright))[:, None]]
+    offsets = offsets[np.abs(offsets) < _FARTHEST * stars.fwhm]
     if not len(offsets):
         return 0.0
     # Where the two images are about equal, either may be the brighter.
-    votes = KDTree(np.vstack([offsets, -offsets])).query_ball_point(offsets, 0.2 * stars.fwhm, return_length=True)
+    tree = KDTree(np.r_[offsets, -offsets].view(float).reshape(-1, 2), balanced_tree=False)
+    alike = tree.query_pairs(0.2 * stars.fwhm, output_type="ndarray")
+    votes = 1 + np.bincount(alike.ravel(), minlength=len(offsets))[: len(offsets)]
     doubled = votes.max() >= max(_LEAST_SHARE * len(bright), _FEWEST)
-    return float(np.hypot(*offsets[np.argmax(votes)])) if doubled else 0.0
+    return float(abs(offsets[np.argmax(votes)])) if doubled else 0.0
 
 
 def doubled_frames(distances: Mapping[str, float]) -> dict[str, str]:

@@ -63,15 +63,17 @@ def refine(transform: Transform, grid: Stars, frame: Stars) -> Astrometry | None
     if not 0.01 < scale < 100:
         return None
     reach = max(1.0, 0.4 * max(frame.fwhm, scale * grid.fwhm))
-    tree, count = KDTree(images), 0
+    tree, fitted = KDTree(images), np.zeros((2, 0), int)
     for _ in range(_MOST_ROUNDS):  # each round reaches further from where the rough map held
         ours, theirs = _pair(transform(points), tree, reach)
         if len(ours) < FEWEST_STARS:
             return None
+        if np.array_equal([ours, theirs], fitted):
+            break
         noise = np.hypot(scale * _centroid_noise(grid)[ours], _centroid_noise(frame)[theirs])
         fit = _best_fit(points[ours], images[theirs], noise)
-        transform, previous, count = fit.transform, count, len(ours)
-        if count <= 1.02 * previous:
+        transform, before, fitted = fit.transform, fitted.shape[1], np.array([ours, theirs])
+        if len(ours) <= 1.02 * before:
             break
     kept = fit.weights > 0
     if not _beats_chance(transform(points), images, fit.misses, reach / 2):
