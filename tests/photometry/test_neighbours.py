@@ -62,7 +62,9 @@ def test_the_source_is_the_variable_nearest_the_target_though_the_other_is_stron
     assert found.positions == pytest.approx(np.array([SOURCE, BESIDE]), abs=0.15)
 
 
-@pytest.mark.parametrize("trouble", ["wrong PSF", "unsteady PSF", "moving star", "cosmic rays"])
+@pytest.mark.parametrize(
+    "trouble", ["wrong PSF", "unsteady PSF", "moving star", "cosmic rays", "row streak", "column streak"]
+)
 def test_no_neighbour_is_invented(trouble):
     rng, stamps = np.random.default_rng(1), []
     for index, flux in enumerate(30 * EVENT):
@@ -76,6 +78,9 @@ def test_no_neighbour_is_invented(trouble):
         stamps.append(difference(rng, (5000 + flux) * source + 2e4 * beside))
         if trouble == "cosmic rays" and index % 10 == 0:
             stamps[-1].difference[20:22, 10] += 3e4
+        if trouble.endswith("streak"):  # which fades along its length
+            lines = stamps[-1].difference if trouble == "row streak" else stamps[-1].difference.T
+            lines[7:10] += rng.normal(0, 60) * np.exp(-0.5 * ((np.arange(len(lines)) - 16) / 8) ** 2)
     assert len(search(stamps).neighbours) == 0
 
 

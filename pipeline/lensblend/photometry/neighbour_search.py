@@ -1,9 +1,10 @@
 """The search of the differences for stars that vary beside the source.
 
-At each pixel a trial star is fitted in each frame, beside the known variables. Three things that also leave residuals
+At each pixel a trial star is fitted in each frame, beside the known variables. Four things that also leave residuals
 are not taken for variables. A fixed error of the PSF leaves a light curve that follows the source's, so that part is
 fitted and removed. An error that changes from frame to frame leaves a share of the light there, which is counted as
-noise. A star that moves leaves a dipole, which the PSF's slopes fit better than the PSF does.
+noise. A star that moves leaves a dipole, which the PSF's slopes fit better than the PSF does. A bright star's
+streak along a row or a column is fitted better by a line.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ class TrialStars:
     known: Array  # (stars, 2): the x and y of the source, and then of the variable neighbours found so far
     fwhm: float  # pixels: the median over the frames
     source_flux: Array  # (frames,)
-    flux: Array  # (frames, 3, rows, columns): of the star, and of the two dipoles that its motion would leave
+    flux: Array  # (frames, 5, rows, columns): of the star, the two dipoles of its motion, and two streaks
     variance: Array  # of `flux`, from photon noise
     light: Array  # (frames, rows, columns): the flux that the known stars' light, constant or not, would give it
 
@@ -80,25 +81,25 @@ def strongest_variable(trials: TrialStars, *, mismatch: float) -> Position | Non
         y, x = np.unravel_index(strength.argmax(), box.shape)
         near = distance_from((float(x), float(y)), box.shape) <= 1.5 * trials.fwhm
         trust = trials.variance[:, 0, y, x] / variance[:, y, x] / excess**2
-        star, dipole = _evidence(trials, near, trust)
+        star, rival = _evidence(trials, near, trust)
         y, x = np.argwhere(near)[star.argmax()]
         on_rim = grow(~near, 1)[y, x]  # then this is only the flank of something farther off
-        if allowed[y, x] and not on_rim and star.max() > dipole.max():
+        if allowed[y, x] and not on_rim and star.max() > rival.max():
             return float(x + box.x0), float(y + box.y0)
         strength[near] = 0
     return None
 
 
 def _evidence(trials: TrialStars, pixels: Array, trust: Array) -> tuple[Array, Array]:
-    """The gains in χ² from a variable star and from a moving one, at each of the chosen pixels.
+    """The gains in χ² from a variable star, and from a moving one or a streak, at each of the chosen pixels.
 
     Each frame has one weight, `trust` or less, for all the pixels: so the weights cannot favour any of them.
     """
     flux, variance = trials.flux[..., pixels], trials.variance[..., pixels]
     chi2 = _without_trend(flux, trust[:, None, None] / variance, trials.source_flux) ** 2 / variance
     weight = np.minimum(trust, _MOST_CHI2 / chi2.max((1, 2)))
-    star, *dipoles = np.tensordot(weight, chi2 - 1, 1)
-    return star, np.sum(dipoles, axis=0)
+    star, along_y, along_x, row, column = np.tensordot(weight, chi2 - 1, 1)
+    return star, np.max([along_x + along_y, row, column], axis=0)
 
 
 def _fit_frame(stamp: Stamp, psf: Array, known: Array, fwhm: float) -> tuple[float, Array, Array, Array] | None:
@@ -118,7 +119,8 @@ def _fit_frame(stamp: Stamp, psf: Array, known: Array, fwhm: float) -> tuple[flo
     images = np.vstack([residual, (light * root).ravel(), fitted.T]).reshape(-1, 1, *root.shape) * root
 
     core = resized(blurred, round(2 * fwhm))
-    templates = np.array([core, *np.gradient(core)])
+    streaks = np.broadcast_arrays(core.mean(1, keepdims=True), core.mean(0, keepdims=True))
+    templates = np.array([core, *np.gradient(core), *streaks])
     overlap, lit, *shared = correlate(images.astype(np.float32), templates)
     alone = correlate((root**2).astype(np.float32), templates**2)
     least = 1e-4 * (templates**2).sum((1, 2), keepdims=True) / np.median(stamp.variance)
