@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from lensblend.data.arrays import Array, median, robust_sigma
+from lensblend.data.arrays import Array, median, robust_sigma, row_medians
 
 _FAINTEST = 30.0  # sigmas of the sky, in the peak
 _MOST_BRIGHT, _MOST_REFERENCE, _FEWEST_REFERENCE = 50, 30, 3  # stars
@@ -62,7 +62,7 @@ def measure_peaks(raw: Array, image: Array, bad: Array, fwhm: float, sky_sigma: 
     y, x = _local_maxima(image, int(np.ceil(fwhm)) + 1)
     inside = (np.minimum(y, x) >= radius) & (y < image.shape[0] - radius) & (x < image.shape[1] - radius)
     y, x = y[inside], x[inside]
-    corners = np.median([image[y + dy, x + dx] for dy in (-radius, radius) for dx in (-radius, radius)], axis=0)
+    corners = row_medians(np.stack([image[y + j, x + i] for j in (-radius, radius) for i in (-radius, radius)], 1))
     rough = image[y, x] - corners
     shoulder = np.minimum(image[y, x - 1] + image[y, x + 1], image[y - 1, x] + image[y + 1, x]) / 2 - corners
     stars = np.flatnonzero((rough > _FAINTEST * sky_sigma) & (shoulder > 0.1 * rough) & ~bad[y, x])
@@ -146,7 +146,7 @@ def _local_maxima(image: Array, side: int) -> tuple[Array, Array]:
     """The y and x of the brightest pixel of each block that outshines the eight around it."""
     rows, columns = image.shape[0] // side, image.shape[1] // side
     blocks = image[: rows * side, : columns * side].reshape(rows, side, columns, side)
-    tops = blocks.max(axis=1).max(axis=2).astype(np.float64)
+    tops = blocks.max(axis=1).transpose(2, 0, 1).copy().max(axis=0).astype(np.float64)  # slow along a short last axis
     tops *= 1 + 1e-15 * np.arange(tops.size).reshape(tops.shape)  # so that a plateau has one winner
     row, column = np.nonzero(tops == ndimage.maximum_filter(tops, 3))
     dy, dx = np.divmod(blocks[row, :, column, :].reshape(len(row), side * side).argmax(axis=1), side)
@@ -158,13 +158,14 @@ def _heights_and_wings(stamps: Array, fwhm: float) -> tuple[Array, Array]:
     radius = stamps.shape[1] // 2
     dy, dx = np.indices(stamps.shape[1:], dtype=np.float32) - radius
     at_foot = (np.hypot(dx, dy) >= _FOOT[0] * fwhm) & (np.hypot(dx, dy) <= _FOOT[1] * fwhm + 0.5)
-    light = stamps - np.median(stamps[:, at_foot], axis=1)[:, None, None]
-    distance = np.broadcast_to(np.hypot(dx, dy), light.shape)
-    for _ in range(4):
-        weighted = np.maximum(light, 0) * np.exp(-0.5 * (distance / (0.6 * fwhm)) ** 2)
+    light = stamps - row_medians(stamps[:, at_foot])[:, None, None]
+    positive, x0, y0 = np.maximum(light, 0), *np.zeros((2, len(stamps), 1, 1), np.float32)
+    for _ in range(4):  # a round window is a product of two profiles, which spares most of the exponentials
+        along_x, along_y = (np.exp(-0.5 * (offset / (0.6 * fwhm)) ** 2) for offset in (dx[:1] - x0, dy[:, :1] - y0))
+        weighted = positive * along_x * along_y
         total = np.maximum(weighted.sum(axis=(1, 2), keepdims=True), np.finfo(np.float32).tiny)
         x0, y0 = ((weighted * axis).sum(axis=(1, 2), keepdims=True) / total for axis in (dx, dy))
-        distance = np.hypot(dx - x0, dy - y0)
+    distance = np.sqrt((dx - x0) ** 2 + (dy - y0) ** 2)
     inner, outer = np.multiply(_WINGS, fwhm)
     ring = np.clip(distance - inner + 0.5, 0, 1) * np.clip(outer - distance + 0.5, 0, 1)
     return light[:, radius, radius], (light * ring).sum(axis=(1, 2)) / ring.sum(axis=(1, 2))

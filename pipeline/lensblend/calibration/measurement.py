@@ -61,7 +61,6 @@ class FrameExtras:
         ceiling: The largest raw value that the camera's integers can hold.
         is_colour: Whether the pixels lie under a Bayer mosaic.
         seek_patterns: Whether to look for steps and fringes. They belong to the camera, so a few frames serve.
-        seek_linearity: Whether to measure the stars' peaks, from which a sample of frames gives the camera's limit.
     """
 
     variance: Array | None = None
@@ -69,7 +68,6 @@ class FrameExtras:
     ceiling: float | None = None
     is_colour: bool = False
     seek_patterns: bool = False
-    seek_linearity: bool = True
 
 
 @dataclass(frozen=True)
@@ -120,7 +118,6 @@ def measure_frame(raw: Array, stated: StatedDetector, masters: Masters, extras: 
 
     if plateau is None or plateau.is_exact:
         return measure(plateau.level if plateau else None)
-    extras = replace(extras, seek_linearity=True)
     try:
         found = measure(plateau.level)
     except FrameError:
@@ -158,15 +155,13 @@ def _measure(
         raise FrameError(f"it is blank or clouded: it shows {len(stars.x)} stars, and {FEWEST_STARS} are needed")
     scatter = measure_scatter(image, mask != 0, stars.fwhm, Response.of(masters))
     noise, model = _noise(image, mask, variance, scatter, stated, masters)
+    peaks = measure_peaks(raw, image, mask & np.uint8(0xFF ^ Defect.SATURATED) != 0, stars.fwhm, sky_sigma)
     sharpness = bad_pixels.sharpness_limit(image, *_unsaturated(stars, mask), stars.fwhm / np.sqrt(stars.elongation))
     rules = replace(rules, sky=sky - noise.pedestal, pedestal=noise.pedestal, sharpness=sharpness)
     doubts = [doubt, noise.doubt, _DEFOCUSED if are_rings(image, stars) else ""]
     if extras.is_colour:
         doubts.append(_COLOURS_EVENED if rules.colour_balance else _COLOURS_LEFT)
-    evidence = replace(evidence, scatter=scatter)
-    if extras.seek_linearity:
-        unusable = mask & np.uint8(0xFF ^ Defect.SATURATED) != 0
-        evidence = replace(evidence, peaks=measure_peaks(raw, image, unusable, stars.fwhm, sky_sigma))
+    evidence = replace(evidence, scatter=scatter, peaks=peaks)
     if extras.seek_patterns:
         patterns = SkyPatterns(find_step(image, mask != 0, sky_sigma), fringe_amplitude(image, sky_sigma))
         evidence = replace(evidence, patterns=patterns)

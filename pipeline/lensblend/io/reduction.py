@@ -46,7 +46,6 @@ def measure_file(
     hot: Array | None = None,
     *,
     seek_patterns: bool = False,
-    seek_linearity: bool = True,
 ) -> FileMeasurement:
     """Read a science frame with its overscan, variance and mask, and measure it.
 
@@ -57,7 +56,6 @@ def measure_file(
         stated: What is known of its detector.
         hot: (rows, columns) of the trimmed frame, true at the camera's hot pixels.
         seek_patterns: Whether to look for steps and fringes in its sky.
-        seek_linearity: Whether to hold its stars' peaks against their wings.
 
     Raises:
         FrameError: If the file cannot be read, or the frame is of no use.
@@ -73,7 +71,7 @@ def measure_file(
     stated = replace(stated, read_counts=overscan.read_noise or stated.read_counts)
     masters = replace(masters, overscan=overscan_image(Box.of(image.shape), exposure.layout, overscan.levels))
     flagged = extra.flagged if hot is None else hot if extra.flagged is None else hot | extra.flagged
-    extras = FrameExtras(extra.variance, flagged, top, exposure.facts.is_colour, seek_patterns, seek_linearity)
+    extras = FrameExtras(extra.variance, flagged, top, exposure.facts.is_colour, seek_patterns)
     found = measure_frame(image, stated, masters, extras)
     found = replace(found, doubts=found.doubts + extra.doubts)
     recipe = FrameRecipe(hdu=exposure.hdu, layout=exposure.layout, **vars(found.rules))

@@ -48,9 +48,7 @@ class FramePlan:
     masters: MasterKeys
     stated: StatedDetector
     hot_pixels: HotPixelMap | None = None
-    # These two tell of the camera and change nothing in the frame, so they are no part of its `identity`.
-    seek_patterns: bool = False
-    seek_linearity: bool = False
+    seek_patterns: bool = False  # for warnings alone, so no part of its `identity`
 
     @classmethod
     def of(cls, frame: ListedFrame, choice: MasterChoice) -> FramePlan:
@@ -105,10 +103,7 @@ def representatives(plans: Sequence[FramePlan], most: int) -> list[FramePlan]:
 def camera_sample(plans: Sequence[FramePlan]) -> list[FramePlan]:
     """The plans of the frames that speak for one detector. Some of them also seek patterns in the sky."""
     searched = {plan.name for plan in representatives(plans, _MOST_FOR_PATTERNS)}
-    return [
-        replace(plan, seek_patterns=plan.name in searched, seek_linearity=True)
-        for plan in representatives(plans, MOST_FOR_CAMERA)
-    ]
+    return [replace(plan, seek_patterns=plan.name in searched) for plan in representatives(plans, MOST_FOR_CAMERA)]
 
 
 def read_hot_pixels(frames: Sequence[ListedFrame], fwhm: float) -> Array:

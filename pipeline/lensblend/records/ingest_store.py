@@ -143,13 +143,7 @@ def store_frame(store: Store, plan: FramePlan) -> FrameItem:
     key, hot = frame_key(plan), store.load_mask(plan.hot_pixels.key) if plan.hot_pixels else None
     masters = open_masters(store, plan.masters)
     found = measure_file(
-        plan.frame.file,
-        plan.frame.exposure_to_read,
-        masters,
-        plan.stated,
-        hot,
-        seek_patterns=plan.seek_patterns,
-        seek_linearity=plan.seek_linearity,
+        plan.frame.file, plan.frame.exposure_to_read, masters, plan.stated, hot, seek_patterns=plan.seek_patterns
     )
     measurement, stars, maps = found.measurement, found.measurement.stars, found.maps
     arrays = {"noise": np.stack([maps.noise.floor, maps.noise.slope]), "overscan": maps.overscan, "bad": maps.bad}
