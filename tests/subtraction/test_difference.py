@@ -168,3 +168,14 @@ def test_the_share_of_a_star_that_is_left_does_not_depend_on_the_sky():
     star = 1e4 * BROAD.image((13, 13), (6.2, 5.9))
     found = fractional_residuals(np.array([0.03 * star + 20, -0.01 * star]), np.array([star + 500, star]))
     assert found == pytest.approx([0.03, -0.01])
+
+
+def test_a_sharp_frame_is_subtracted_nearer_to_a_saturated_star_than_a_blurred_one(reference):
+    core = disc((40, 40), 4, SHAPE)
+    clipped = replace(reference, mask=core * np.uint8(Defect.SATURATED))
+    subtract = Subtractor(clipped, broad_fwhm=8.0, source=SOURCE)
+    sharp, blurred = (subtract(field(Psf(fwhm)).frame, fwhm=fwhm) for fwhm in (3.5, 8.0))
+    ring = disc((40, 40), 13, SHAPE) & ~disc((40, 40), 10, SHAPE)
+    assert np.isnan(blurred.image[ring]).all()
+    assert np.isnan(sharp.image[disc((40, 40), 7, SHAPE)]).all()
+    assert np.std((sharp.image / np.sqrt(sharp.variance))[ring]) == pytest.approx(1, abs=0.2)

@@ -78,7 +78,7 @@ def check_good_points(points: Sequence[Point]) -> None:
         causes = ", ".join(f"{count} {name}" for name, count in counts.most_common())
         raise StageError(
             f"{len(flagged)} of the light curve's {len(points)} points are flagged ({causes}), which leaves too few "
-            "for any model. Check that [target] is on a star that is not saturated, nor on a defect or an edge."
+            "for any model. Check that [target] is not on or beside a saturated star, a defect or an edge."
         )
 
 

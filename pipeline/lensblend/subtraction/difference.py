@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from lensblend.subtraction.design import build_design
 from lensblend.subtraction.fit import KernelFit, fit_kernel
 from lensblend.subtraction.reference import Reference
 
+_REACH = 1.2  # of a kernel, in the frame's FWHM
 _NEIGHBOURS = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]).T
 
 
@@ -35,8 +37,11 @@ class Subtractor:
         usable = reference.fittable(broad_fwhm, source)
         self._design = build_design(reference.image, usable, basis, noise=reference.sky_sigma)
         self._convolve = Convolver(reference.image, basis.radius)
-        self._unsafe = reference.unsafe(1.2 * broad_fwhm)
-        self._source, self._degree = source, degree
+        self._near_edges, self._near_saturation = (
+            reference.near_edges(_REACH * broad_fwhm),
+            cache(reference.near_saturation),
+        )
+        self._source, self._degree, self._broad_fwhm = source, degree, broad_fwhm
 
     def __call__(self, frame: Frame, *, fwhm: float) -> Difference:
         """The frame less the reference at the frame's own seeing, whose FWHM is given in pixels."""
@@ -47,7 +52,9 @@ class Subtractor:
         hits = _cosmic_rays(image, variance, model, fwhm)
         if self._source is not None:  # there the PSF fit judges each pixel, and knows more
             hits &= ~disc(self._source, 1.5 * fwhm, hits.shape)
-        image[self._unsafe | (frame.mask != 0) | hits] = np.nan
+        # A sharp frame's kernel reaches less far, so it keeps a source that lies beside a saturated star.
+        unsafe = self._near_edges | self._near_saturation(round(_REACH * min(fwhm, self._broad_fwhm)))
+        image[unsafe | (frame.mask != 0) | hits] = np.nan
         return Difference(image, variance, fit)
 
 

@@ -38,15 +38,19 @@ class Reference:
     def sky_sigma(self) -> float:
         return float(np.sqrt(median(self.variance[::4, ::4][self.mask[::4, ::4] == 0])))
 
-    def unsafe(self, reach: float) -> Array:
-        """Where a kernel that spreads light over `reach` pixels would draw on light that the reference lacks."""
-        unknown = (self.mask & (Defect.NO_DATA | Defect.SATURATED)) != 0
+    def near_edges(self, reach: float) -> Array:
+        """Where a kernel that spreads light over `reach` pixels would draw on what lies beyond an edge or in a gap."""
+        unknown = self.mask & np.uint8(Defect.NO_DATA) != 0
         unknown[[0, -1], :] = unknown[:, [0, -1]] = True
-        return grow(unknown, reach) | (self.mask != 0)
+        return grow(unknown, reach)
+
+    def near_saturation(self, reach: float) -> Array:
+        """Where such a kernel would draw on light that saturation lost, and all the masked pixels."""
+        return grow(self.mask & np.uint8(Defect.SATURATED) != 0, reach) | (self.mask != 0)
 
     def fittable(self, fwhm: float, source: Position | None) -> Array:
         """The pixels that a kernel fit may use, for frames with seeing up to about that FWHM."""
-        usable = ~self.unsafe(1.5 * fwhm)
+        usable = ~(self.near_edges(1.5 * fwhm) | self.near_saturation(1.5 * fwhm))
         if self.patched is not None:
             usable &= ~grow(self.patched, 2 * fwhm)
         if source is None:
