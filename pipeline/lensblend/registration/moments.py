@@ -16,7 +16,7 @@ _SETTLED = 1e-4  # pixels
 
 @njit(cache=True, fastmath=True)
 def windowed_centroids(image: Array, x: Array, y: Array, sigma: float) -> tuple[Array, Array]:
-    """The places that `sep.winpos` gives, ten times faster: a round window is a product of two profiles.
+    """The places that `sep.winpos` gives, several times faster: a round window is a product of two profiles.
 
     Args:
         image: (rows, columns), with its sky at zero.

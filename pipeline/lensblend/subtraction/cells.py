@@ -13,7 +13,7 @@ from lensblend.data.arrays import Array
 
 @njit(cache=True, fastmath=True)
 def weighted_products(columns: Array, weights: Array, gram: Array) -> None:
-    """Fill the lower triangle of `gram` with (columns × weights) @ columns.T, twice as fast as BLAS at this size.
+    """Fill the lower triangle of `gram` with (columns × weights) @ columns.T. At this size BLAS is slower.
 
     Sixteen sums run at once, so that each number that is read is used four times.
 
@@ -59,6 +59,5 @@ def box_mean(cells: Array, side: int, *, mirrored: bool = True) -> Array:
 @lru_cache(maxsize=32)
 def _running_mean(length: int, side: int, mirrored: bool) -> Array:
     """As a matrix: on lines this short, a product is several times quicker than a filter."""
-    return ndimage.uniform_filter1d(
-        np.eye(length, dtype=np.float32), side, 0, mode="reflect" if mirrored else "constant"
-    )
+    mode = "reflect" if mirrored else "constant"
+    return ndimage.uniform_filter1d(np.eye(length, dtype=np.float32), side, axis=0, mode=mode)

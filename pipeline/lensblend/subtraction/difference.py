@@ -37,10 +37,8 @@ class Subtractor:
         usable = reference.fittable(broad_fwhm, source)
         self._design = build_design(reference.image, usable, basis, noise=reference.sky_sigma)
         self._convolve = Convolver(reference.image, basis.radius)
-        self._near_edges, self._near_saturation = (
-            reference.near_edges(_REACH * broad_fwhm),
-            cache(reference.near_saturation),
-        )
+        self._near_edges = reference.near_edges(_REACH * broad_fwhm)
+        self._near_saturation = cache(reference.near_saturation)
         self._source, self._degree, self._broad_fwhm = source, degree, broad_fwhm
 
     def __call__(self, frame: Frame, *, fwhm: float) -> Difference:

@@ -68,9 +68,8 @@ def _places(orders: tuple[int, ...], kernel_terms: int) -> tuple[Array, Array]:
     powers, size = np.array(POWERS)[: term.max() + 1], len(orders) + 1
     products, which = np.unique((powers[:, None] + powers).reshape(-1, 2), axis=0, return_inverse=True)
     monomial = which.reshape(len(powers), -1)[term[:, None], term]
-    return products, (monomial * size + np.maximum.outer(function, function)) * size + np.minimum.outer(
-        function, function
-    )
+    row, column = np.maximum.outer(function, function), np.minimum.outer(function, function)
+    return products, (monomial * size + row) * size + column
 
 
 class Solver:
