@@ -108,7 +108,10 @@ def _outliers(residual: Array, variance: Array, stars: Array, fwhm: float, toler
     largest = 30 * np.sqrt(variance) + np.abs(stars)
     patch = box_mean(np.minimum(np.maximum(residual, -largest), largest), side, mirrored=False)
     limit = (_CLIP * spread) ** 2 * (variance / side**2 + np.float32(tolerance) ** 2 * stars**2)
-    return grow(wild, 1) | grow(patch**2 > 1.5 * limit, fwhm)
+    odd = patch**2 > 1.5 * limit
+    cells = (wild | odd).any((1, 2))  # most have no outlier, and growing their masks would only cost time
+    wild[cells] = grow(wild[cells], 1) | grow(odd[cells], fwhm)
+    return wild
 
 
 def _emphasis(stars: Array, variance: Array) -> Array:
