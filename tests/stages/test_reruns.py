@@ -88,3 +88,16 @@ def test_only_new_frames_are_subtracted_and_the_reference_stays_though_they_are_
     assert len(after) == 10
     assert after["delta_flux"][:8].value == pytest.approx(before["delta_flux"].value, rel=0.005, abs=100)
     assert np.abs(trial.misses()).max() < 4
+
+
+def test_a_run_that_took_in_new_frames_equals_one_made_afresh_on_its_reference(tmp_path):
+    season = small_event()
+    trial = Trial.written(replace(season, frames=season.frames[:8]), tmp_path)
+    trial.run("diagnose")
+    write_frames(replace(season, frames=season.frames[8:]), tmp_path / "frames")
+    trial.run("diagnose")
+    updated = trial.products()
+    assert len(trial.curve) == 10
+    for stage in STAGE_NAMES[:-1]:  # a stage that is run alone ignores all that it stored
+        run_stage(stage, trial.out, jobs=1, progress=Progress())
+    assert differing(trial.products(), updated) == []
