@@ -44,7 +44,7 @@ def test_a_death_costs_only_its_own_job(pool):
 
 def test_in_batches_a_death_or_a_failure_still_costs_only_its_own_job(pool):
     orders = [{31: "die", 100: "cloudy"}.get(number, number) for number in range(203)]
-    outcomes = sorted(pool.in_batches(jobs.obey, orders), key=lambda pair: pair[0])
+    outcomes = sorted(pool.as_done_in_batches(jobs.obey, orders), key=lambda pair: pair[0])
     assert [index for index, _ in outcomes] == list(range(203))
     assert [index for index, outcome in outcomes if outcome != Done(index)] == [31, 100]
     assert outcomes[31][1].passing

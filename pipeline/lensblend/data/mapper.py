@@ -18,3 +18,8 @@ class Mapper(Protocol):
 def one_by_one(label: str, work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """The `Mapper` that does all the work in this process."""
     return map(work, jobs)
+
+
+def in_batches(jobs: Sequence[Job], size: int = 16) -> list[Sequence[Job]]:
+    """The jobs in order, `size` at a time: to send one small stamp to a worker costs about as much as to measure it."""
+    return [jobs[start : start + size] for start in range(0, len(jobs), size)]

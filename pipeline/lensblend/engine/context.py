@@ -80,7 +80,7 @@ class Context:
         pending = [key for key in jobs if key not in results]
         log.debug("%s: %s: %d to do, %d stored", self.stage, label, len(pending), len(results))
         with self.progress.task(label, len(pending)) as advance:
-            for index, outcome in self.executor.in_batches(work, [jobs[key] for key in pending]):
+            for index, outcome in self.executor.as_done_in_batches(work, [jobs[key] for key in pending]):
                 results[pending[index]] = self._settle(pending[index], outcome, item)
                 advance()
         return {key: results[key] for key in jobs}

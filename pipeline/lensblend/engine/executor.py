@@ -13,6 +13,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, Generic, Self, TypeVar
 
+from lensblend.data.mapper import in_batches
 from lensblend.errors import LensblendError
 
 Job = TypeVar("Job")
@@ -111,7 +112,7 @@ class Executor:
             for future in self.wait(flying):
                 yield flying.pop(future), future.result()
 
-    def in_batches(
+    def as_done_in_batches(
         self, work: Callable[[Job], Result], jobs: Sequence[Job]
     ) -> Iterator[tuple[int, Done[Result] | Failed]]:
         """`as_done` for jobs that may be many and small: several then share each journey to a worker."""
@@ -119,13 +120,12 @@ class Executor:
         if size < 2 or self.capacity == 1:
             yield from self.as_done(work, jobs)
             return
-        batches, lost = [jobs[start : start + size] for start in range(0, len(jobs), size)], list[int]()
-        for number, outcome in self.as_done(partial(_attempt_each, work), batches):
-            indices = range(number * size, number * size + len(batches[number]))
+        indices, lost = in_batches(range(len(jobs)), size), list[int]()
+        for batch, outcome in self.as_done(partial(_attempt_each, work), in_batches(jobs, size)):
             if isinstance(outcome, Done):
-                yield from zip(indices, outcome.value, strict=True)
+                yield from zip(indices[batch], outcome.value, strict=True)
             else:
-                lost += indices
+                lost += indices[batch]
         # Where a worker died, only jobs that go alone can show which of them is to blame.
         for place, alone in self.as_done(work, [jobs[index] for index in lost]):
             yield lost[place], alone

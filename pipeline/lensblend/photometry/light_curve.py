@@ -11,9 +11,8 @@ import numpy as np
 from lensblend.data.arrays import Position
 from lensblend.data.dataset import Dataset
 from lensblend.data.lazy import InMemory
-from lensblend.data.mapper import Mapper, one_by_one
+from lensblend.data.mapper import Mapper, in_batches, one_by_one
 from lensblend.errors import StageError
-from lensblend.photometry.batches import in_batches
 from lensblend.photometry.calibration import calibrate, with_series_flags
 from lensblend.photometry.check_stars import choose_check_stars
 from lensblend.photometry.locating import VARIES, FluxMaps, map_dataset, search_radius

@@ -12,10 +12,9 @@ from lensblend.data.arrays import Array, Position, median
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset
 from lensblend.data.fourier import correlate
-from lensblend.data.mapper import Mapper
+from lensblend.data.mapper import Mapper, in_batches
 from lensblend.data.masks import distance_from
 from lensblend.data.stamp import Stamp
-from lensblend.photometry.batches import in_batches
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.psf import moffat, resized
 from lensblend.subtraction.subtracted import SubtractedEpoch
