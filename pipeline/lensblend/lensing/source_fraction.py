@@ -59,9 +59,8 @@ def solve_source_fraction(spec: SourceFraction, light_curves: Mapping[str, Sourc
             f"{end:.4f}. Choose dates at which the source was not magnified."
         )
     found = {name: _solve_curve(one, in_baseline[name], spec.fraction, name) for name, one in light_curves.items()}
-    usable = [name for name in found if not found[name].fault] or [
-        name for name in found if found[name].solution.fluxes
-    ]
+    sound = [name for name, one in found.items() if not one.fault]
+    usable = sound or [name for name, one in found.items() if one.solution.fluxes]
     reasons = {light_curves[name].label(name): found[name].fault for name in found if name not in usable}
     warnings = left_out_warnings(
         reasons, any_left=bool(usable), advice="Check [target] and `baseline`, or give a lens model."

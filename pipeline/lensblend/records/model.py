@@ -88,9 +88,9 @@ class Model(Record):
             if found.fluxes:
                 bands[name] = Fluxes(**asdict(found.fluxes))
                 outliers += light_curves[name].names(found.outliers)
-            if found.fluxes and (own := found.measured_magnification) is not None:
-                known = np.isfinite(own)
-                measured.update(zip(light_curves[name].names(known), own[known].tolist(), strict=True))
+                if (own := found.measured_magnification) is not None:
+                    known = np.isfinite(own)
+                    measured.update(zip(light_curves[name].names(known), own[known].tolist(), strict=True))
         for name, found in solution.observations.items():
             if found.fluxes:
                 observations[name] = ObservedFit(

@@ -38,11 +38,9 @@ def windowed_centroids(image: Array, x: Array, y: Array, sigma: float) -> tuple[
                     value = image[j, i] * along_x[i - left]
                     light, moment = light + value, moment + value * (i - x[star])
                 weight = math.exp(-0.5 * ((j - y[star]) / sigma) ** 2)
-                total, sum_x, sum_y = (
-                    total + weight * light,
-                    sum_x + weight * moment,
-                    sum_y + weight * light * (j - y[star]),
-                )
+                total += weight * light
+                sum_x += weight * moment
+                sum_y += weight * light * (j - y[star])
             if not total > 0:
                 break
             # A star as wide as the window is seen at half its true distance.
