@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lensblend.data.box import Box
-from lensblend.data.frame import NOISE_BLOCK, NoiseModel
+from lensblend.data.noise import NOISE_BLOCK, NoiseModel
 from lensblend.simulation import Psf, star_field
 
 BLOCKS = NoiseModel(10.0 + np.arange(6).reshape(2, 3), 0.5 + 0.1 * np.arange(6).reshape(2, 3))

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lensblend.data.box import Box
-from lensblend.data.frame import Defect, Frame, NoiseModel
+from lensblend.data.frame import Defect, Frame
+from lensblend.data.noise import NoiseModel
 from lensblend.data.transform import Transform
 from lensblend.registration.resampling import resample, section_for, soften
 from lensblend.registration.sky import map_between

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lensblend.data.frame import Defect, Frame, NoiseModel
+from lensblend.data.frame import Defect, Frame
 from lensblend.data.masks import disc
+from lensblend.data.noise import NoiseModel
 from lensblend.simulation import Psf, star_field
 from lensblend.subtraction.choice import blur_limit, choose_members, light_at
 from lensblend.subtraction.reference import Reference, as_reference, average, match_to

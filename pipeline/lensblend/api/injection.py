@@ -16,8 +16,9 @@ from lensblend.api.trials import Trial, draw_lens, judge_trial
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset, Epoch
-from lensblend.data.frame import NOISE_BLOCK, Frame
+from lensblend.data.frame import Frame
 from lensblend.data.lazy import InMemory
+from lensblend.data.noise import NOISE_BLOCK
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import InputError, LensblendError
 from lensblend.photometry.difference import frame_psf

@@ -10,10 +10,10 @@ on undersampled frames, by design, next to nothing. `hot_pixels` serves those.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from lensblend.data.arrays import FWHM_PER_SIGMA, Array
-from lensblend.data.frame import LEAST_FLOOR, NoiseModel
+from lensblend.data.compiled import compiled
+from lensblend.data.noise import NoiseModel, pixel_variance
 
 _RING = 6  # pixels to where the local background is read
 _FILL_REACH = 4
@@ -135,7 +135,7 @@ def _background(pixels: Array, at: Array, width: int) -> Array:
     return np.asarray(np.fmin.reduce([pixels[at + _RING * (dy * width + dx)] for dy, dx in _NEIGHBOURS]))
 
 
-@njit(cache=True)
+@compiled()
 def _may_be_spikes(pixels: Array, width: int, margin: int, least: np.float32, sharpness: float) -> Array:
     """True where a pixel is `least` above both `_predictions`, beyond what a star's core could add to the cubic's."""
     found, count = np.zeros(len(pixels), np.bool_), len(pixels) - 2 * margin
@@ -216,4 +216,4 @@ class _PixelTests:
     def _sigma(self, at: Array, expected: Array) -> Array:
         y, x = np.divmod(at, self.width)
         floor, slope = self.noise.terms_at(x - self.pad, y - self.pad)
-        return np.asarray(np.sqrt(np.maximum(floor + slope * expected, LEAST_FLOOR * floor)))
+        return np.asarray(np.sqrt(pixel_variance(floor, slope, expected)))

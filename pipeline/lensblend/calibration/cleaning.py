@@ -14,8 +14,9 @@ from lensblend.calibration.colour_mosaic import ColourBalance
 from lensblend.calibration.masters import Masters
 from lensblend.calibration.saturation import TRAIL, saturated_pixels
 from lensblend.data.arrays import Array
-from lensblend.data.frame import Defect, Frame, NoiseModel
+from lensblend.data.frame import Defect, Frame
 from lensblend.data.masks import grow
+from lensblend.data.noise import NoiseModel
 
 MARGIN = bad_pixels.REACH + TRAIL  # pixels: no cleaned pixel depends on a raw one farther off than this
 

@@ -29,7 +29,8 @@ from lensblend.calibration.saturation import find_plateau, settle_saturation
 from lensblend.calibration.sky_patterns import SkyPatterns, find_step, fringe_amplitude
 from lensblend.calibration.variance_map import fit_variance_map
 from lensblend.data.arrays import Array, median, robust_sigma
-from lensblend.data.frame import Defect, NoiseModel
+from lensblend.data.frame import Defect
+from lensblend.data.noise import NoiseModel
 from lensblend.data.reading import Reading
 from lensblend.errors import FrameError
 from lensblend.registration.stars import Stars, find_stars

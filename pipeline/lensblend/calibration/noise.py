@@ -11,7 +11,7 @@ from lensblend.calibration.maps import block_medians
 from lensblend.calibration.masters import Masters
 from lensblend.data.arrays import Array, median
 from lensblend.data.box import Box
-from lensblend.data.frame import NOISE_BLOCK, NoiseModel
+from lensblend.data.noise import NOISE_BLOCK, NoiseModel
 from lensblend.data.reading import Reading
 
 SETTINGS, DATA, EXTENSION, ASSUMED = "the settings", "the data", "the error extension", "an assumption"

@@ -7,7 +7,7 @@ import numpy as np
 from lensblend.calibration.maps import block_medians, sample
 from lensblend.calibration.noise import measure_scatter
 from lensblend.data.arrays import Array
-from lensblend.data.frame import NOISE_BLOCK, NoiseModel
+from lensblend.data.noise import NOISE_BLOCK, NoiseModel
 
 
 def fit_variance_map(image: Array, masked: Array, variance: Array, gain: float) -> NoiseModel:

@@ -7,6 +7,7 @@ import numpy as np
 from lensblend.coadd.design import DesignMatrix
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
+from lensblend.data.noise import pixel_variance
 from lensblend.data.stamp import FrameTile
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.measured import MeasuredDataset
@@ -14,8 +15,6 @@ from lensblend.photometry.points import Flag
 from lensblend.photometry.psf import star_in
 from lensblend.photometry.variable_neighbour import VariableNeighbour
 from lensblend.subtraction.subtracted import SubtractedFrame
-
-_LEAST_VARIANCE = 0.2  # of that with the reference's light: a star that has faded cannot cancel the sky's noise
 
 
 def clear_epochs(dataset: MeasuredDataset) -> list[int]:
@@ -72,7 +71,7 @@ def _usual_flux(star: VariableNeighbour) -> float:
 
 
 def _add_photon_noise(variance: Array, frame: SubtractedFrame, box: Box, light: Array) -> None:
-    variance[:] = np.maximum(variance + frame.slope(box) * light, _LEAST_VARIANCE * variance)
+    variance[:] = pixel_variance(variance, frame.slope(box), light)
 
 
 def _transient_boxes(dataset: MeasuredDataset, index: int) -> list[Box]:

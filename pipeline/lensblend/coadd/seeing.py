@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from lensblend.data.arrays import Array
+from lensblend.data.compiled import compiled
 from lensblend.data.fourier import COARSE, Shape, frequencies, spectrum
 
 FILTER_GRID, FILTER_RADIUS = (128, 128), 32  # the frequencies on which a blur is worked out, and its stamp's size
@@ -67,7 +67,7 @@ def narrowest_target(needed: Array) -> TargetSeeing:
     return TargetSeeing(*map(float, best.x))
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def matching_filter(kernel: Array, target: Array) -> Array:
     """The transform of the kernel from a frame to the target, given those of the kernels from the reference to both.
 

@@ -16,6 +16,7 @@ from scipy import special
 from lensblend.coadd.design import DesignMatrix
 from lensblend.coadd.epochs import clear_epochs
 from lensblend.data.arrays import Array
+from lensblend.data.noise import pixel_variance
 from lensblend.data.site import Site, towards_zenith
 from lensblend.photometry.measured import MeasuredDataset
 
@@ -120,7 +121,7 @@ def star_shifts(dataset: MeasuredDataset, epochs: Sequence[int], stars: Array) -
         difference, model = frame.star_stamps(stars, math.ceil(dataset.points[index].fwhm) + 1)
         floor, slope = (term[:, None, None] for term in frame.noise.terms_at(*stars.round().astype(int).T))
         slopes = np.array(np.gradient(model, axis=(2, 1)))
-        weighted = slopes / np.maximum(floor + slope * model, floor)
+        weighted = slopes / pixel_variance(floor, slope, model)
         weights[row] = np.nan_to_num((weighted * slopes).sum((2, 3)))
         shifts[row] = -np.nan_to_num((weighted * difference).sum((2, 3))) / (weights[row] + 1e-30)
     return shifts.reshape(len(epochs), -1), weights.reshape(len(epochs), -1)

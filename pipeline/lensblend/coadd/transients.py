@@ -16,6 +16,7 @@ from scipy import ndimage
 from lensblend.coadd.design import DesignMatrix, PlaneSums
 from lensblend.coadd.epochs import frame_tile
 from lensblend.coadd.stack import split_epochs
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.mapper import Mapper, one_by_one
@@ -26,7 +27,6 @@ from lensblend.photometry.points import Flag
 _SURE, _LIKELY = 5.0, 3.0  # sigmas: a likely cell counts if it is joined to a sure one
 _FEW = 8  # one frame in this many, at most, can be an outlier in any cell
 _LEAST_FRAMES = 6  # to tell an outlier from the line and its scatter
-_STAR_ERROR = 0.02  # of a constant star's light: what its subtraction may leave
 _ON_SOURCE = 1.5  # FWHM: light this near to the source spoils its flux
 _MOST_CROSSED = 0.25  # of the frames: what lies on the source more often than that is not passing through
 _TOUCHING = np.ones((3, 3), bool)
@@ -129,7 +129,9 @@ def _sum_cells(job: tuple[MeasuredDataset, list[int]]) -> _CellSums:
     side, shape, line = _cell_side(dataset), _cell_shape(dataset), _line(dataset)
     box, size = Box(0, 0, shape[1] * side, shape[0] * side), shape[0] * shape[1]
     stars = _binned(box.cut(dataset.reference().image, 0.0), side) / side**2
-    star_allowance = _STAR_ERROR * ndimage.maximum_filter((stars - np.median(stars)).reshape(shape), 3).ravel()
+    star_allowance = (
+        ACCURACY.subtraction_error * ndimage.maximum_filter((stars - np.median(stars)).reshape(shape), 3).ravel()
+    )
     y, x = (np.indices(shape).reshape(2, -1) + 0.5) * side - 0.5
     distance = np.hypot(x - dataset.source[0], y - dataset.source[1])
     normal, linear, (squares, frames), raised = PlaneSums(3, (size,)), PlaneSums(2, (size,)), np.zeros((2, size)), []

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from lensblend.coadd.seeing import resampled_noise
 from lensblend.data.arrays import Array
+from lensblend.data.compiled import compiled
 from lensblend.data.fourier import COARSE, mean_over_frequencies, stamp_of
 
 _RADIUS = 12
@@ -35,7 +35,7 @@ def _profile(sums: Array) -> Array:
     return (core / core.sum()).astype(np.float32)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _convolve(image: Array, along_x: Array, along_y: Array) -> Array:
     """The outermost pixels stand for all beyond them."""
     (rows, columns), reach = image.shape, len(along_x) // 2
@@ -51,7 +51,7 @@ def _convolve(image: Array, along_x: Array, along_y: Array) -> Array:
     return result
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _add_scaled(total: Array, values: Array, factor: float) -> None:
     for i in range(len(total)):
         total[i] += factor * values[i]

@@ -28,11 +28,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lensblend.data.arrays import Array
+from lensblend.data.compiled import compiled
 from lensblend.errors import InputError
 
 _ALIKE = 1e-20  # the variance of A over its square, below which only rounding tells the magnifications apart
@@ -176,7 +176,7 @@ class RunningSums:
         return np.ascontiguousarray(np.broadcast_to(array, self.shape), kind).reshape(-1)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _add_light(moments: Array, light: Array, image: Array, magnification: float, weight: Array) -> None:
     """West's (1979) update of means and of sums about them: raw sums of A²Q cancel where A is in the thousands."""
     for i in range(image.size):
@@ -192,7 +192,7 @@ def _add_light(moments: Array, light: Array, image: Array, magnification: float,
             light[1, i] += lever * brighter
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _add_noise(moments: Array, image: Array, magnification: float, weight: Array, variance: Array) -> None:
     for i in range(image.size):
         q = np.float64(weight[i])

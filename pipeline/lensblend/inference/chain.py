@@ -6,9 +6,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lensblend.data.arrays import Array
+from lensblend.data.compiled import compiled
 from lensblend.inference import moves
 from lensblend.inference.population import FAINT_SLOPE_ERR, LEVEL_ERR
 from lensblend.inference.prior import (
@@ -25,7 +25,7 @@ from lensblend.inference.prior import (
 
 MOST_STARS = 600
 
-_vector_kernel = njit(cache=True, error_model="numpy", fastmath=True, _nrt=False)  # type: ignore[call-overload]
+_vector_kernel = compiled(error_model="numpy", fastmath=True, _nrt=False)
 
 
 class _Room(NamedTuple):
@@ -41,7 +41,7 @@ class _Room(NamedTuple):
     spline: Array  # (2, 4)
 
 
-@njit(cache=True)
+@compiled()
 def run_chain(
     prior: ScenePrior,
     data: Array,
@@ -169,7 +169,7 @@ def _propose(
     return moves.step(prior, stars, new, noise, rng)
 
 
-@njit(cache=True)
+@compiled()
 def _update_counts(prior: ScenePrior, stars: Array, counts: Array, rng: np.random.Generator) -> None:
     """A Metropolis step in the luminosity function's faint slope and level."""
     widths = np.array([FAINT_SLOPE_ERR, LEVEL_ERR])

@@ -10,16 +10,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lensblend.data.arrays import Array
+from lensblend.data.compiled import compiled
 from lensblend.inference.population import COLOUR_FREEDOM, ColourLaw, LuminosityFunction
 
 X, Y, LOG_FLUX, COLOUR = range(4)
 
 # For the functions of a single move. They allocate nothing, and counting references to their arrays would take longer
 # than their work.
-kernel = njit(cache=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+kernel = compiled(error_model="numpy", _nrt=False)
 
 _LOG_COLOUR_NORM = math.lgamma((COLOUR_FREEDOM + 1) / 2) - math.lgamma(COLOUR_FREEDOM / 2)
 _LOG_COLOUR_NORM -= 0.5 * math.log(COLOUR_FREEDOM * math.pi)
@@ -106,7 +106,7 @@ def log_intensity(prior: ScenePrior, counts: Array, star: Array) -> float:
     return density + log_colour(star[COLOUR]) + log_boost(prior, star)
 
 
-@njit(cache=True)
+@compiled()
 def expected_stars(prior: ScenePrior, counts: Array) -> float:
     """The mean number of stars in the disc, without the boost. `counts` are as for `log_intensity`."""
     density = np.exp(prior.log_density + counts[0] * np.maximum(prior.log_limit - prior.log_flux, 0.0) + counts[1])

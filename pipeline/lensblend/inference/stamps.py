@@ -10,10 +10,12 @@ from scipy import optimize
 
 from lensblend.coadd.images import ImagePair
 from lensblend.coadd.seeing import resampled_noise
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.fourier import COARSE, mean_over_frequencies
 from lensblend.data.masks import distance_from
+from lensblend.data.noise import with_light_error
 from lensblend.errors import StageError
 from lensblend.inference.likelihood import BEYOND_STAMP, STAMP_RADIUS, BlendStamp
 from lensblend.inference.systematics import psf_misfit
@@ -21,7 +23,6 @@ from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of, render, star_in, star_modes
 
-_PIXEL_ERROR = 0.003  # of a pixel's light: the flat field, and the interpolation of a star between pixels
 _OUTER_FLUX_ERR, _OUTER_PLACE_ERR = 0.3, 0.1  # of a listed star beyond the sampled disc: a share, and in FWHM
 _ROUGH_STEP = 0.4  # FWHM between the stars of the rough scene
 # How far a star in a further dataset may stray from its flux and place in the first, beyond what its colour explains
@@ -93,7 +94,13 @@ def blend_stamp(
         ]
     light = np.hypot(image - np.nanpercentile(image, 10), 3 * residue.jitter_flux * on_source(psf))
     return BlendStamp(
-        image, variance + (_PIXEL_ERROR * light) ** 2, np.concatenate(errors), psf, source, jacobian, radius
+        image,
+        with_light_error(variance, light, ACCURACY.pixel_error),
+        np.concatenate(errors),
+        psf,
+        source,
+        jacobian,
+        radius,
     )
 
 

@@ -15,6 +15,7 @@ from scipy import ndimage
 from lensblend.data.arrays import Array, robust_sigma
 from lensblend.data.box import Box
 from lensblend.data.masks import distance_from
+from lensblend.data.noise import pixel_variance
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of, render, shape_modes, star_in, star_modes
 
@@ -71,7 +72,7 @@ def measure_control_stars(dataset: MeasuredDataset) -> ControlStars:
         shown = _shows_its_star(np.isfinite(difference), dataset.points[index].fwhm)
         difference, model = difference[shown], _filled(model[shown])
         floor, slope = (term[shown, None, None] for term in frame.noise.terms_at(*xy.round().astype(int).T))
-        noise = np.maximum(floor + slope * model, 0.25 * floor)
+        noise = pixel_variance(floor, slope, model)
         misses[row, shown], variance[row, shown] = _fit_modes(difference, model, noise)
     usable = np.isfinite(variance[..., 0]).mean(axis=0) > 0.5
     misses, variance = misses[:, usable], variance[:, usable]

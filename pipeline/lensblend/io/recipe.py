@@ -8,7 +8,7 @@ from typing import NamedTuple
 from lensblend.calibration.cleaning import PixelRules
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
-from lensblend.data.frame import NoiseModel
+from lensblend.data.noise import NoiseModel
 
 
 class Amplifier(NamedTuple):

@@ -18,7 +18,8 @@ from lensblend.calibration.masters import Masters
 from lensblend.calibration.measurement import FrameExtras, FrameMeasurement, measure_frame
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
-from lensblend.data.frame import NOISE_BLOCK, Frame, NoiseModel
+from lensblend.data.frame import Frame
+from lensblend.data.noise import NOISE_BLOCK, NoiseModel
 from lensblend.errors import FrameError
 from lensblend.io.companions import read_companions
 from lensblend.io.exposure import Exposure

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensblend.data.arrays import Array, median, row_medians
-from lensblend.data.frame import LEAST_FLOOR
+from lensblend.data.noise import pixel_variance
 from lensblend.photometry.psf import resized, stars_at
 from lensblend.photometry.psf_mismatch import mismatch_of
 from lensblend.subtraction.subtracted import SubtractedFrame
@@ -77,7 +77,7 @@ def measure_check_stars(
     centres, offsets = stars.xy.round().astype(int), np.arange(-radius, radius + 1)
     floor, slope = (term[:, None, None] for term in frame.noise.terms_at(*centres.T))
     images = stars_at(resized(psf, radius + 6), stars.xy - centres, offsets, offsets)
-    difference, variance = difference / scale, np.fmax(floor + slope * model, LEAST_FLOOR * floor) / scale**2
+    difference, variance = difference / scale, pixel_variance(floor, slope, np.nan_to_num(model)) / scale**2
     flux, error = check_star_fluxes(difference, variance, images)
 
     measured = np.flatnonzero(np.isfinite(flux))

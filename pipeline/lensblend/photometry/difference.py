@@ -11,6 +11,7 @@ from lensblend.data.arrays import Array, median, robust_sigma
 from lensblend.data.box import Box
 from lensblend.data.fourier import convolve
 from lensblend.data.masks import grow
+from lensblend.data.noise import pixel_variance
 from lensblend.data.stamp import Stamp
 from lensblend.photometry.psf import resized
 from lensblend.photometry.psf_mismatch import TYPICAL_MISMATCH, peak_nearby
@@ -69,7 +70,7 @@ def box_around_all(xy: Array, radius: int) -> Box:
 
 def variance_with(stamp: Stamp, light: Array) -> Array:
     """The variance of each pixel, given the image of the `light` that has been added since the reference."""
-    return np.maximum(stamp.variance + stamp.slope * light, 0.2 * stamp.variance)
+    return pixel_variance(stamp.variance, stamp.slope, light)
 
 
 def local_sky(stamp: Stamp, star: Array, *, flux: float) -> float:

@@ -9,15 +9,16 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import lsqr
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position, robust_sigma
 from lensblend.data.fourier import correlate
 from lensblend.data.masks import grow
+from lensblend.data.noise import with_light_error
 from lensblend.errors import StageError
 from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.psf import fwhm_of, render, resized, stars_and_slopes
 from lensblend.photometry.psf_fit import first_guess, fit_psf
 
-_PSF_ERROR = 0.01  # of a pixel's light: keeps the brightest stars from ruling the fit of their neighbours
 _ROOM = 2.5  # the least area for each star, in FWHM²; denser lists fit the noise
 _RESOLVED_ROOM = 5.0
 _RESOLVED_SNR = 10.0
@@ -113,7 +114,7 @@ def _step(picture: Picture, field: Field, *, prune: bool) -> Field:
     rows, columns = picture.image.shape
     fwhm, model = fwhm_of(field.psf), field.model()
     light = np.maximum(model, picture.image) - field.sky
-    weight = (picture.good / np.sqrt(picture.variance + (_PSF_ERROR * light) ** 2)).ravel()
+    weight = (picture.good / np.sqrt(with_light_error(picture.variance, light, ACCURACY.star_error))).ravel()
     reach = math.ceil(1.4 * fwhm)
     x, y = (field.xy[:, axis, None].round().astype(int) + np.arange(-reach, reach + 1) for axis in (0, 1))
     inside = ((y >= 0) & (y < rows))[:, :, None] & ((x >= 0) & (x < columns))[:, None, :]

@@ -8,20 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position, median
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset
 from lensblend.data.fourier import correlate
 from lensblend.data.mapper import Mapper, in_batches
 from lensblend.data.masks import distance_from
+from lensblend.data.noise import with_light_error
 from lensblend.data.stamp import Stamp
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.psf import moffat, resized
 from lensblend.subtraction.subtracted import SubtractedEpoch
 
 VARIES = 8.0  # sigmas
-
-_SUBTRACTION_ERROR = 0.02  # of a constant star's light
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,9 @@ def flux_maps(stamps: Iterable[Stamp], psf: Array) -> FluxMaps:
     flux, weight, seen = [], [], []
     for stamp in stamps:
         star = resized(frame_psf(psf, stamp.kernel), len(psf) // 2)
-        precision = np.isfinite(stamp.difference) / (stamp.variance + (_SUBTRACTION_ERROR * stamp.stars) ** 2)
+        precision = np.isfinite(stamp.difference) / with_light_error(
+            stamp.variance, stamp.stars, ACCURACY.subtraction_error
+        )
         images = np.array([np.nan_to_num(stamp.difference) * precision, precision])
         overlap, information = correlate(images, np.array([star, star**2]))
         information = np.maximum(information, 1e-4 * (star**2).sum() / median(stamp.variance))

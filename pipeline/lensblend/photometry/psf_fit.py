@@ -7,10 +7,12 @@ import math
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position, robust_sigma
 from lensblend.data.box import Box
 from lensblend.data.fourier import convolve
 from lensblend.data.masks import distance_from, grow
+from lensblend.data.noise import with_light_error
 from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.psf import moffat, points
 
@@ -19,7 +21,6 @@ _BETA = 2.7
 _CORE = ((0.29, 4), (0.48, 6))  # Gaussians, and the highest degree of the polynomials that multiply each
 _WINGS = (1.3, 1.9, 2.7, 3.8)
 _CORE_PRIOR, _GRADIENT_PRIOR, _WING_PRIOR = 0.1, 0.02, 0.4  # as shares of the PSF
-_STAR_ERROR = 0.01  # of a pixel's light: keeps the brightest star from ruling the fit
 
 
 def first_guess(fwhm: float) -> Array:
@@ -56,7 +57,7 @@ def fit_psf(
     for _ in range(3):
         # The stars that the list lacks are noise too, but noise that a whole seeing disc shares.
         uneven = max(robust_sigma(residual) ** 2 - np.median(variance[y, x]), 0)
-        scatter = variance[y, x] + uneven + (_STAR_ERROR * light) ** 2
+        scatter = with_light_error(variance[y, x] + uneven, light, ACCURACY.star_error)
         weight = 1 / ((scatter + 2 * fwhm**2 * (scatter - variance[y, x])) * (1 + residual**2 / (9 * scatter)))
         weighted = columns * np.sqrt(weight)
         solution = np.linalg.solve(weighted @ weighted.T + np.diag(prior), weighted @ (data * np.sqrt(weight)))

@@ -13,10 +13,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft, linalg, optimize
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.fourier import convolve, correlate
 from lensblend.data.masks import distance_from
+from lensblend.data.noise import with_light_error
 from lensblend.errors import StageError
 from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.psf import fwhm_of, render, resized, stars_and_slopes
@@ -26,7 +28,6 @@ _TRIAL_STEP = INNER_RADIUS / 7  # between the places where a further star is tri
 SMOOTHED_NOISE_FLOOR = 0.02  # white, as a share of the variance: so that no fit trusts what smoothing all but removed
 _CHI2_TOLERANCE = 0.01  # a fit ends when a step gains less
 _STAMP_RADIUS = 3.0
-_PIXEL_ERROR = 0.003  # of a pixel's light
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class SceneFitter:
         covariance += nuisances.T @ nuisances
         white = 0.0 if picture.correlation.size == 1 else SMOOTHED_NOISE_FLOOR * error[self._used] ** 2
         light = drawn(picture.psf, everything)
-        covariance[np.diag_indices_from(covariance)] += white + (_PIXEL_ERROR * light) ** 2
+        covariance[np.diag_indices_from(covariance)] += with_light_error(white, light, ACCURACY.pixel_error)
         whiten = _whitener(covariance)
         self._plane = np.c_[np.ones(len(whiten)), self._pixels - box.local(picture.source)]
         self._sky_solver = np.linalg.pinv(whiten @ self._plane) @ whiten

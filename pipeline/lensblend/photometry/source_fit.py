@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.fourier import convolver
 from lensblend.data.masks import distance_from
+from lensblend.data.noise import with_light_error
 from lensblend.data.stamp import Stamp
 from lensblend.photometry.difference import box_around_all, difference_flux, part_of, variance_with
 from lensblend.photometry.psf import fwhm_of, shape_modes, star_in
@@ -21,7 +23,6 @@ from lensblend.photometry.source import Source
 _SHAPE_PRIOR = 0.008  # how far the stars' PSF may miss the source's in each mode, as a share of the PSF
 _SHAPE_FLOOR = 0.002  # and how far any other star's may then miss, for its colour and place
 _MOST_JITTER = 0.05
-_SUBTRACTION_ERROR = 0.005  # of a pixel's light
 _FIT_RADIUS = 2.5  # in FWHM, around the source
 _NEIGHBOUR_RADIUS = 1.5  # and around each neighbour
 
@@ -177,7 +178,7 @@ def _linearised(
         return None
     used, varied = np.isfinite(stamp.difference) & ~fit.clipped, fit.flux * star + fit.neighbour_light
     light, variance = stamp.stars + varied, variance_with(stamp, varied)
-    weight = (variance + (_SUBTRACTION_ERROR * light) ** 2)[used] ** -0.5
+    weight = with_light_error(variance, light, ACCURACY.pixel_error)[used] ** -0.5
     shown = np.isfinite(fit.neighbour_error)
     own = np.linalg.qr((np.vstack([star[used], np.ones(len(weight)), neighbours[shown, 0][:, used]]) * weight).T)[0]
     slopes = (neighbours[:, 1:] * fit.neighbour_flux[:, None, None, None]).reshape(-1, *star.shape)

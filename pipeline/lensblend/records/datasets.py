@@ -13,8 +13,9 @@ from lensblend.coadd.weights import BlendImages
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset, Epoch
-from lensblend.data.frame import Frame, NoiseModel
+from lensblend.data.frame import Frame
 from lensblend.data.lazy import Deferred
+from lensblend.data.noise import NoiseModel
 from lensblend.engine.storage import Store
 from lensblend.engine.workspace import Workspace
 from lensblend.photometry.difference import frame_psf

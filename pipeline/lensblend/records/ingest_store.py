@@ -19,7 +19,8 @@ from lensblend.calibration.filters import FilterSplit, find_filter_split
 from lensblend.calibration.masters import Masters
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
-from lensblend.data.frame import Frame, NoiseModel
+from lensblend.data.frame import Frame
+from lensblend.data.noise import NoiseModel
 from lensblend.data.reading import Reading
 from lensblend.engine.records import Record
 from lensblend.engine.storage import Store, fingerprint

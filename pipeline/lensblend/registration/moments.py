@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
 from lensblend.data.arrays import Array
+from lensblend.data.compiled import compiled
 
 _CENTROID_REACH = 4.0  # sigmas of the window
 _MOST_STEPS = 16
 _SETTLED = 1e-4  # pixels
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def windowed_centroids(image: Array, x: Array, y: Array, sigma: float) -> tuple[Array, Array]:
     """The places that `sep.winpos` gives, several times faster: a round window is a product of two profiles.
 
@@ -51,7 +51,7 @@ def windowed_centroids(image: Array, x: Array, y: Array, sigma: float) -> tuple[
     return x, y
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def windowed_moments(image: Array, centres: Array, precision: Array, radius: int) -> tuple[Array, Array]:
     """Each star's mean offset from its centre, (stars, 2), and its covariance about that, (stars, 2, 2).
 

@@ -6,11 +6,12 @@ import math
 from itertools import product
 
 import numpy as np
-from numba import njit
 
 from lensblend.data.arrays import FWHM_PER_SIGMA, Array
 from lensblend.data.box import Box
-from lensblend.data.frame import NOISE_BLOCK, Defect, Frame, NoiseModel
+from lensblend.data.compiled import compiled
+from lensblend.data.frame import Defect, Frame
+from lensblend.data.noise import NOISE_BLOCK, NoiseModel
 from lensblend.data.transform import Transform
 from lensblend.registration.spline import Spline
 
@@ -89,7 +90,7 @@ def _with_saturation_grown(mask: Array) -> Array:
     return grown
 
 
-@njit(cache=True)
+@compiled()
 def _carry_mask(defects: Array, x: Array, y: Array, mask: Array) -> None:
     """Add to `mask` the bits of the frame's pixels that lie within one pixel of each position, along both axes."""
     height, width = defects.shape

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from lensblend.data.arrays import Array
+from lensblend.data.compiled import compiled
 
 _POLES = (-0.43057534709997379, -0.043096288203264653)  # of the quintic B-spline's inverse filter
 _PAD = 20  # pixels in which the filter forgets how it was started
@@ -40,7 +40,7 @@ class Spline:
         return values
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _filter_columns(image: Array) -> None:
     """A causal and an anticausal recursion for each pole. The inner loops run along rows, and so are vectorised."""
     rows, columns = image.shape
@@ -56,7 +56,7 @@ def _filter_columns(image: Array) -> None:
                 line[column] += z * before[column]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _filter_rows(image: Array) -> None:
     rows, columns = image.shape
     turned = np.zeros((columns, _BLOCK), np.float32)
@@ -71,7 +71,7 @@ def _filter_rows(image: Array) -> None:
                 block[row, column] = turned[column, row]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _taps(positions: Array, size: int, first: Array, weights: Array) -> None:
     """For each position, the index of the first of its six coefficients, and their weights times 120."""
     one, five, ten = np.float32(1), np.float32(5), np.float32(10)
@@ -89,7 +89,7 @@ def _taps(positions: Array, size: int, first: Array, weights: Array) -> None:
         weights[3, i] = np.float32(66) + s2 * (np.float32(-60) + s2 * (np.float32(30) - ten * s))
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _interpolate(coefficients: Array, x: Array, y: Array, values: Array) -> None:
     height, width = coefficients.shape
     flat, count = coefficients.ravel(), x.shape[1]

@@ -8,11 +8,12 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
-from lensblend.data.frame import Defect, Frame, NoiseModel
+from lensblend.data.compiled import compiled
+from lensblend.data.frame import Defect, Frame
+from lensblend.data.noise import NoiseModel
 from lensblend.simulation.population import draw_stars
 
 _ALPHA_PER_FWHM = 0.5 / math.sqrt(2 ** (1 / 3) - 1)
@@ -87,7 +88,7 @@ def render(shape: tuple[int, int], positions: Array, flux: Array, psf: Psf) -> A
     return image
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _add_stars(image: Array, positions: Array, peaks: Array, alphas: Array, reach: Array, form: EllipseTerms) -> None:
     for star in range(len(peaks)):
         x, y, peak = positions[star, 0], positions[star, 1], peaks[star]

@@ -5,13 +5,13 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
 
 from lensblend.data.arrays import Array
+from lensblend.data.compiled import compiled
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def weighted_products(columns: Array, weights: Array, gram: Array) -> None:
     """Fill the lower triangle of `gram` with (columns × weights) @ columns.T. At this size BLAS is slower.
 

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position, median, robust_sigma
-from lensblend.data.frame import LEAST_FLOOR, Frame
+from lensblend.data.frame import Frame
 from lensblend.data.masks import grow
+from lensblend.data.noise import pixel_variance, with_light_error
 from lensblend.errors import FrameError
 from lensblend.subtraction.cells import box_mean
 from lensblend.subtraction.design import Design
 from lensblend.subtraction.kernel import Kernel
 from lensblend.subtraction.solver import Solver
 
-_FLAT_ERROR = 0.004  # no pixel is trusted to better than this share of its light, so no one star rules the fit
 _LIT, _DARK = 30.0, 0.03  # pixels well below this S/N get only this share of their weight
 _RICH = 3.0  # a field's mean (S/N)² in a pixel, under which both fall in proportion
 _CLIP = 5.0
@@ -50,15 +51,15 @@ def fit_kernel(design: Design, frame: Frame, *, fwhm: float, position: Position,
     floor, slope = frame.noise.terms_at(design.x[:, None, :], design.y[:, :, None])
 
     def variance_of(expected: Array) -> Array:
-        return np.maximum(floor + slope * expected, LEAST_FLOOR * floor) + np.float32(1e-20)
+        return pixel_variance(floor, slope, expected) + np.float32(1e-20)
 
     solver, solution = Solver(design, degree), None
     # Before there is a model, a smoothed frame stands in for one.
     model = box_mean(data, 3)
     stars, variance = model - _rough_background(design, data, good), variance_of(model)
-    residual, used, chi2, doubt = data, good, 1.0, _FLAT_ERROR
+    residual, used, chi2, doubt = data, good, 1.0, ACCURACY.pixel_error
     for step in range(_MAX_STEPS):
-        weights = used * _emphasis(stars, variance) / (variance + (doubt * stars) ** 2)
+        weights = used * _emphasis(stars, variance) / with_light_error(variance, stars, doubt)
         solution = solver.step(residual, weights, solution, chi2=chi2)
         stars, background = solver.predict(solution)
         residual, variance = data - stars - background, variance_of(stars + background)
@@ -66,12 +67,12 @@ def fit_kernel(design: Design, frame: Frame, *, fwhm: float, position: Position,
         before, used = used, good & ~_outliers(residual * good, variance, stars, fwhm, tolerance)
         if not used.any():
             raise FrameError("no kernel makes the reference look like it")
-        chi2 = float((residual**2 / (variance + (_FLAT_ERROR * stars) ** 2))[used].mean())
+        chi2 = float((residual**2 / with_light_error(variance, stars, ACCURACY.pixel_error))[used].mean())
         changed = (weights * stars**2)[before & ~used].sum() + (stars**2 / variance)[used & ~before].sum()
-        settled = step > 0 and changed <= 0.003 * (weights * stars**2).sum() and doubt == _FLAT_ERROR
+        settled = step > 0 and changed <= 0.003 * (weights * stars**2).sum() and doubt == ACCURACY.pixel_error
         # If most stars fit badly, a bright variable has captured the fit. Two steps with equal weights expose it.
-        doubt = tolerance if step in (1, 2) and tolerance > _CAPTURED else _FLAT_ERROR
-        if settled and doubt == _FLAT_ERROR:
+        doubt = tolerance if step in (1, 2) and tolerance > _CAPTURED else ACCURACY.pixel_error
+        if settled and doubt == ACCURACY.pixel_error:
             break
     assert solution is not None
     flux_error = solver.flux_error(solution, position) * max(chi2, 1) ** 0.5

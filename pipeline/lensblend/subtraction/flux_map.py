@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import FWHM_PER_SIGMA, Array
 
-_SUBTRACTION_ERROR = 0.01  # of a star's flux: the least that a constant star may seem to change by
 _SHAPE_ERROR = 0.1  # of a star's power: what a Gaussian leaves of a true PSF
 _MISFIT_SHARE = 0.2  # of any further power that is left, which counts as variance
 _HALF_RANGE = 6e4  # of a float16
@@ -52,7 +52,7 @@ def flux_map(difference: Array, variance: Array, stars: Array, *, fwhm: float, s
     filled, variance = np.where(missing, 0, difference).astype(np.float32), np.abs(variance)[kept]
     flux, power = star_flux(filled, fwhm)[kept], ndimage.uniform_filter(filled**2, side)[kept] * side**2
     misfit = np.maximum(power - (1 + _SHAPE_ERROR) * flux**2 / area - (side**2 + 4 * side) * variance, 0)
-    systematic = _SUBTRACTION_ERROR * star_flux(stars, fwhm)[kept]
+    systematic = ACCURACY.star_error * star_flux(stars, fwhm)[kept]
     error = np.sqrt(area * (variance + _MISFIT_SHARE * misfit) + systematic**2) + 1e-20
     sigmas = np.where(star_flux(missing, fwhm)[kept] < 0.05 * area, flux / error, np.nan)
     sky_error = float(np.median(error[::4, ::4]))

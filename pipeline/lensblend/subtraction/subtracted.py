@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from lensblend.data.arrays import Array, Position, median
 from lensblend.data.box import Box
+from lensblend.data.compiled import compiled
 from lensblend.data.dataset import Epoch
-from lensblend.data.frame import LEAST_FLOOR, NoiseModel
 from lensblend.data.lazy import Lazy
+from lensblend.data.noise import NoiseModel, pixel_variance
 from lensblend.data.stamp import FrameTile, Stamp
 from lensblend.subtraction.difference import Subtractor
 from lensblend.subtraction.kernel import Kernel
@@ -156,7 +156,10 @@ class SubtractedFrame:
         return FrameTile(*planes, self.kernel.at(kernel_at) * inverse)
 
 
-@njit(cache=True, error_model="numpy")
+_pixel_variance = compiled(inline="always")(pixel_variance)
+
+
+@compiled(error_model="numpy")
 def _gather(
     stored: Array,
     table: Array,
@@ -187,6 +190,5 @@ def _gather(
         for x in range(len(columns)):
             difference[y, x] = residual[x] * inverse
         for x in range(len(columns)):
-            expected = floor[x] + slope[x] * (light[x] - residual[x])
-            variance[y, x] = max(expected, np.float32(LEAST_FLOOR) * floor[x]) * inverse * inverse
+            variance[y, x] = _pixel_variance(floor[x], slope[x], light[x] - residual[x]) * inverse * inverse
     return difference, variance, seen
