@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from lensblend.api.datasets import JudgedModels, judge_models, measure
 from lensblend.api.frames import GivenFrame, prepare, register
 from lensblend.coadd.motion import ModelOfSource, Motions, measure_motions
-from lensblend.coadd.terms import LivingSky
+from lensblend.coadd.terms import SkyTerms
 from lensblend.coadd.weights import BlendImages
 from lensblend.data.arrays import Position
 from lensblend.data.site import Site
@@ -58,7 +58,7 @@ class Analysis:
     models: dict[str, ModelAnalysis]
     set_aside: dict[int, str]  # the reason for each frame that was not used, by its index
     warnings: list[str]
-    skies: dict[str, LivingSky]  # by band: the epoch of B, and the terms of its fit beyond the paper's two
+    skies: dict[str, SkyTerms]  # by band: the epoch of B, and the terms of its fit beyond the paper's two
 
 
 def analyse(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from lensblend.api.frames import subtract_all
 from lensblend.coadd.images import ModelImages, StackOptions, make_images, near_box, scatter_warnings
-from lensblend.coadd.terms import LivingSky, choose_terms, epoch_warnings, peak_epoch
+from lensblend.coadd.terms import SkyTerms, choose_terms, epoch_warnings, peak_epoch
 from lensblend.coadd.transients import with_transients
 from lensblend.data.arrays import Position
 from lensblend.data.dataset import Dataset, Epoch
@@ -32,7 +32,7 @@ class JudgedModels:
     on_frames: dict[str, ModelOnFrames]
     images: dict[str, dict[str, ModelImages]]  # and then by dataset
     diagnoses: Diagnoses
-    skies: dict[str, LivingSky]  # by dataset, not by model: the further terms of B and S
+    skies: dict[str, SkyTerms]  # by dataset, not by model: the further terms of B and S
     warnings: list[str]  # of the images
 
 

@@ -43,7 +43,7 @@ class TermChoice:
 
 
 @dataclass(frozen=True)
-class LivingSky:
+class SkyTerms:
     """The terms of one dataset's fit beyond the paper's two."""
 
     epoch: float  # HJD: B shows the stars where they were then
@@ -60,7 +60,7 @@ def peak_epoch(dataset: MeasuredDataset) -> float:
     return max((dataset.points[index] for index in clear_epochs(dataset)), key=lambda point: point.delta_flux).hjd
 
 
-def epoch_warnings(dataset: MeasuredDataset, sky: LivingSky, *, peak: float) -> list[str]:
+def epoch_warnings(dataset: MeasuredDataset, sky: SkyTerms, *, peak: float) -> list[str]:
     """What the user is told if B is carried far from the HJD of the `peak`, when the source's place is known."""
     years = abs(sky.epoch - peak) / YEAR
     if TIME not in sky.values or years < LEAST_YEARS:
@@ -74,7 +74,7 @@ def epoch_warnings(dataset: MeasuredDataset, sky: LivingSky, *, peak: float) -> 
 
 def choose_terms(
     dataset: MeasuredDataset, *, epoch: float, sites: Sequence[Site | None], direction: tuple[float, float] | None
-) -> LivingSky:
+) -> SkyTerms:
     """Test each further term on the field's bright stars, and keep those that they ask for.
 
     Args:
@@ -100,7 +100,7 @@ def choose_terms(
         choices[name] = _judge(name, sigmas, _noise_cost(dataset, kept, kept | offered[name]))
         kept |= offered[name] if choices[name].kept else {}
     listed = [choices["proper motion"], choices["refraction"], _variables(dataset)]
-    return LivingSky(epoch, listed, {name: values.tolist() for name, values in kept.items()})
+    return SkyTerms(epoch, listed, {name: values.tolist() for name, values in kept.items()})
 
 
 def star_shifts(dataset: MeasuredDataset, epochs: Sequence[int], stars: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """What `images` made."""
 
 from lensblend.coadd.motion import Motions
-from lensblend.coadd.terms import LivingSky
+from lensblend.coadd.terms import SkyTerms
 from lensblend.engine.records import Record, StageRecord
 
 
@@ -36,7 +36,7 @@ class CombinedImages(ImageFiles):
 class Imaged(StageRecord):
     references: dict[str, str]  # by dataset: the reference's path, relative to OUT
     models: dict[str, dict[str, BandImages]]  # by model and dataset
-    skies: dict[str, LivingSky] = {}  # by dataset: the terms of its fit beyond the paper's two
+    skies: dict[str, SkyTerms] = {}  # by dataset: the terms of its fit beyond the paper's two
     # By model and band. A band whose only dataset lies on the main grid needs none.
     combined: dict[str, dict[str, CombinedImages]] = {}
 
