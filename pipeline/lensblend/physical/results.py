@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from lensblend.data.value import Value
+from lensblend.galaxy.results import GalacticLens, LightOrigin
 
 INSTRUMENTAL = 25.0  # the zero point of a band that has none
 
@@ -23,9 +24,11 @@ class Explained:
     caveats: list[str] = field(default_factory=list)
 
     def lacking(self, sentence: str) -> Self:
+        """The same values, with one more sentence in `missing`."""
         return replace(self, missing=[*self.missing, sentence])
 
     def noting(self, sentence: str | None) -> Self:
+        """The same values, with one more sentence in `caveats` unless it is None."""
         return replace(self, caveats=[*self.caveats, sentence]) if sentence else self
 
 
@@ -133,6 +136,11 @@ class LensValues:
         pi_E: The size of the parallax vector.
         mass_high: From the lens's light, so it holds only for a single main-sequence star.
         mass_from_light: If the light on the source is that of such a lens.
+        galactic: The posterior under the Galactic model, with the images' likelihood for the lens's light where
+            `images_weighed`.
+        galactic_without_images: The same from the light curve alone.
+        images_weighed: If not, the two posteriors are one, and the model's `missing` says why.
+        light_origin: Whose the light on the source is. None unless light is detected there.
     """
 
     theta_E: Value | None = None
@@ -146,6 +154,10 @@ class LensValues:
     distance_high: float | None = None
     mass_high: float | None = None
     mass_from_light: Value | None = None
+    galactic: GalacticLens | None = None
+    galactic_without_images: GalacticLens | None = None
+    images_weighed: bool = False
+    light_origin: LightOrigin | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,6 +187,7 @@ class ModelValues(Explained):
 
     Attributes:
         too_bright: At each of `lens_light.DISTANCES`, the mass above which a main-sequence lens outshines its limit.
+            With the source at its assumed distance, the curve of θ_E, or else of π_E, crosses it at `lens.mass_high`.
     """
 
     source: SourceValues = SourceValues()
@@ -211,10 +224,11 @@ class FieldValues(Explained):
     warnings: list[str] = field(default_factory=list)
 
     def band_of(self, dataset: str) -> str:
+        """The dataset's filter. A name that is no dataset's is taken for a filter's."""
         return self.bands.get(dataset, dataset)
 
     def zero_point(self, dataset: str) -> Value:
-        """The instrumental one, where it has none."""
+        """The magnitude of one flux unit in this dataset: the instrumental 25, where it has no zero point."""
         return self.zero_points.get(dataset, Value(INSTRUMENTAL, 0.0))
 
 
