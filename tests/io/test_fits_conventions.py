@@ -18,7 +18,7 @@ from lensblend.io.cards import cards_from_text, read_cards
 from lensblend.io.dialects import DIALECTS, Header
 from lensblend.io.header import read_facts
 from lensblend.io.layout import read_layout
-from lensblend.io.pointing import read_wcs
+from lensblend.io.wcs import read_wcs
 
 TAN = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 269.7, "CRVAL2": -29.8, "CRPIX1": 40.0, "CRPIX2": 50.0}
 CD = TAN | {"CD1_1": -1e-4, "CD1_2": 2e-5, "CD2_1": 2e-5, "CD2_2": 1e-4}
@@ -48,7 +48,7 @@ def header(cards):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", CONVENTIONS)
 def test_a_wcs_places_pixels_where_astropy_does(name):
-    cards = read_wcs(header(CONVENTIONS[name]), Box(10, 20, 2000, 2000))
+    cards = read_wcs(header(CONVENTIONS[name]), Box(10, 20, 2000, 2000)).cards
     ours = WCS(fits.Header(cards)).pixel_to_world(990, 980)
     theirs = WCS(fits.Header(CONVENTIONS[name]), naxis=2).pixel_to_world(1000, 1000)
     assert ours.icrs.separation(theirs.icrs).arcsec < 1e-4
@@ -65,7 +65,26 @@ def test_numbers_in_quotes_and_missing_lookup_tables_do_not_spoil_a_wcs():
     [TAN, CD | {"CTYPE1": "PIXEL", "CTYPE2": "PIXEL"}, CD | {"CTYPE1": "RA---???"}, CD | SIP | {"A_ORDER": 1e6}],
 )
 def test_what_places_nothing_on_the_sky_is_no_wcs(cards):
-    assert read_wcs(header(cards), Box(0, 0, 9, 9)) is None
+    assert read_wcs(header(cards), Box(0, 0, 9, 9)).cards is None
+
+
+@pytest.mark.parametrize("projection", ["TAN-SIP", "TPV"])
+def test_of_two_distortions_in_one_header_ctype_picks_one(projection):
+    axes = CD | {"CTYPE1": f"RA---{projection}", "CTYPE2": f"DEC--{projection}"}
+    sip = {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 1e-5, "B_0_2": 2e-5}
+    pv = {"PV1_0": 0.0, "PV1_1": 1.0, "PV2_1": 1.0, "PV1_4": 0.01, "PV1_5": -0.01, "PV2_4": 0.02}
+    both = read_wcs(header(axes | sip | pv), Box(0, 0, 99, 99))
+    assert both.cards
+    assert both == read_wcs(header(axes | (pv if projection == "TPV" else sip)), Box(0, 0, 99, 99))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [({"CTYPE1": "RA---XYZ"}, "could not be read"), ({"CRPIX2": None}, "lacks CRPIX2"), ({"A_ORDER": 99}, "left out")],
+)
+def test_a_wcs_that_is_not_read_brings_a_warning(camera, changes, words):
+    camera.write(**CD | changes)
+    assert any("WCS" in warning and words in warning for warning in camera.ingest().warnings)
 
 
 MIDDLE = Time("2017-06-08T03:01:00")

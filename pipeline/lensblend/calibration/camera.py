@@ -99,7 +99,7 @@ def measure_camera(frames: Sequence[DetectorEvidence]) -> CameraValues:
     measured_gain, gain = _gain([frame for frame in frames if frame.scatter])
     level = _saturation(frames)
     known = [frame.stated.saturation.value for frame in frames if frame.stated.saturation]
-    known += [frame.ceiling for frame in frames if frame.ceiling]
+    known += sorted(frame.ceiling for frame in frames if frame.ceiling)[-1:]
     is_news = level is not None and level < _SAME_LEVEL * min(known, default=math.inf)
     searched = [frame.patterns for frame in frames if frame.patterns]
     steps = tuple(common_step([found.step for found in searched]))
@@ -139,7 +139,7 @@ def _gain(frames: Sequence[DetectorEvidence]) -> tuple[float | None, Reading[flo
     else:
         values = [gain.value for gain in gains(None, pooled=True) if gain.card != ASSUMED]
         is_white = 2 * sum(scatter.is_white for scatter in scatters) > len(scatters)
-        measured = float(np.median(values)) if values and is_white else 0.0
+        measured = float(np.median(values)) if 2 * len(values) >= len(scatters) and is_white else 0.0
         is_borne_out = stated is not None and 2 * gains(stated, pooled=True).count(stated) >= len(frames)
     if is_borne_out:
         return measured or None, None if set(gains(stated, pooled=False)) == {stated} else frames[0].stated.gain

@@ -13,6 +13,7 @@ from lensblend.calibration import bad_pixels
 from lensblend.calibration.colour_mosaic import ColourBalance
 from lensblend.calibration.masters import Masters
 from lensblend.calibration.saturation import TRAIL, saturated_pixels
+from lensblend.calibration.wrapping import unwrap
 from lensblend.data.arrays import Array
 from lensblend.data.frame import Defect, Frame
 from lensblend.data.masks import grow
@@ -32,6 +33,7 @@ class PixelRules:
         pedestal: A bias level that no calibration removed, in counts.
         sharpness: The most that a star may have; see `bad_pixels`.
         colour_balance: What evens out the pixels of a colour camera.
+        wrapped_below: The raw value under which a pixel has wrapped round from above 32,767.
     """
 
     saturation: float | None
@@ -40,6 +42,7 @@ class PixelRules:
     pedestal: float = 0.0
     sharpness: float = 1.0
     colour_balance: ColourBalance | None = None
+    wrapped_below: float | None = None
 
 
 def clean_frame(image: Array, rules: PixelRules, noise: NoiseModel, bad: Array | None, masters: Masters) -> Frame:
@@ -67,6 +70,8 @@ def calibrate(image: Array, rules: PixelRules, masters: Masters) -> Array:
     Returns:
         The `Defect` bits of the pixels that are saturated, have no data, or are bad in the masters.
     """
+    if rules.wrapped_below is not None:
+        unwrap(image, rules.wrapped_below)
     mask = saturated_pixels(image, rules.saturation).view(np.uint8) * np.uint8(Defect.SATURATED)
     missing = ~np.isfinite(image)
     if rules.zero_is_blank:

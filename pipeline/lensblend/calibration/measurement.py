@@ -28,6 +28,7 @@ from lensblend.calibration.noise import (
 from lensblend.calibration.saturation import find_plateau, settle_saturation
 from lensblend.calibration.sky_patterns import SkyPatterns, find_step, fringe_amplitude
 from lensblend.calibration.variance_map import fit_variance_map
+from lensblend.calibration.wrapping import LARGEST_SIGNED, LARGEST_UNSIGNED, find_wrapping, unwrap
 from lensblend.data.arrays import Array, median, robust_sigma
 from lensblend.data.frame import Defect
 from lensblend.data.noise import NoiseModel
@@ -46,6 +47,8 @@ _COLOURS_EVENED = (
 _COLOURS_LEFT = (
     "BAYERPAT says that the pixels lie under a colour mosaic, and there is too little starlight to even it out"
 )
+_WRAPPED = "counts above 32,767 had wrapped round to negative values, as in signed 16-bit integers, and were restored"
+_WRAPPED_AND_MASKED = ". They are masked as saturated; if the detector is linear there, set saturation in [instrument]"
 _DEFOCUSED = (
     "the stars are rings, so the telescope was out of focus. The kernels and the PSF follow rings only roughly, so "
     "expect a noisier light curve, and take the blend from frames that are in focus"
@@ -111,6 +114,23 @@ def measure_frame(raw: Array, stated: StatedDetector, masters: Masters, extras: 
         FrameError: If the frame is blank, mostly saturated, or shows too few stars.
     """
     levels = _raw_levels(raw)
+    wrapping = find_wrapping(raw, levels.median, levels.scatter)
+    if wrapping is None:
+        return _measure_unwrapped(raw, levels, stated, masters, extras)
+    restored = raw.copy()
+    unwrap(restored, wrapping.below)
+    # Where nothing says how far the detector is linear, the restored cores are not trusted.
+    ceiling = LARGEST_UNSIGNED if stated.saturation else LARGEST_SIGNED
+    flagged = wrapping.strays if extras.flagged is None else wrapping.strays | extras.flagged
+    found = _measure_unwrapped(restored, levels, stated, masters, replace(extras, ceiling=ceiling, flagged=flagged))
+    warning = _WRAPPED if stated.saturation else _WRAPPED + _WRAPPED_AND_MASKED
+    return replace(found, rules=replace(found.rules, wrapped_below=wrapping.below), doubts=(*found.doubts, warning))
+
+
+def _measure_unwrapped(
+    raw: Array, levels: _RawLevels, stated: StatedDetector, masters: Masters, extras: FrameExtras
+) -> FrameMeasurement:
+    """Measure the frame, and again without a saturation if its plateau proves to be the stars' own flat tops."""
     plateau = find_plateau(raw, levels.median, levels.scatter)
 
     def measure(cut_at: float | None) -> FrameMeasurement:

@@ -18,8 +18,9 @@ from lensblend.io.fitsfile import Chip, Role, check_complete, list_chips, open_f
 from lensblend.io.header import Facts, Kind, kind_in_name, read_facts
 from lensblend.io.layout import read_layout
 from lensblend.io.overscan import holds_sky
-from lensblend.io.pointing import Direction, WcsCards, depth_inside, read_wcs
+from lensblend.io.pointing import Direction
 from lensblend.io.recipe import Layout
+from lensblend.io.wcs import WcsCards, depth_inside, read_wcs
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Exposure:
     is_whole: bool  # its pixels are whole numbers, as a camera writes them
     fault: str = ""  # why a calibration frame is of no use
     cards: dict[str, str] = field(default_factory=dict)  # the values of those that were asked for
+    wcs_problem: str = ""  # why a WCS that the header states was not read
 
 
 def describe(
@@ -78,8 +80,20 @@ def describe(
                 raise
             return Exposure(kind, chosen.hdu, None, {}, facts, Layout.whole(chosen.shape), None, True, str(error))
     name = chosen.name if len(chips) > 1 else None
-    wcs, kept = read_wcs(header, layout.trim), {key: header.text(key) for key in cards if key in header.cards}
-    return Exposure(kind, chosen.hdu, name, chosen.companions, facts, layout, wcs, is_whole, cards=kept)
+    wcs = read_wcs(header, layout.trim)
+    kept = {key: header.text(key) for key in cards if key in header.cards}
+    return Exposure(
+        kind,
+        chosen.hdu,
+        name,
+        chosen.companions,
+        facts,
+        layout,
+        wcs.cards,
+        is_whole,
+        cards=kept,
+        wcs_problem=wcs.problem,
+    )
 
 
 def _layout(hdu: Any, header: Header, facts: Facts, kind: Kind) -> Layout:
@@ -117,7 +131,7 @@ def choose_chip(chips: list[Chip], name: str | int | None, target: Direction | N
         for chip in by_name or [chip for chip in chips if str(chip.hdu) == wanted]:
             return chip
         raise FrameError(f'it has no chip "{name}"; set chip in [instrument] to one of {listed}')
-    solved = [(chip, wcs) for chip in chips if (wcs := read_wcs(Header(chip.cards), Layout.whole(chip.shape).trim))]
+    solved = [(chip, wcs) for chip in chips if (wcs := read_wcs(Header(chip.cards), Box.of(chip.shape)).cards)]
     if target is None or not solved:
         otherwise = ", or give ra and dec in [target]" if solved else ""
         raise FrameError(

@@ -34,6 +34,10 @@ _CALIBRATION_NAME = re.compile(
 _NAME_WORDS = r"master|dome|twilight|evening|morning|dawn|dusk|bias|zero|dark|flat|field|frame|band|filter|sky"
 _OPEN_SLOT = r"open|clear|no[\W_]*filt(er)?|unfiltered|hole"
 _NO_FILTER = re.compile(rf"({_OPEN_SLOT}|empty|none|free|air|blank|unknown|undefined|n/?a|null|-+|\?+)[\W\d_ls]*")
+_SLOT = r"(\(\s*\d{1,2}\s*\)|\[\s*\d{1,2}\s*\]|#\d{1,2}\b)"
+_NUMBERED_FILTER = re.compile(
+    rf"({_SLOT}|\d{{1,2}}\s*[:)]|\d{{1,2}} -)\s*(?P<after>[A-Za-z].*)|(?P<before>[A-Za-z].*?)\s*{_SLOT}"
+)
 _UNNAMED = re.compile(r"none|unknown|undefined|n/?a|null|not ?set|\W+", re.IGNORECASE)
 _ELECTRONS, _COUNTS = r"\b(e-?|el\w*-?)", r"(adu|dn|count|a/d|data)"
 _PER = r"\W*(/|per)\W*"
@@ -159,7 +163,7 @@ def _exposure(header: Header) -> Reading[float] | None:
 
 def _band(header: Header) -> Reading[str] | None:
     """A filter's name before a wheel's number, and either before an open slot. Two wheels' filters are joined."""
-    cards = [card for card in header.each("band") if not isinstance(card.value, bool)]
+    cards = [_without_slot_number(card) for card in header.each("band") if not isinstance(card.value, bool)]
     filters = [card for card in cards if not _NO_FILTER.fullmatch(card.text.lower())]
     names = [card for card in filters if card.number is None or header.is_named(card)]
     clear = [card for card in cards if re.match(_OPEN_SLOT, card.text.lower())]
@@ -170,6 +174,12 @@ def _band(header: Header) -> Reading[str] | None:
     wheels = [card for card in names if stem not in (first.key, card.key) and re.sub(r"\d", "", card.key) == stem]
     used = wheels or [first]
     return Reading("+".join(dict.fromkeys(card.text for card in used)), " + ".join(card.key for card in used))
+
+
+def _without_slot_number(card: Card) -> Card:
+    """The card with its filter's name alone, where the wheel's position stands beside it, as in "(3) V" or "3: V"."""
+    match = _NUMBERED_FILTER.fullmatch(card.text)
+    return card._replace(value=match["after"] or match["before"]) if match else card
 
 
 def _unit(header: Header) -> Unit:

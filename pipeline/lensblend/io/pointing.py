@@ -1,31 +1,22 @@
-"""Where a frame lies on the sky: the telescope's pointing, and the WCS."""
+"""Where the telescope pointed, as a header gives it."""
 
 from __future__ import annotations
 
 import re
-import warnings
 
 import erfa
 import numpy as np
-from astropy.io import fits
 
-from lensblend.data.box import Box
 from lensblend.data.reading import Reading
 from lensblend.io.cards import Card
 from lensblend.io.dialects import Header
 
 Direction = tuple[float, float]  # right ascension and declination, J2000 degrees
-WcsCards = dict[str, str | float | int]
 
 _SEXAGESIMAL = re.compile(
     r"""([+-]?)\s*(\d{1,3})[:\shd]+(\d{1,2}(?:\.\d*)?)(?:[:\sm']+(\d{1,2}(?:\.\d*)?))?[ms'"]*""", re.ASCII
 )
 _ALWAYS_DEGREES = re.compile(r"CRVAL.|.*DEG|RAD|RA_TARG|TARG_RA|RA_PNT")
-_ORDINARY_KEY = re.compile(r"[A-Z0-9_-]{1,8}", re.ASCII)
-_SCALE = re.compile(r"CD[12]_[12]|CD00[12]00[12]|CDELT[12]|PC[12]_[12]|PC00[12]00[12]")
-_LOOKUP_TABLE = re.compile(r"(C[PQ]DIS|C[PQ]ERR|D2IM|AXISCORR).*")  # corrections of under a pixel, in other extensions
-_OF_ONE_FRAME = re.compile(r"(DATE|M?JD|TIME|TREF|OBSGEO|[BJ]EPOCH).*|TSTART|TSTOP|TELAPSE|XPOSURE|PLEPHEM")
-_HIGHEST_SIP_ORDER = 20  # astropy allocates its square
 _SAME_FIELD = 2.0  # degrees
 
 
@@ -53,81 +44,6 @@ def read_pointing(header: Header) -> Reading[Direction] | None:
 def separation(one: Direction, other: Direction) -> float:
     """The angle between two directions, in degrees."""
     return float(np.degrees(erfa.seps(*np.radians([*one, *other]))))
-
-
-def read_wcs(header: Header, trim: Box) -> WcsCards | None:
-    """Read a celestial WCS as astropy.wcs does, old conventions and distortions included.
-
-    Args:
-        header: All the frame's cards.
-        trim: The pixels that are kept, 0-based.
-
-    Returns:
-        The WCS in today's standard cards, counted from the corner of the trimmed pixels. None if there is none, or if
-        it lacks a scale or a reference point, for which the standard's defaults describe no camera.
-    """
-    is_stated = all(header.text(f"{stem}{axis}") for stem in ("CTYPE", "CRVAL", "CRPIX") for axis in (1, 2))
-    is_stated &= any(card.number for key, card in header.cards.items() if _SCALE.fullmatch(key))
-    is_plate = "PLTRAH" in header.cards  # the Digitized Sky Survey's plate solution
-    orders = [header.number(f"{polynomial}_ORDER") or 0 for polynomial in ("A", "B", "AP", "BP")]
-    if not (is_stated or is_plate) or max(orders) > _HIGHEST_SIP_ORDER:
-        return None
-    from astropy.wcs import WCS
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            # With SIP, astropy wants the axes chosen first. Otherwise it mends a header best while it has them all.
-            wcs = WCS(_for_astropy(header), naxis=2 if any(orders) else None)
-            wcs = wcs.sub(2) if wcs.naxis > 2 else wcs
-            if not wcs.has_celestial or wcs.wcs.lngtyp not in ("RA", "GLON"):
-                return None
-            standard = wcs.to_header(relax=True)
-        except (ValueError, KeyError, TypeError, AttributeError, RuntimeError, MemoryError):  # wcslib's many refusals
-            return None
-    cards: WcsCards = {key: value for key, value in standard.items() if key and not _OF_ONE_FRAME.fullmatch(key)}
-    cards.pop("COMMENT", None)
-    return cards | {"CRPIX1": float(cards["CRPIX1"]) - trim.x0, "CRPIX2": float(cards["CRPIX2"]) - trim.y0}
-
-
-def _for_astropy(header: Header) -> fits.Header:
-    """Every card that wcslib could read, with numbers that were written as text made numbers again."""
-    cards: list[tuple[str, str | float]] = []
-    for key, card in header.cards.items():
-        if not _ORDINARY_KEY.fullmatch(key) or _LOOKUP_TABLE.fullmatch(key) or key in ("HISTORY", "COMMENT"):
-            continue
-        if card.number is not None:
-            cards.append(
-                (key, int(card.number) if card.number.is_integer() and abs(card.number) < 1e9 else card.number)
-            )
-        elif isinstance(card.value, str) and card.text.isascii() and card.text.isprintable():
-            cards.append((key, card.value))
-    return fits.Header(cards)
-
-
-def depth_inside(wcs: WcsCards, shape: tuple[int, int], direction: Direction) -> float:
-    """Find how far inside a frame a direction lies.
-
-    Args:
-        wcs: From `read_wcs`.
-        shape: The frame's (rows, columns).
-        direction: (ra, dec) in degrees.
-
-    Returns:
-        Pixels from the nearest edge: negative off the frame, and −inf if the WCS cannot place the direction.
-    """
-    from astropy.coordinates import SkyCoord
-    from astropy.wcs import WCS
-    from astropy.wcs.utils import skycoord_to_pixel
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            x, y = skycoord_to_pixel(SkyCoord(*direction, unit="deg"), WCS(fits.Header(wcs)), mode="wcs")
-        except ValueError:
-            return -np.inf
-    depth = np.min([x, y, shape[1] - 1 - x, shape[0] - 1 - y]) + 0.5
-    return float(depth) if np.isfinite(depth) else -np.inf
 
 
 def _meanings(header: Header, ra_key: str, dec_key: str) -> list[Direction]:

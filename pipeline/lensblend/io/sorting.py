@@ -127,6 +127,9 @@ def science_frames(
                 f"[datasets.{rule.name}] applies to no frame. Check its files and header; `lensblend inspect` shows "
                 "each frame's dataset."
             )
+    for frame in science:
+        if frame.exposure.wcs_problem:
+            messages.doubt(frame.file.name, frame.exposure.wcs_problem)
     if count := sum(bool(frame.file.companions) for frame in science):
         roles = " and ".join(sorted({one.role for frame in science for one in frame.file.companions}))
         messages.notes.append(f"The {roles} files beside {count} of {len(science)} frames were read with them.")
