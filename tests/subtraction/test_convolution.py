@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from lensblend.data.box import Box
+from lensblend.data.transform import term_count
 from lensblend.subtraction.basis import Basis
 from lensblend.subtraction.convolver import Convolver
-from lensblend.subtraction.kernel import POWERS, Kernel, term_count
+from lensblend.subtraction.kernel import POWERS, Kernel
 
 
 @pytest.mark.parametrize(

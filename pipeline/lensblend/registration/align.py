@@ -43,8 +43,11 @@ def align(
     section = section_for(astrometry.transform, box, summary.shape)
     if min(section.shape) < 2:
         raise FrameError("it does not overlap the working grid")
-    frame, fwhm = soften(trim_edges(read(section), section, summary.shape), fwhm=summary.fwhm)
-    frame = resample(frame, astrometry.transform.shifted((-section.x0, -section.y0)), box, sky=sky)
+    frame = trim_edges(read(section), section, summary.shape)
+    frame, fwhm = soften(frame, fwhm=summary.fwhm)
+    to_section = astrometry.transform.shifted((-section.x0, -section.y0))
+    frame = resample(frame, to_section, box, sky=sky)
+
     covered = frame.mask.size - np.count_nonzero(frame.mask & np.uint8(Defect.NO_DATA))
     coverage = float(covered / frame.mask.size)
     if covered < _LEAST_OVERLAP * min(frame.mask.size, np.prod(summary.shape) / astrometry.scale**2):
@@ -55,16 +58,21 @@ def align(
 def alignment_warnings(
     frames: Sequence[FrameSummary], epochs: Sequence[Epoch], residuals: Sequence[float]
 ) -> list[str]:
-    """`frames` are those that were tried, and `residuals` the rms miss of each epoch's stars, in grid pixels."""
+    """Warnings on frames that are undersampled, and on those whose stars miss their places on the grid.
+
+    Args:
+        frames: all that were tried.
+        epochs: those that were aligned.
+        residuals: for each epoch, the rms miss of its stars in grid pixels.
+    """
     warnings = []
     if sharp := sum(frame.fwhm < SAMPLED_FWHM for frame in frames):
         warnings.append(
             f"{sharp} of {len(frames)} frames are undersampled, and were blurred to a FWHM of about {SAMPLED_FWHM:g} "
             "pixels so that they can be interpolated. Bright stars may still leave residuals."
         )
-    if poor := [
-        epoch.name for epoch, miss in zip(epochs, residuals, strict=True) if miss > _POOR_RESIDUAL * epoch.fwhm
-    ]:
+    poor = [epoch.name for epoch, miss in zip(epochs, residuals, strict=True) if miss > _POOR_RESIDUAL * epoch.fwhm]
+    if poor:
         warnings.append(
             f"In {len(poor)} of {len(epochs)} frames, {poor[0]} for one, stars miss their places on the grid by "
             f"more than {_POOR_RESIDUAL:g} FWHM. Their differences may show dipoles."

@@ -18,11 +18,11 @@ from lensblend.registration.matching import StarMatcher
 from lensblend.registration.solution import FEWEST_STARS
 from lensblend.registration.stars import Stars
 
-_SAMPLE = 16  # frames, spread through the season, that vote on the field and its centre
+_VOTERS = 16  # frames, spread through the season, that vote on the field and its centre
 _SHARPEST = 8
 _MOST_PROBES = 6
-_TRAILED = 3.0
-_CLOUDED = 0.05
+_TRAILED = 3.0  # a star's length over its width
+_CLOUDED = 0.05  # of a clear frame's light
 
 
 @dataclass(frozen=True)
@@ -39,49 +39,80 @@ class FrameSummary:
 
 
 def choose_grid(frames: Sequence[FrameSummary], stars_of: Callable[[int], Stars]) -> int:
-    """The index of a sharp frame of the commonest field, near the middle of the dithers and turned as most are."""
+    """The index of a sharp frame of the commonest field, near the middle of the dithers and turned as most are.
+
+    Args:
+        frames: all of one camera, in order of time.
+        stars_of: gives the stars of the frame with that index. It is asked for only a few.
+    """
     cost = _costs(frames)
-    sample = np.unique(np.linspace(0, len(frames) - 1, _SAMPLE).round().astype(int)).tolist()
+    voters = np.unique(np.linspace(0, len(frames) - 1, _VOTERS).round().astype(int)).tolist()
     sharpest = np.argsort(cost, kind="stable")[:_SHARPEST].tolist()
-    stars = {index: stars_of(index) for index in sorted({*sample, *sharpest}, key=lambda index: (cost[index], index))}
-    cost[list(stars)] += [twin_distance(one) > 0 for one in stars.values()]
-    probe, field = _commonest_field(stars, sample)
-    centre = Box.of(frames[probe].shape).centre
-    middles = np.array([field[i].inverse(np.array([Box.of(frames[i].shape).centre]), near=centre)[0] for i in field])
-    turns = np.array([transform.jacobian(np.array([centre]))[0] for transform in field.values()])
-    off_centre = np.abs((middles - np.median(middles, axis=0)) / frames[probe].shape[::-1]).sum(axis=1)
-    unlike = np.abs(turns[:, None] - turns).max(axis=(2, 3)).clip(max=1).mean(axis=1)
-    return list(field)[int(np.argmin(cost[list(field)] + 4 * off_centre + 2 * unlike))]
+    candidates = sorted({*voters, *sharpest}, key=lambda index: (cost[index], index))
+    stars = {index: stars_of(index) for index in candidates}
+    cost[candidates] += [twin_distance(one) > 0 for one in stars.values()]
+
+    field = _commonest_field(stars, voters)
+    rows, columns = frames[field.probe].shape
+    centre = Box.of((rows, columns)).centre
+    # Each frame's centre on the probe's pixels, and its rotation and scale against the probe.
+    pointings = []
+    orientations = []
+    for index, transform in field.transforms.items():
+        own_centre = np.array([Box.of(frames[index].shape).centre])
+        pointings.append(transform.inverse(own_centre, near=centre)[0])
+        orientations.append(transform.jacobian(np.array([centre]))[0])
+    off_centre = np.abs((pointings - np.median(pointings, axis=0)) / (columns, rows)).sum(axis=1)
+    turned = np.abs(np.array(orientations)[:, None] - orientations).max(axis=(2, 3)).clip(max=1).mean(axis=1)
+
+    members = list(field.transforms)
+    return members[int(np.argmin(cost[members] + 4 * off_centre + 2 * turned))]
 
 
 def _costs(frames: Sequence[FrameSummary]) -> Array:
-    """The log of the seeing, with penalties for few stars, trails, and a rare size or dataset."""
-    fwhm, elongation, count = np.array([(f.fwhm, f.elongation, f.star_count) for f in frames]).T
-    shallow = np.maximum(np.log((np.median(count) + 1) / (count + 1)), 0)
-    rare = _is_rare(f.shape for f in frames) + 0.3 * _is_rare(f.dataset for f in frames)
+    """(frames,): the log of the seeing, with penalties for few stars, trails, and a rare size or dataset."""
+    fwhm = np.array([frame.fwhm for frame in frames])
+    elongation = np.array([frame.elongation for frame in frames])
+    star_count = np.array([frame.star_count for frame in frames])
+    shallow = np.maximum(np.log((np.median(star_count) + 1) / (star_count + 1)), 0)
+    rare = _is_rare(frame.shape for frame in frames) + 0.3 * _is_rare(frame.dataset for frame in frames)
     return np.log(np.maximum(fwhm, 2.0)) + 0.5 * np.log(elongation) + shallow + rare
 
 
 def _is_rare(values: Iterable[object]) -> Array:
+    """0 for each value that is the commonest, and 1 for any other."""
     listed = list(values)
     commonest = Counter(listed).most_common(1)[0][0]
     return np.array([value != commonest for value in listed], float)
 
 
-def _commonest_field(stars: dict[int, Stars], voters: list[int]) -> tuple[int, dict[int, Transform]]:
-    """The frame that most voters match, and its maps to all that match it."""
-    fields: dict[int, dict[int, Transform]] = {}
+@dataclass(frozen=True)
+class _Field:
+    """The frames whose stars match those of one frame, the probe. Frames are known by their indices."""
+
+    probe: int
+    transforms: dict[int, Transform]  # from the probe's pixels to each frame's
+
+    def votes(self, voters: list[int]) -> int:
+        return len(self.transforms.keys() & voters)
+
+
+def _commonest_field(stars: dict[int, Stars], voters: list[int]) -> _Field:
+    """The field that most voters show. The frames of `stars` are tried as its probe in their order."""
+    fields: list[_Field] = []
     for probe in stars:
-        if any(probe in field for field in fields.values()):
+        if any(probe in field.transforms for field in fields):
             continue
-        matcher, field = StarMatcher(stars[probe]), {probe: Transform.identity()}
+        matcher = StarMatcher(stars[probe])
+        transforms = {probe: Transform.identity()}
         for index in stars:
-            with suppress(FrameError):
-                field[index] = field.get(index) or matcher(stars[index]).transform
-        fields[probe] = field
-        if 2 * len(field.keys() & voters) > len(voters) or len(fields) == _MOST_PROBES:
+            if index != probe:
+                with suppress(FrameError):
+                    transforms[index] = matcher(stars[index]).transform
+        fields.append(_Field(probe, transforms))
+        if 2 * fields[-1].votes(voters) > len(voters) or len(fields) == _MOST_PROBES:
             break
-    return max(fields.items(), key=lambda item: len(item[1].keys() & voters))
+    return max(fields, key=lambda field: field.votes(voters))
 
 
 def check_grid(grid: str, *, matched: int, tried: int, named_by_user: bool) -> list[str]:
@@ -143,4 +174,5 @@ def transparency(flux_ratios: Array, exposures: Array) -> Array:
 
 
 def is_clouded(transparencies: Array) -> Array:
+    """True for each frame whose `transparency` is too low to keep it."""
     return transparencies < _CLOUDED

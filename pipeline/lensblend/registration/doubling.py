@@ -11,23 +11,26 @@ from lensblend.registration.stars import Stars
 
 _BRIGHTEST = 30
 _FARTHEST = 15.0  # FWHM
-_LEAST_SHARE, _FEWEST = 0.35, 4  # of the brightest stars, with a twin at one and the same offset
+_LEAST_SHARE = 0.35  # of the brightest stars, with a twin at one and the same offset
+_FEWEST = 4  # such stars
 
 
 def twin_distance(stars: Stars) -> float:
     """The distance in pixels from each star to its second image, or 0 if the stars are single."""
-    places = stars.positions @ np.array([1, 1j])
-    bright = places[:_BRIGHTEST]
-    offsets = (places - bright[:, None])[np.arange(len(places)) > np.arange(len(bright))[:, None]]
-    offsets = offsets[np.abs(offsets) < _FARTHEST * stars.fwhm]
+    positions = stars.positions
+    bright_count = min(len(stars), _BRIGHTEST)
+    brighter, fainter = np.triu_indices(bright_count, k=1, m=len(stars))
+    offsets = positions[fainter] - positions[brighter]
+    offsets = offsets[np.hypot(*offsets.T) < _FARTHEST * stars.fwhm]
     if not len(offsets):
         return 0.0
-    # Where the two images are about equal, either may be the brighter.
-    tree = KDTree(np.r_[offsets, -offsets].view(float).reshape(-1, 2), balanced_tree=False)
+    # Where the two images are about equal, either may be the brighter, so an offset also counts for its opposite.
+    tree = KDTree(np.r_[offsets, -offsets], balanced_tree=False)
     alike = tree.query_pairs(0.2 * stars.fwhm, output_type="ndarray")
     votes = 1 + np.bincount(alike.ravel(), minlength=len(offsets))[: len(offsets)]
-    doubled = votes.max() >= max(_LEAST_SHARE * len(bright), _FEWEST)
-    return float(abs(offsets[np.argmax(votes)])) if doubled else 0.0
+    if votes.max() < max(_LEAST_SHARE * bright_count, _FEWEST):
+        return 0.0
+    return float(np.hypot(*offsets[np.argmax(votes)]))
 
 
 def doubled_frames(distances: Mapping[str, float]) -> dict[str, str]:

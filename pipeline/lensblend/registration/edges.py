@@ -23,6 +23,7 @@ def trim_edges(frame: Frame, section: Box, shape: tuple[int, int]) -> Frame:
         shape: the whole frame's rows and columns.
     """
     mask = frame.mask.copy()
+    # Each side, with views that put it in the first rows.
     sides = (
         (section.y0 == 0, frame.image, mask),
         (section.y1 == shape[0], frame.image[::-1], mask[::-1]),
@@ -38,7 +39,8 @@ def trim_edges(frame: Frame, section: Box, shape: tuple[int, int]) -> Frame:
 def _odd_lines(image: Array) -> int:
     """How many of the first rows lie far from the level of those further in."""
     lines = image[: 2 * _DEPTH, :: 1 + image.shape[1] // _SAMPLES]
-    levels, inner = row_medians(lines), lines[_DEPTH:]
+    levels = row_medians(lines)
+    inner = lines[_DEPTH:]
     # The scatter among pixels includes the crowd of stars, which a line's median cannot stray beyond by chance.
     odd = np.abs(levels[:_DEPTH] - median(levels[_DEPTH:])) > 1.5 * robust_sigma(inner)
     return int(np.argmin(odd))  # none if all are odd: that is a slope of the sky, and no edge

@@ -45,7 +45,9 @@ class StarMatcher:
                 yield from self._from_triangles(frame, depth)
 
     def _from_triangles(self, frame: Stars, depth: int) -> Iterator[Transform]:
-        points, images = self.grid.positions, frame.positions
+        """Affine maps from the similar triangles among that many of the brightest stars."""
+        points = self.grid.positions
+        images = frame.positions
         if depth not in self._triangles:
             self._triangles[depth] = Triangles.of(points[:depth])
         for pairs in guess_pairs(self._triangles[depth], Triangles.of(images[:depth])):
@@ -53,7 +55,8 @@ class StarMatcher:
 
     def _from_hint(self, frame: Stars, rough: Transform) -> Iterator[Transform]:
         """The hint, moved by the commonest offset between the stars that it predicts and those that are there."""
-        predicted, images = rough(self.grid.positions), frame.positions
+        predicted = rough(self.grid.positions)
+        images = frame.positions
         inside = ((predicted > images.min(axis=0)) & (predicted < images.max(axis=0))).all(axis=1)
         offsets = (images[:, None] - predicted[inside][:_HINT_STARS]).reshape(-1, 2)
         offsets = offsets[np.abs(offsets).max(axis=1) < _HINT_ERROR]

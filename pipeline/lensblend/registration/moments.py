@@ -16,36 +16,44 @@ _SETTLED = 1e-4  # pixels
 
 @compiled(fastmath=True)
 def windowed_centroids(image: Array, x: Array, y: Array, sigma: float) -> tuple[Array, Array]:
-    """The places that `sep.winpos` gives, several times faster: a round window is a product of two profiles.
+    """Each star's x and y: the centre of its light under a Gaussian window that is moved until it lies there.
+
+    They equal what `sep.winpos` gives, several times faster, since a round window is a product of two profiles.
 
     Args:
         image: (rows, columns), with its sky at zero.
         x, y: (stars,) floats, the pixels from which to start.
         sigma: of the window, in pixels.
     """
-    x, y, reach = x.copy(), y.copy(), math.ceil(_CENTROID_REACH * sigma)
-    along_x = np.empty(2 * reach + 1)
+    x, y = x.copy(), y.copy()
+    reach = math.ceil(_CENTROID_REACH * sigma)
+    window_x = np.empty(2 * reach + 1)
     for star in range(len(x)):
         for _ in range(_MOST_STEPS):
             column, row = round(x[star]), round(y[star])
-            left, right = max(column - reach, 0), min(column + reach + 1, image.shape[1])
+            left = max(column - reach, 0)
+            right = min(column + reach + 1, image.shape[1])
             for i in range(left, right):
-                along_x[i - left] = math.exp(-0.5 * ((i - x[star]) / sigma) ** 2)
+                window_x[i - left] = math.exp(-0.5 * ((i - x[star]) / sigma) ** 2)
+
             total = sum_x = sum_y = 0.0
             for j in range(max(row - reach, 0), min(row + reach + 1, image.shape[0])):
-                light = moment = 0.0
+                row_light = row_moment = 0.0
                 for i in range(left, right):
-                    value = image[j, i] * along_x[i - left]
-                    light, moment = light + value, moment + value * (i - x[star])
-                weight = math.exp(-0.5 * ((j - y[star]) / sigma) ** 2)
-                total += weight * light
-                sum_x += weight * moment
-                sum_y += weight * light * (j - y[star])
+                    light = image[j, i] * window_x[i - left]
+                    row_light += light
+                    row_moment += light * (i - x[star])
+                window_y = math.exp(-0.5 * ((j - y[star]) / sigma) ** 2)
+                total += window_y * row_light
+                sum_x += window_y * row_moment
+                sum_y += window_y * row_light * (j - y[star])
             if not total > 0:
                 break
+
             # A star as wide as the window is seen at half its true distance.
             dx, dy = 2 * sum_x / total, 2 * sum_y / total
-            x[star], y[star] = x[star] + dx, y[star] + dy
+            x[star] += dx
+            y[star] += dy
             if not _SETTLED < math.hypot(dx, dy) < 2 * reach:
                 break
     return x, y
@@ -61,20 +69,29 @@ def windowed_moments(image: Array, centres: Array, precision: Array, radius: int
         precision: (2, 2), the inverse of the window's covariance in pixels².
         radius: the pixels on each side of a centre that are used.
     """
-    shifts, moments = np.empty((len(centres), 2)), np.empty((len(centres), 2, 2))
-    a, b, c = precision[0, 0], precision[0, 1], precision[1, 1]
+    shifts = np.empty((len(centres), 2))
+    moments = np.empty((len(centres), 2, 2))
+    p_xx, p_xy, p_yy = precision[0, 0], precision[0, 1], precision[1, 1]
     for star in range(len(centres)):
         x, y = centres[star, 0], centres[star, 1]
-        total = mx = my = xx = xy = yy = 0.0
+        total = sum_x = sum_y = sum_xx = sum_xy = sum_yy = 0.0
         for j in range(round(y) - radius, round(y) + radius + 1):
-            line, dy = image[min(max(j, 0), image.shape[0] - 1)], j - y
+            line = image[min(max(j, 0), image.shape[0] - 1)]
+            dy = j - y
             for i in range(round(x) - radius, round(x) + radius + 1):
                 dx = i - x
-                light = line[min(max(i, 0), len(line) - 1)] * math.exp(-0.5 * (a * dx * dx + c * dy * dy) - b * dx * dy)
-                total, mx, my = total + light, mx + light * dx, my + light * dy
-                xx, xy, yy = xx + light * dx * dx, xy + light * dx * dy, yy + light * dy * dy
+                window = math.exp(-0.5 * (p_xx * dx * dx + p_yy * dy * dy) - p_xy * dx * dy)
+                light = window * line[min(max(i, 0), len(line) - 1)]
+                total += light
+                sum_x += light * dx
+                sum_y += light * dy
+                sum_xx += light * dx * dx
+                sum_xy += light * dx * dy
+                sum_yy += light * dy * dy
         total = max(total, 1e-30)
-        shifts[star, 0], shifts[star, 1] = mx, my = mx / total, my / total
-        moments[star, 0, 0], moments[star, 1, 1] = xx / total - mx * mx, yy / total - my * my
-        moments[star, 0, 1] = moments[star, 1, 0] = xy / total - mx * my
+        mean_x, mean_y = sum_x / total, sum_y / total
+        shifts[star, 0], shifts[star, 1] = mean_x, mean_y
+        moments[star, 0, 0] = sum_xx / total - mean_x * mean_x
+        moments[star, 1, 1] = sum_yy / total - mean_y * mean_y
+        moments[star, 0, 1] = moments[star, 1, 0] = sum_xy / total - mean_x * mean_y
     return shifts, moments

@@ -27,6 +27,7 @@ class WcsConsensus:
     frames: int
 
     def warnings(self, grid: str) -> list[str]:
+        """A warning if the frames are too few, or disagree too much, to place a target. `grid` names the grid frame."""
         if self.frames >= 3 and 1.5 * self.scatter / self.frames**0.5 <= _ROUGH:
             return []
         x, y = self.position
@@ -60,7 +61,8 @@ def place_direction(
 
 def check_on_frame(target: Position, frame: str, shape: tuple[int, int], *, given_as: str) -> Position:
     """The target, if it lies on the named frame of that shape. `given_as` names the settings that placed it."""
-    (x, y), (rows, columns) = target, shape
+    x, y = target
+    rows, columns = shape
     if not (-0.5 <= x < columns - 0.5 and -0.5 <= y < rows - 0.5):
         raise InputError(
             f"The target, at x = {x + 1:.1f}, y = {y + 1:.1f}, is off the frame {frame}, which has {columns} × "
@@ -71,7 +73,8 @@ def check_on_frame(target: Position, frame: str, shape: tuple[int, int], *, give
 
 def window_around(target: Position, side: int, shape: tuple[int, int]) -> Box:
     """A square of `side` pixels around the target, moved and cut to stay inside a grid of that shape."""
-    x0, y0 = (
-        max(0, min(round(place) - side // 2, size - side)) for place, size in zip(target, shape[::-1], strict=True)
-    )
+    x, y = target
+    rows, columns = shape
+    x0 = max(0, min(round(x) - side // 2, columns - side))
+    y0 = max(0, min(round(y) - side // 2, rows - side))
     return Box(x0, y0, x0 + side, y0 + side).overlap(Box.of(shape))

@@ -37,10 +37,13 @@ def resample(frame: Frame, transform: Transform, box: Box, *, sky: float) -> Fra
     spline = Spline(frame.image - np.float32(sky))
     defects = _with_saturation_grown(frame.mask)
     steps = _subpixel_steps(transform.scale_at(box.centre))
-    image, mask = np.zeros(box.shape, np.float32), np.zeros(box.shape, np.uint8)
-    columns, strip = np.arange(box.x0, box.x1), max(1, _STRIP_PIXELS // box.shape[1])
+    image = np.zeros(box.shape, np.float32)
+    mask = np.zeros(box.shape, np.uint8)
+    columns = np.arange(box.x0, box.x1)
+    strip = max(1, _STRIP_PIXELS // box.shape[1])
     for start in range(0, box.shape[0], strip):
-        part, rows = slice(start, start + strip), np.arange(box.y0, box.y1)[start : start + strip]
+        part = slice(start, start + strip)
+        rows = np.arange(box.y0, box.y1)[part]
         for dx, dy in product(steps, steps):
             x, y = transform.on_mesh(columns + dx, rows + dy)
             image[part] += spline(x, y)
@@ -68,7 +71,7 @@ def soften(frame: Frame, *, fwhm: float) -> tuple[Frame, float]:
         return frame, fwhm
     variance = min((SAMPLED_FWHM**2 - fwhm**2) / FWHM_PER_SIGMA**2, 0.5)
     image = frame.image
-    for _ in range(2):
+    for _ in range(2):  # three taps with that variance, along the columns and then, transposed, along the rows
         padded = np.pad(image, ((1, 1), (0, 0)), mode="edge")
         image = ((1 - variance) * image + variance / 2 * (padded[:-2] + padded[2:])).T
     softened = Frame(np.ascontiguousarray(image, np.float32), frame.mask, frame.noise)
@@ -76,13 +79,19 @@ def soften(frame: Frame, *, fwhm: float) -> tuple[Frame, float]:
 
 
 def _subpixel_steps(scale: float) -> Array:
-    """Where to sample a grid pixel. One that spans several of the frame's must gather the photons of them all."""
+    """The offsets from a grid pixel's centre at which to sample it, given its side in the frame's pixels.
+
+    One that spans several of the frame's must gather the photons of them all.
+    """
     count = max(1, math.ceil(scale - 0.1))
     return (np.arange(count) + 0.5) / count - 0.5
 
 
 def _with_saturation_grown(mask: Array) -> Array:
-    """A clipped core has a sharp rim, which rings a pixel further than the smooth stand-ins of other defects."""
+    """A copy of the mask in which saturation reaches one pixel further.
+
+    A clipped core has a sharp rim, which rings further than the smooth stand-ins of other defects.
+    """
     grown = np.array(mask, np.uint8, order="C")
     rows, columns = np.divmod(np.flatnonzero(grown & _SATURATED != 0), grown.shape[1])
     for dx, dy in ((-1, 0), (1, 0), (0, -1), (0, 1)):
@@ -98,16 +107,19 @@ def _carry_mask(defects: Array, x: Array, y: Array, mask: Array) -> None:
         for i in range(x.shape[1]):
             u, v = x[row, i], y[row, i]
             if -_TOUCH < u < width - 1 + _TOUCH and -_TOUCH < v < height - 1 + _TOUCH:
-                left, right = np.uint32(u + _TOUCH), np.uint32(u + (1 - _TOUCH))
-                low, high = np.uint32(v + _TOUCH), np.uint32(v + (1 - _TOUCH))
-                right, high = min(right, np.uint32(width - 1)), min(high, np.uint32(height - 1))
+                left, low = np.uint32(u + _TOUCH), np.uint32(v + _TOUCH)
+                right = min(np.uint32(u + (1 - _TOUCH)), np.uint32(width - 1))
+                high = min(np.uint32(v + (1 - _TOUCH)), np.uint32(height - 1))
                 mask[row, i] |= defects[low, left] | defects[low, right] | defects[high, left] | defects[high, right]
             else:
                 mask[row, i] |= _NO_DATA
 
 
 def _carry_noise(noise: NoiseModel, transform: Transform, box: Box) -> NoiseModel:
-    """A pixel that gathers a pixels' worth has a times their floor, and the same variance for each count."""
+    """The frame's noise model on the box of the grid.
+
+    A grid pixel that gathers n of the frame's pixels has n times their floor, and the same variance for each count.
+    """
     if noise.floor.size == 1 and transform.degree == 1:
         columns, rows = np.array(box.centre)[:, None]
     else:

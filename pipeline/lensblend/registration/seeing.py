@@ -51,11 +51,15 @@ def measure_seeing(image: Array, x: Array, y: Array, *, votes: Array) -> Seeing:
     covariance = 2.0 * np.eye(2)
     for _ in range(_ITERATIONS):
         window = _clipped(_WINDOW_SHARE * covariance, _LEAST_WINDOW, _WIDEST)
-        inverse, radius = np.linalg.inv(window), math.ceil(3.5 * math.sqrt(window.diagonal().max()))
-        shifts, moments = windowed_moments(image, centres, inverse, radius)
+        window_precision = np.linalg.inv(window)
+        radius = math.ceil(3.5 * math.sqrt(window.diagonal().max()))
+        shifts, moments = windowed_moments(image, centres, window_precision, radius)
+        windowed = _clipped(weighted_median(moments, votes), 0.02, _WIDEST)
+
         # The product of two Gaussians has the sum of their inverse covariances.
-        precision = np.linalg.inv(_clipped(weighted_median(moments, votes), 0.02, _WIDEST)) - inverse
-        previous, covariance = covariance, np.linalg.inv(_clipped(precision, 1 / _WIDEST, 50.0))
+        precision = np.linalg.inv(windowed) - window_precision
+        previous = covariance
+        covariance = np.linalg.inv(_clipped(precision, 1 / _WIDEST, 50.0))
         covariance = _clipped(covariance, 0.02, 4 * np.trace(previous))
         centres += np.clip(2 * shifts, -1, 1)
         if np.abs(covariance - previous).max() < 0.004 * np.trace(covariance):
@@ -65,5 +69,6 @@ def measure_seeing(image: Array, x: Array, y: Array, *, votes: Array) -> Seeing:
 
 
 def _clipped(matrix: Array, least: float, most: float) -> Array:
+    """A symmetric matrix, with its eigenvalues held between these limits."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.clip(values, least, most)) @ vectors.T

@@ -63,7 +63,8 @@ def refine(transform: Transform, grid: Stars, frame: Stars) -> Astrometry | None
     if not 0.01 < scale < 100:
         return None
     reach = max(1.0, 0.4 * max(frame.fwhm, scale * grid.fwhm))
-    tree, fitted = KDTree(images), np.zeros((2, 0), int)
+    tree = KDTree(images)
+    fitted = np.zeros((2, 0), int)
     for _ in range(_MOST_ROUNDS):  # each round reaches further from where the rough map held
         ours, theirs = _pair(transform(points), tree, reach)
         if len(ours) < FEWEST_STARS:
@@ -72,7 +73,9 @@ def refine(transform: Transform, grid: Stars, frame: Stars) -> Astrometry | None
             break
         noise = np.hypot(scale * _centroid_noise(grid)[ours], _centroid_noise(frame)[theirs])
         fit = _best_fit(points[ours], images[theirs], noise)
-        transform, before, fitted = fit.transform, fitted.shape[1], np.array([ours, theirs])
+        transform = fit.transform
+        before = fitted.shape[1]
+        fitted = np.array([ours, theirs])
         if len(ours) <= 1.02 * before:
             break
     kept = fit.weights > 0
@@ -113,7 +116,8 @@ def _best_fit(points: Array, images: Array, noise: Array) -> _PairFit:
 def _robust_fit(points: Array, images: Array, noise: Array, degree: int) -> _PairFit:
     """Tukey's biweight, with the errors scaled to the misses."""
     errors = np.hypot(noise, max(_BEST_CENTROID, 0.1 * median(noise)))  # blending spares no star
-    terms, weights = monomials(points, degree), errors**-2
+    terms = monomials(points, degree)
+    weights = errors**-2
     freedom = math.sqrt(1 - term_count(degree) / (len(points) + 0.5))
     for _ in range(_REWEIGHTINGS + 1):
         factors = fit_terms(terms, images, weights)

@@ -13,6 +13,8 @@ _BLOCK = 32  # rows that are filtered side by side
 
 
 class PlainSpline:
+    """`Spline` as scipy computes it. The tests hold the two against each other."""
+
     def __init__(self, image: Array) -> None:
         from scipy import ndimage
 
@@ -42,22 +44,29 @@ class Spline:
 
 @compiled(fastmath=True)
 def _filter_columns(image: Array) -> None:
-    """A causal and an anticausal recursion for each pole. The inner loops run along rows, and so are vectorised."""
+    """Turn each column of pixels into the spline's coefficients, in place (Unser et al. 1993).
+
+    That takes a forward and a backward recursion for each pole. The inner loops run along rows, and so are vectorised.
+    """
     rows, columns = image.shape
     for pole in _POLES:
-        z, gain = np.float32(pole), np.float32((1 - pole) ** 2)
+        z = np.float32(pole)
+        gain = np.float32((1 - pole) ** 2)
         for row in range(1, rows):
-            line, before = image[row], image[row - 1]
+            line = image[row]
+            before = image[row - 1]
             for column in range(columns):
                 line[column] = gain * line[column] + z * before[column]
         for row in range(rows - 2, -1, -1):
-            line, before = image[row], image[row + 1]
+            line = image[row]
+            before = image[row + 1]
             for column in range(columns):
                 line[column] += z * before[column]
 
 
 @compiled(fastmath=True)
 def _filter_rows(image: Array) -> None:
+    """`_filter_columns` along the other axis, on a transposed copy of a few rows at a time."""
     rows, columns = image.shape
     turned = np.zeros((columns, _BLOCK), np.float32)
     for start in range(0, rows, _BLOCK):
@@ -91,8 +100,16 @@ def _taps(positions: Array, size: int, first: Array, weights: Array) -> None:
 
 @compiled(fastmath=True)
 def _interpolate(coefficients: Array, x: Array, y: Array, values: Array) -> None:
+    """Fill `values` with the spline at the positions `x` and `y`: a weighted sum of 6 × 6 of its coefficients.
+
+    Args:
+        coefficients: those of the image, with `_PAD` more on each side.
+        x, y: (rows, columns), in the image's pixels.
+        values: the same shape.
+    """
     height, width = coefficients.shape
-    flat, count = coefficients.ravel(), x.shape[1]
+    flat = coefficients.ravel()
+    count = x.shape[1]
     left, low = np.empty(count, np.uint32), np.empty(count, np.uint32)
     across, up = np.empty((6, count), np.float32), np.empty((6, count), np.float32)
     for row in range(x.shape[0]):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 import sep
@@ -78,30 +79,39 @@ def find_stars(image: Array, mask: Array) -> Stars:
     bad = (mask != 0) | ~finite
     if min(light.shape) <= 4 * _MARGIN or bad[1:-1, 1:-1].all():
         return Stars.none()
+
+    # Take the sky out.
     light[~finite] = 0
-    level = _subtract_background(light, bad)
+    background = _subtract_background(light, bad)
     light[~finite | (mask & np.uint8(Defect.NO_DATA) != 0)] = 0
     smooth = _smoothed(light)
-    offset, sigma, smooth_sigma = _sky(light, smooth, bad)
-    light -= offset
+    sky = _measure_sky(light, smooth, bad)
+    light -= sky.level
+    sky_level = background + sky.level
+
+    # Find the peaks that could be stars.
     most = int(np.clip(light.size // _AREA_PER_STAR, _FEW_STARS, _MOST_STARS))
-    x, y = _peaks(smooth, offset + _THRESHOLD * smooth_sigma)
+    x, y = _peaks(smooth, sky.level + _THRESHOLD * sky.smoothed_sigma)
     x, y = _star_like(light, x, y, most=4 * most)
-    clear = ~_touched(bad, x, y, radius=2) & _stands_out(smooth, x, y, sky=offset, noise=smooth_sigma)
+    clear = ~_touched(bad, x, y, radius=2) & _stands_out(smooth, x, y, sky=sky.level, noise=sky.smoothed_sigma)
     if not clear.any():
-        return Stars.none(level + offset, sigma)
+        return Stars.none(sky_level, sky.sigma)
     x, y = x[clear][: 2 * most], y[clear][: 2 * most]
-    voters = _seeing_stars(light, x, y)
-    seeing = measure_seeing(light, *voters, votes=_votes(light, *voters, sigma))
-    keep = np.flatnonzero(~_too_sharp(light, x, y, seeing, sigma))[:most]
+
+    # Measure the seeing on the brightest, and keep the peaks that agree with it.
+    bright_x, bright_y = _seeing_stars(light, x, y)
+    seeing = measure_seeing(light, bright_x, bright_y, votes=_votes(light, bright_x, bright_y, sky.sigma))
+    keep = np.flatnonzero(~_too_sharp(light, x, y, seeing, sky.sigma))[:most]
     x, y = x[keep], y[keep]
-    if seeing.minor > _BROAD and (len(x) < _FEW_STARS / 2 or seeing.minor > 2 * _BROAD):
-        light = _without_hot_pixels(light, sigma)
-        x, y = (axis[:most] for axis in _broad_peaks(light, bad, seeing, sigma))
+    broad_and_few = seeing.minor > _BROAD and len(x) < _FEW_STARS / 2
+    if broad_and_few or seeing.minor > 2 * _BROAD:
+        light = _without_hot_pixels(light, sky.sigma)
+        x, y = (axis[:most] for axis in _broad_peaks(light, bad, seeing, sky.sigma))
+
     x, y, flux = _measure(light, bad, x, y, seeing)
     if not len(x):
-        return Stars.none(level + offset, sigma)
-    return Stars(x, y, flux, seeing.fwhm, seeing.elongation, level + offset, sigma)
+        return Stars.none(sky_level, sky.sigma)
+    return Stars(x, y, flux, seeing.fwhm, seeing.elongation, sky_level, sky.sigma)
 
 
 def _subtract_background(light: Array, bad: Array) -> float:
@@ -114,6 +124,7 @@ def _subtract_background(light: Array, bad: Array) -> float:
 
 
 def _smoothed(image: Array) -> Array:
+    """The image convolved with the 3×3 binomial filter, with 0 along its edges."""
     smooth = np.zeros_like(image)
     rows = image[:-1] + image[1:]
     rows = rows[:-1] + rows[1:]
@@ -123,28 +134,48 @@ def _smoothed(image: Array) -> Array:
     return smooth
 
 
-def _sky(light: Array, smooth: Array, bad: Array) -> tuple[float, float, float]:
-    """The commonest level, which crowding puts below sep's, and the noise before and after smoothing."""
+class _Sky(NamedTuple):
+    level: float  # the commonest value, which crowding puts below sep's background
+    sigma: float  # the noise of one pixel
+    smoothed_sigma: float  # and of one in the `_smoothed` image
+
+
+def _measure_sky(light: Array, smooth: Array, bad: Array) -> _Sky:
+    """The sky's level and noise, in counts, from a sample of the pixels.
+
+    Args:
+        light: (rows, columns) counts, less the smooth background.
+        smooth: the same, `_smoothed`.
+        bad: the same shape, true where masked.
+    """
     step = max(1, int(np.sqrt(light.size / _SKY_SAMPLES)))
     y, x = (1 + step * index for index in np.nonzero(~bad[1:-1:step, 1:-1:step]))
     if not len(x):
         y, x = (1 + index for index in np.nonzero(~bad[1:-1, 1:-1]))
     values = smooth[y, x]
+
+    # The mode is the middle of the narrowest range that holds a third of the values.
     ordered = np.sort(values)
-    span = len(ordered) // 3
-    mode = float(ordered[np.argmin(ordered[span:] - ordered[: len(ordered) - span]) + span // 2])
+    third = len(ordered) // 3
+    narrowest = np.argmin(ordered[third:] - ordered[: len(ordered) - third])
+    mode = float(ordered[narrowest + third // 2])
+
     dark = values <= ordered[len(ordered) // 2]
     x, y = x[dark], y[dark]
     # A mixed second difference: blind to gradients and streaks, and uncorrelated with the choice of dark places.
-    twist = light[y - 1, x - 1] + light[y + 1, x + 1] - light[y - 1, x + 1] - light[y + 1, x - 1]
-    sigma = robust_sigma(twist) / 2
-    below = 1.4826 * median(mode - ordered[ordered <= mode])
-    return mode, sigma, max(_SMOOTHED_NOISE * sigma, below / 2, 1e-6 * float(ordered[-1] - mode))
+    second_difference = light[y - 1, x - 1] + light[y + 1, x + 1] - light[y - 1, x + 1] - light[y + 1, x - 1]
+    sigma = robust_sigma(second_difference) / 2
+
+    spread_below_mode = 1.4826 * median(mode - ordered[ordered <= mode])
+    rounding = 1e-6 * float(ordered[-1] - mode)
+    return _Sky(mode, sigma, max(_SMOOTHED_NOISE * sigma, spread_below_mode / 2, rounding))
 
 
 def _peaks(smooth: Array, threshold: float) -> tuple[Array, Array]:
+    """The x and y of the pixels over the threshold that are higher than their eight neighbours."""
     inner = slice(_MARGIN, -_MARGIN)
-    before, after = slice(_MARGIN - 1, -_MARGIN - 1), slice(_MARGIN + 1, -_MARGIN + 1)
+    before = slice(_MARGIN - 1, -_MARGIN - 1)
+    after = slice(_MARGIN + 1, -_MARGIN + 1)
     centre = smooth[inner, inner]
     peak = (centre > threshold) & (centre > smooth[inner, before]) & (centre >= smooth[inner, after])
     peak &= (centre > smooth[before, inner]) & (centre >= smooth[after, inner])
@@ -171,7 +202,8 @@ def _seeing_stars(light: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """The x and y of the brightest peaks, without those on a brighter star's diffraction rings or spikes."""
     x, y = x[: 2 * _SEEING_STARS], y[: 2 * _SEEING_STARS]
     height = _medians(light, x, y, 1)
-    outshone = (np.hypot(x - x[:, None], y - y[:, None]) < _RINGS) & (height > 10 * np.abs(height)[:, None])
+    separation = np.hypot(x - x[:, None], y - y[:, None])
+    outshone = (separation < _RINGS) & (height > 10 * np.abs(height)[:, None])
     own = np.flatnonzero(~outshone.any(axis=1))[:_SEEING_STARS]
     return x[own], y[own]
 
@@ -203,27 +235,31 @@ def _broad_peaks(light: Array, bad: Array, seeing: Seeing, sigma: float) -> tupl
 
 def _squares(image: Array, x: Array, y: Array, steps: Array) -> Array:
     """The pixels about each whole-pixel position: (position, row, column). The edge stands for all beyond it."""
-    rows, columns = y[:, None, None] + steps[:, None], x[:, None, None] + steps
+    rows = y[:, None, None] + steps[:, None]
+    columns = x[:, None, None] + steps
     return image[rows.clip(0, image.shape[0] - 1), columns.clip(0, image.shape[1] - 1)]
 
 
 def _medians(image: Array, x: Array, y: Array, radius: int) -> Array:
-    """Of the square of pixels about each whole-pixel position."""
+    """The median of the square of pixels about each whole-pixel position."""
     steps = np.arange(-radius, radius + 1)
     return row_medians(_squares(image, x, y, steps).reshape(len(x), len(steps) ** 2))
 
 
 def _stands_out(smooth: Array, x: Array, y: Array, *, sky: float, noise: float) -> Array:
     """Whether the light falls away in every direction. From a bump on a bright row or a halo it does not."""
-    height, (rows, columns) = smooth[y, x], smooth.shape
+    height = smooth[y, x]
+    rows, columns = smooth.shape
     steps = np.multiply.outer(_DROP_DISTANCES, [(1, 0), (0, 1), (0.7, 0.7), (0.7, -0.7)]).round().astype(int)
     dx, dy = (np.multiply.outer((1, -1), steps[..., axis])[..., None] for axis in (0, 1))
     around = smooth[(y + dy).clip(1, rows - 2), (x + dx).clip(1, columns - 2)]  # side, distance, direction, peak
-    drop = height - around.mean(axis=0).max(axis=1).min(axis=0)
+    highest_direction = around.mean(axis=0).max(axis=1)  # distance, peak
+    drop = height - highest_direction.min(axis=0)
     return drop > np.maximum(_LEAST_DROP * (height - sky), 0.7 * _THRESHOLD * noise)
 
 
 def _too_sharp(light: Array, x: Array, y: Array, seeing: Seeing, sigma: float) -> Array:
+    """True for each peak that falls to its neighbours more steeply than a star can. `sigma` is a pixel's noise."""
     peak = light[y, x]
     expected_drop = 1 - np.exp(-0.5 / seeing.minor**2)
     return peak - _shoulder(light, x, y) > (1.5 * expected_drop + 0.1) * peak + 3 * sigma

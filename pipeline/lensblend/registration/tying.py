@@ -67,6 +67,7 @@ def between_boxes(transform: Transform, main: Box, other: Box) -> Transform:
 
 
 def _tie(main: GridFrame, other: GridFrame) -> Astrometry | FrameError:
+    """The map from the main grid to another, or the reason that there is none."""
     if other is main:
         return Astrometry.of_grid_frame(main.stars)
     try:

@@ -15,7 +15,7 @@ from lensblend.data.compiled import compiled
 def weighted_products(columns: Array, weights: Array, gram: Array) -> None:
     """Fill the lower triangle of `gram` with (columns × weights) @ columns.T. At this size BLAS is slower.
 
-    Sixteen sums run at once, so that each number that is read is used four times.
+    It fills a block of 4 × 4 at a time, whose rows are a to d, so that each number that is read is used four times.
 
     Args:
         columns: (functions, pixels) float32, with at least four functions.
@@ -34,7 +34,10 @@ def weighted_products(columns: Array, weights: Array, gram: Array) -> None:
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = np.float32(0)
             for k in range(pixels):
                 a, b, c, d = weighted[0, k], weighted[1, k], weighted[2, k], weighted[3, k]
-                x0, x1, x2, x3 = columns[j, k], columns[j + 1, k], columns[j + 2, k], columns[j + 3, k]
+                x0 = columns[j, k]
+                x1 = columns[j + 1, k]
+                x2 = columns[j + 2, k]
+                x3 = columns[j + 3, k]
                 a0, a1, a2, a3 = a0 + a * x0, a1 + a * x1, a2 + a * x2, a3 + a * x3
                 b0, b1, b2, b3 = b0 + b * x0, b1 + b * x1, b2 + b * x2, b3 + b * x3
                 c0, c1, c2, c3 = c0 + c * x0, c1 + c * x1, c2 + c * x2, c3 + c * x3
@@ -58,6 +61,6 @@ def box_mean(cells: Array, side: int, *, mirrored: bool = True) -> Array:
 
 @lru_cache(maxsize=32)
 def _running_mean(length: int, side: int, mirrored: bool) -> Array:
-    """As a matrix: on lines this short, a product is several times quicker than a filter."""
+    """The matrix that takes a line's running mean. On lines this short it is several times quicker than a filter."""
     mode = "reflect" if mirrored else "constant"
     return ndimage.uniform_filter1d(np.eye(length, dtype=np.float32), side, axis=0, mode=mode)

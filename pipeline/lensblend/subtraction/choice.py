@@ -10,7 +10,10 @@ from lensblend.data.dataset import Dataset, Epoch
 from lensblend.data.frame import Frame
 from lensblend.data.masks import distance_from
 
+_FEWEST_FRAMES = 4
 _MOST_FRAMES = 10
+_SHARE_OF_FRAMES = 0.12
+_COST_RANGE = 0.3  # a member may be worse than the best frame by as much as 35% in seeing would make it
 _MOST_PIXELS = 5 * 2048**2  # all the members are in memory at once
 
 
@@ -34,7 +37,8 @@ def reference_epochs(dataset: Dataset[Epoch], source: Position | None) -> list[E
     noise, source_flux = np.zeros((2, len(dataset)))
     for index, epoch in enumerate(dataset.epochs):
         frame = epoch.frame()
-        noise[index] = np.median(frame.noise.variance(np.full((1, 1), epoch.sky))) ** 0.5 / epoch.flux_ratio
+        sky_variance = frame.noise.variance(np.full((1, 1), epoch.sky)).item()
+        noise[index] = sky_variance**0.5 / epoch.flux_ratio
         if source is not None:
             source_flux[index] = light_at(frame, source, fwhm=epoch.fwhm) / epoch.flux_ratio
     chosen = choose_members(
@@ -55,11 +59,13 @@ def blur_limit(fwhm: Array) -> float:
 def light_at(frame: Frame, position: Position, *, fwhm: float) -> float:
     """The rough flux of the star at that position, or NaN if any pixel of it is masked."""
     box = Box.around(position, round(3 * fwhm))
-    image, mask = box.cut(frame.image), box.cut(frame.mask, 1)
+    image = box.cut(frame.image)
+    mask = box.cut(frame.mask, 1)
     distance = distance_from(box.local(position), box.shape)
     if mask[distance < 1.5 * fwhm].any():
         return np.nan
-    return float((image[distance < fwhm] - np.percentile(image[mask == 0], 20)).sum())
+    sky = np.percentile(image[mask == 0], 20)
+    return float((image[distance < fwhm] - sky).sum())
 
 
 def choose_members(*, fwhm: Array, noise: Array, coverage: Array, source_flux: Array, pixels: int) -> list[int]:
@@ -75,16 +81,23 @@ def choose_members(*, fwhm: Array, noise: Array, coverage: Array, source_flux: A
         source_flux: (frames,), on the scale of `noise`; NaN where it is not known.
         pixels: the size of the grid, which limits how many members fit in memory.
     """
-    known = np.isfinite(source_flux)
-    brightness = np.zeros(len(fwhm))
-    if known.any():
-        faintest, brightest = np.percentile(source_flux[known], [5, 100])
-        rise = np.maximum(source_flux - faintest, 0) / max(abs(faintest), 0.02 * (brightest - faintest), 1e-30)
-        brightness = np.where(known, rise / max(rise[known].max(), 0.5) + 0.4 * np.log1p(rise), 4)
-    cost = np.log(fwhm) + 0.2 * np.log(noise) + 0.8 * (1 - coverage) + 0.3 * brightness
-    count = min(max(4, round(0.12 * len(fwhm))), _MOST_FRAMES, max(3, _MOST_PIXELS // pixels))
-    ranked = np.argsort(cost, kind="stable")[:count]
-    members = ranked[cost[ranked] < cost[ranked[0]] + 0.3]
-    # Matching to a broader one would discard the fine detail that the sharpest frames of the band need.
+    cost = np.log(fwhm) + 0.2 * np.log(noise) + 0.8 * (1 - coverage) + 0.3 * _brightness_cost(source_flux)
+    wanted = max(_FEWEST_FRAMES, round(_SHARE_OF_FRAMES * len(fwhm)))
+    fit_in_memory = max(3, _MOST_PIXELS // pixels)
+    best = np.argsort(cost, kind="stable")[: min(wanted, _MOST_FRAMES, fit_in_memory)]
+    members = best[cost[best] < cost.min() + _COST_RANGE]
+    # Matching to a broader one would discard the fine detail that the sharpest frames of the dataset need.
     anchor = members[np.argmin(fwhm[members])]
     return [int(anchor), *(int(index) for index in members if index != anchor)]
+
+
+def _brightness_cost(source_flux: Array) -> Array:
+    """(frames,): 0 where the source is at its faintest, over 1 at an event's peak, and 4 where its flux is NaN."""
+    known = np.isfinite(source_flux)
+    if not known.any():
+        return np.zeros(len(source_flux))
+    faintest, brightest = np.percentile(source_flux[known], [5, 100])
+    baseline = max(abs(faintest), 0.02 * (brightest - faintest), 1e-30)
+    rise = np.maximum(source_flux - faintest, 0) / baseline
+    share_of_peak = rise / max(rise[known].max(), 0.5)
+    return np.where(known, share_of_peak + 0.4 * np.log1p(rise), 4)

@@ -25,35 +25,39 @@ class Convolver:
     """
 
     def __init__(self, image: Array, radius: int, *, side: int = _SIDE) -> None:
+        """Cut the image into tiles of equal size, and transform each with its margins."""
         whole = Box.of(image.shape)
         rows, columns = (math.ceil(length / math.ceil(length / side)) for length in image.shape)
         # Around a lone tile lie only zeros, and one margin of them serves both sides as the transform wraps round.
-        self._lead = lead = 0 if (rows, columns) == image.shape else radius
-        self._padded = height, width = fast_shape((lead + rows + radius, lead + columns + radius))
-        self._tiles = {
-            Box(x, y, x + columns, y + rows).overlap(whole): fft.rfft2(
-                Box(x - lead, y - lead, x - lead + width, y - lead + height).cut(image, 0.0, np.float32)
-            )
-            for y in range(0, whole.y1, rows)
-            for x in range(0, whole.x1, columns)
-        }
+        self._margin = 0 if (rows, columns) == image.shape else radius
+        self._padded_shape = fast_shape((self._margin + rows + radius, self._margin + columns + radius))
+        height, width = self._padded_shape
+        self._tile_transforms: dict[Box, Array] = {}
+        for y in range(0, whole.y1, rows):
+            for x in range(0, whole.x1, columns):
+                tile = Box(x, y, x + columns, y + rows).overlap(whole)
+                x0, y0 = x - self._margin, y - self._margin
+                padded = Box(x0, y0, x0 + width, y0 + height).cut(image, 0.0, np.float32)
+                self._tile_transforms[tile] = fft.rfft2(padded)
 
     def __call__(self, kernel: Kernel) -> Array:
-        """kernel ⊗ image + background, as float32."""
-        whole, lead = Box.of(kernel.shape), self._lead
+        """kernel ⊗ image + background, as float32: the sum over the kernel's terms of uⁱ vʲ × (term ⊗ image)."""
+        whole = Box.of(kernel.shape)
         v, u = (unit_coordinate(np.arange(length), length).astype(np.float32) for length in kernel.shape)
-        # Terms with the same power of x share their transform along x.
-        by_power: dict[int, list[tuple[int, Array]]] = {}
+        # Terms with the same power of u share their inverse transform along x.
+        spectra: dict[int, dict[int, Array]] = {}
         for (i, j), stamp in zip(POWERS, kernel.terms, strict=False):
-            by_power.setdefault(i, []).append((j, spectrum(stamp, self._padded)))
+            spectra.setdefault(i, {})[j] = spectrum(stamp, self._padded_shape)
+
         model = kernel.background(whole)
-        for box, transform in self._tiles.items():
-            rows, columns = box.within(whole)
-            for i, terms in by_power.items():
-                half = np.zeros((box.shape[0], transform.shape[1]), np.complex64)
-                for j, term in terms:
-                    along_y = fft.ifft(term * transform, axis=0, overwrite_x=True)[lead : lead + len(half)]
-                    half.view(np.float32)[:] += along_y.view(np.float32) * v[rows, None] ** j
-                along_x = fft.irfft(half, self._padded[1], axis=1, overwrite_x=True)
-                model[rows, columns] += along_x[:, lead : lead + box.shape[1]] * u[columns] ** i
+        for tile, transform in self._tile_transforms.items():
+            rows, columns = tile.within(whole)
+            kept_rows, kept_columns = (slice(self._margin, self._margin + length) for length in tile.shape)
+            for i, terms in spectra.items():
+                summed = np.zeros((tile.shape[0], transform.shape[1]), np.complex64)
+                for j, term in terms.items():
+                    along_y = fft.ifft(term * transform, axis=0, overwrite_x=True)[kept_rows]
+                    summed.view(np.float32)[:] += along_y.view(np.float32) * v[rows, None] ** j
+                along_x = fft.irfft(summed, self._padded_shape[1], axis=1, overwrite_x=True)
+                model[rows, columns] += along_x[:, kept_columns] * u[columns] ** i
         return model

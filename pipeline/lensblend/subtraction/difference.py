@@ -30,7 +30,14 @@ class Difference:
 
 
 class Subtractor:
-    """Subtracts one reference from any number of frames, doing the work that they share once."""
+    """Subtracts one reference from any number of frames, doing the work that they share once.
+
+    Args:
+        reference: on the frames' grid.
+        broad_fwhm: the seeing for which the kernel's basis is sized, in pixels.
+        source: its x and y, if they are known. It is kept out of the kernel fits.
+        degree: of the kernel's variation across the frame, at most.
+    """
 
     def __init__(self, reference: Reference, *, broad_fwhm: float, source: Position | None, degree: int = 2) -> None:
         basis = Basis.for_kernel(reference.fwhm, broad_fwhm)
@@ -39,14 +46,18 @@ class Subtractor:
         self._convolve = Convolver(reference.image, basis.radius)
         self._near_edges = reference.near_edges(_REACH * broad_fwhm)
         self._near_saturation = cache(reference.near_saturation)
-        self._source, self._degree, self._broad_fwhm = source, degree, broad_fwhm
+        self._source = source
+        self._degree = degree
+        self._broad_fwhm = broad_fwhm
 
     def __call__(self, frame: Frame, *, fwhm: float) -> Difference:
         """The frame less the reference at the frame's own seeing, whose FWHM is given in pixels."""
         position = self._source or Box.of(frame.image.shape).centre
         fit = fit_kernel(self._design, frame, fwhm=fwhm, position=position, degree=self._degree)
         model = self._convolve(fit.kernel)
-        image, variance = frame.image - model, frame.noise.variance(model)
+        image = frame.image - model
+        variance = frame.noise.variance(model)
+
         hits = _cosmic_rays(image, variance, model, fwhm)
         if self._source is not None:  # there the PSF fit judges each pixel, and knows more
             hits &= ~disc(self._source, 1.5 * fwhm, hits.shape)
@@ -57,13 +68,20 @@ class Subtractor:
 
 
 def _cosmic_rays(difference: Array, variance: Array, model: Array, fwhm: float) -> Array:
-    """Residuals too sharp to be a star."""
+    """True around the residuals that are too sharp to be a star.
+
+    Args:
+        difference: (rows, columns) counts: the frame less its model.
+        variance: the same shape, of each pixel.
+        model: the same shape: kernel ⊗ reference + background.
+        fwhm: the frame's, in pixels.
+    """
     y, x = _raised_pixels(difference, variance)
-    around = row_medians(difference[y[:, None] + _NEIGHBOURS[0], x[:, None] + _NEIGHBOURS[1]])
-    steepest = 1.5 * math.exp(
-        min(4 * math.log(2) * 1.5 / fwhm**2, 5)
-    )  # a star's peak over its neighbours, and a margin
-    excess = difference[y, x] - steepest * np.maximum(around, 0)
+    dy, dx = _NEIGHBOURS
+    neighbours = row_medians(difference[y[:, None] + dy, x[:, None] + dx])
+    # A Gaussian star's peak over the pixels around it, whose mean squared distance is 1.5.
+    star_contrast = math.exp(min(4 * math.log(2) * 1.5 / fwhm**2, 5))
+    excess = difference[y, x] - 1.5 * star_contrast * np.maximum(neighbours, 0)
     sharp = excess > 3 * np.sqrt(variance[y, x]) + 0.15 * np.abs(model[y, x])
     hits = np.zeros(difference.shape, bool)
     hits[y[sharp], x[sharp]] = True

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import FWHM_PER_SIGMA, Array
+from lensblend.data.noise import with_light_error
 
 _SHAPE_ERROR = 0.1  # of a star's power: what a Gaussian leaves of a true PSF
 _MISFIT_SHARE = 0.2  # of any further power that is left, which counts as variance
@@ -24,6 +25,7 @@ class FluxMap:
     sky_error: float  # of a flux on empty sky
 
     def flux_and_error(self, rows: slice) -> tuple[Array, Array]:
+        """The change in flux and its error, in these rows of the map."""
         error = self.relative_error[rows].astype(np.float32) * np.float32(self.sky_error)
         return self.sigmas[rows].astype(np.float32) * error, error
 
@@ -47,17 +49,33 @@ def flux_map(difference: Array, variance: Array, stars: Array, *, fwhm: float, s
         scale: the frame's flux scale over the reference's.
         step: the map keeps one pixel in this many along each axis.
     """
-    area, side, kept = _area(fwhm), 2 * round(fwhm) + 1, np.s_[::step, ::step]
+    area = _area(fwhm)
+    kept = np.s_[::step, ::step]
     missing = np.isnan(difference)
-    filled, variance = np.where(missing, 0, difference).astype(np.float32), np.abs(variance)[kept]
-    flux, power = star_flux(filled, fwhm)[kept], ndimage.uniform_filter(filled**2, side)[kept] * side**2
-    misfit = np.maximum(power - (1 + _SHAPE_ERROR) * flux**2 / area - (side**2 + 4 * side) * variance, 0)
-    systematic = ACCURACY.star_error * star_flux(stars, fwhm)[kept]
-    error = np.sqrt(area * (variance + _MISFIT_SHARE * misfit) + systematic**2) + 1e-20
-    sigmas = np.where(star_flux(missing, fwhm)[kept] < 0.05 * area, flux / error, np.nan)
+    filled = np.where(missing, 0, difference).astype(np.float32)
+    variance = np.abs(variance)[kept]
+    flux = star_flux(filled, fwhm)[kept]
+
+    # The sum of squares in a box about each pixel, less what the fitted star and the noise account for.
+    side = 2 * round(fwhm) + 1
+    power = ndimage.uniform_filter(filled**2, side)[kept] * side**2
+    star_power = (1 + _SHAPE_ERROR) * flux**2 / area
+    noise_power = (side**2 + 4 * side) * variance  # its mean, and about three of its sigmas
+    misfit = np.maximum(power - star_power - noise_power, 0)
+
+    flux_variance = area * (variance + _MISFIT_SHARE * misfit)
+    error = np.sqrt(with_light_error(flux_variance, star_flux(stars, fwhm)[kept], ACCURACY.star_error)) + 1e-20
+    unmasked = star_flux(missing, fwhm)[kept] < 0.05 * area
     sky_error = float(np.median(error[::4, ::4]))
-    packed = (part.clip(-_HALF_RANGE, _HALF_RANGE).astype(np.float16) for part in (sigmas, error / sky_error))
-    return FluxMap(next(packed), next(packed), sky_error / scale)
+    return FluxMap(
+        sigmas=_half_precision(np.where(unmasked, flux / error, np.nan)),
+        relative_error=_half_precision(error / sky_error),
+        sky_error=sky_error / scale,
+    )
+
+
+def _half_precision(image: Array) -> Array:
+    return image.clip(-_HALF_RANGE, _HALF_RANGE).astype(np.float16)
 
 
 def _area(fwhm: float) -> float:

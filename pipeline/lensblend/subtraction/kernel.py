@@ -15,10 +15,6 @@ from lensblend.data.box import Box
 POWERS = [(total - j, j) for total in range(4) for j in range(total + 1)]
 
 
-def term_count(degree: int) -> int:
-    return (degree + 1) * (degree + 2) // 2
-
-
 def unit_coordinate(coordinate: Array | float, length: int) -> Array:
     """From −1 at the first pixel of an axis of that length, to 1 at the last."""
     return 2 * np.asarray(coordinate, float) / max(length - 1, 1) - 1
@@ -32,25 +28,33 @@ def spatial_terms(x: Array | float, y: Array | float, shape: tuple[int, int], co
 
 @lru_cache(maxsize=64)
 def _terms_at(position: Position, shape: tuple[int, int], count: int) -> Array:
-    """Every frame's kernel is wanted at the same few places."""
+    """`spatial_terms` at one position, cached: every frame's kernel is wanted at the same few places."""
     return spatial_terms(*position, shape, count)
 
 
 def polynomial(coefficients: Array, x: Array, y: Array, shape: tuple[int, int]) -> Array:
-    """Σ coefficient × monomial on the grid of columns `x` and rows `y`, each of which may be a stack."""
+    """Σ coefficient × monomial, on a grid of pixels: (..., rows, columns).
+
+    Args:
+        coefficients: (terms,), for the first monomials of `POWERS`.
+        x: (..., columns), the grid's columns in the frame.
+        y: (..., rows), its rows.
+        shape: the frame's rows and columns.
+    """
     matrix = np.zeros((4, 4))
     for coefficient, (i, j) in zip(coefficients, POWERS, strict=False):
         matrix[j, i] = coefficient
-    u, v = (polyvander(unit_coordinate(axis, length), 3) for axis, length in ((x, shape[1]), (y, shape[0])))
-    return (v @ matrix).astype(np.float32) @ np.swapaxes(u, -1, -2).astype(np.float32)
+    x_powers = polyvander(unit_coordinate(x, shape[1]), 3)
+    y_powers = polyvander(unit_coordinate(y, shape[0]), 3)
+    return (y_powers @ matrix).astype(np.float32) @ np.swapaxes(x_powers, -1, -2).astype(np.float32)
 
 
 @dataclass(frozen=True)
 class Kernel:
     """frame ≈ kernel ⊗ reference + background, each a polynomial in position."""
 
-    terms: Array  # a stamp for each spatial term
-    background_terms: Array
+    terms: Array  # (terms, side, side): a stamp for each monomial of `POWERS`
+    background_terms: Array  # (terms,), in the frame's counts
     shape: tuple[int, int]  # of the frame
 
     @property
@@ -63,6 +67,7 @@ class Kernel:
         return (terms @ self.terms.reshape(len(terms), -1)).reshape(self.terms.shape[1:])
 
     def background(self, box: Box) -> Array:
+        """The background at the box's pixels, in the frame's counts."""
         return polynomial(self.background_terms, np.arange(box.x0, box.x1), np.arange(box.y0, box.y1), self.shape)
 
     def arrays(self) -> dict[str, Array]:

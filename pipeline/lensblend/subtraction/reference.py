@@ -13,6 +13,7 @@ from lensblend.data.dataset import Epoch
 from lensblend.data.frame import Defect, Frame
 from lensblend.data.mapper import Mapper, one_by_one
 from lensblend.data.masks import disc, grow
+from lensblend.data.noise import with_light_error
 from lensblend.errors import FrameError
 from lensblend.subtraction.basis import Basis
 from lensblend.subtraction.convolver import Convolver
@@ -26,16 +27,17 @@ _STRIP = 128  # rows averaged at a time
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """An image with its sky near zero. Its units are those of every flux in the band."""
+    """An image with its sky near zero. Its units are those of every flux in the dataset."""
 
-    image: Array
+    image: Array  # (rows, columns)
     variance: Array  # of white noise with the same power on the scale of a star
-    mask: Array
-    fwhm: float
+    mask: Array  # `Defect` bits
+    fwhm: float  # pixels; rough
     patched: Array | None = None  # bright stars that some of its frames show only in part, which spoils their shape
 
     @property
     def sky_sigma(self) -> float:
+        """The noise of a typical pixel."""
         return float(np.sqrt(median(self.variance[::4, ::4][self.mask[::4, ::4] == 0])))
 
     def near_edges(self, reach: float) -> Array:
@@ -69,6 +71,7 @@ def build_reference(members: Sequence[Epoch], *, source: Position, mapper: Mappe
 
 
 def _match_member(job: tuple[Epoch, Epoch, Position]) -> Reference | None:
+    """One member matched to the anchor, given those two and the source's position. None if no kernel can be fitted."""
     member, anchor, source = job
     single = as_reference(member.frame(), fwhm=member.fwhm, sky=member.sky)
     try:
@@ -87,6 +90,13 @@ def match_to(single: Reference, anchor: Frame, *, fwhm: float, sky: float, sourc
     """A single frame brought to the PSF, flux scale and sky-subtracted level of the anchor frame.
 
     In a plain stack the source, being brighter in some frames, would get another PSF than the stars.
+
+    Args:
+        single: the frame to be matched, from `as_reference`.
+        anchor: on the same grid.
+        fwhm: the anchor's, in pixels.
+        sky: the anchor's, in its counts.
+        source: its x and y, if they are known. It is kept out of the kernel fit.
     """
     basis = Basis.for_kernel(single.fwhm, fwhm)
     design = build_design(single.image, single.fittable(fwhm, source), basis, noise=single.sky_sigma)
@@ -105,35 +115,61 @@ def average(members: Sequence[Reference], *, source: Position | None) -> Referen
     shape = first.image.shape
     # Each frame must keep one weight across the whole source, or the source would lose the shape of a star.
     protected = np.zeros(shape, bool) if source is None else disc(source, SOURCE_MASK * first.fwhm, shape)
-    weights = np.array([member.sky_sigma**-2 for member in members], np.float32)[:, None, None]
-    image, variance, mask = np.empty(shape, np.float32), np.empty(shape, np.float32), np.empty(shape, np.uint8)
+    weights = np.array([member.sky_sigma**-2 for member in members], np.float32)
+    image = np.empty(shape, np.float32)
+    variance = np.empty(shape, np.float32)
+    mask = np.empty(shape, np.uint8)
     for start in range(0, shape[0], _STRIP):
         rows = slice(start, start + _STRIP)
-        images, variances, masks = (np.array([getattr(m, part)[rows] for m in members]) for part in _PARTS)
-        good = (masks == 0) & ~_outliers(images, variances, masks == 0)
-        good |= protected[rows] & (masks & (Defect.NO_DATA | Defect.SATURATED) == 0)
-        lost = ~good.any(0)
-        seen = masks & Defect.NO_DATA == 0
-        share = weights * np.where(lost, seen | ~seen.any(0), good)
-        share /= share.sum(0)
-        image[rows], variance[rows] = (share * images).sum(0), (share**2 * variances).sum(0)
-        reasons = np.where(seen.any(0), np.bitwise_or.reduce(masks * seen) | Defect.BAD_PIXEL, Defect.NO_DATA)
-        mask[rows] = reasons * lost
+        image[rows], variance[rows], mask[rows] = _average_strip(members, rows, weights, protected[rows])
     image[mask == Defect.NO_DATA] = 0
-    seams = np.zeros(shape, bool)
+    patched = _seams(members) & (image > _BRIGHT * first.sky_sigma)
+    return Reference(image, variance, mask, first.fwhm, patched)
+
+
+def _average_strip(
+    members: Sequence[Reference], rows: slice, weights: Array, protected: Array
+) -> tuple[Array, Array, Array]:
+    """The mean image, its variance and its mask, in some rows.
+
+    Args:
+        members: the matched frames.
+        rows: those that are wanted.
+        weights: (members,).
+        protected: (rows, columns), true where a frame is left out only for having no data or being saturated.
+    """
+    images = np.array([member.image[rows] for member in members])
+    variances = np.array([member.variance[rows] for member in members])
+    masks = np.array([member.mask[rows] for member in members])
+
+    good = (masks == 0) & ~_outliers(images, variances, masks == 0)
+    good |= protected & (masks & (Defect.NO_DATA | Defect.SATURATED) == 0)
+    covered = masks & Defect.NO_DATA == 0
+    never_good = ~good.any(0)
+    never_covered = ~covered.any(0)
+
+    # Where no frame is good, the pixel is masked, and the frames' stand-in values give it its own.
+    share = weights[:, None, None] * np.where(never_good, covered | never_covered, good)
+    share /= share.sum(0)
+    defects = np.where(never_covered, Defect.NO_DATA, np.bitwise_or.reduce(masks * covered) | Defect.BAD_PIXEL)
+    return (share * images).sum(0), (share**2 * variances).sum(0), defects * never_good
+
+
+def _seams(members: Sequence[Reference]) -> Array:
+    """(rows, columns): true beside where any member has no data or is saturated, so that the mean changes members."""
+    seams = np.zeros(members[0].image.shape, bool)
     for member in members:
         lacking = member.mask & (Defect.NO_DATA | Defect.SATURATED) != 0
         seams |= grow(lacking, 1) & ~lacking
-    return Reference(image, variance, mask, first.fwhm, seams & (image > _BRIGHT * first.sky_sigma))
-
-
-_PARTS = ("image", "variance", "mask")
+    return seams
 
 
 def _outliers(images: Array, variances: Array, good: Array) -> Array:
+    """True where a frame lies 5σ, and a tenth of the light, from the good frames' median. All are (frames, ...)."""
     if len(images) < 3:
         return np.zeros_like(good)
     ranked = np.sort(np.where(good, images, np.inf), axis=0)
-    middle = np.take_along_axis(ranked, np.maximum(good.sum(0) - 1, 0)[None] // 2, axis=0)
+    middle_rank = np.maximum(good.sum(0) - 1, 0) // 2
+    middle = np.take_along_axis(ranked, middle_rank[None], axis=0)
     middle[~np.isfinite(middle)] = 0
-    return (images - middle) ** 2 > 25 * variances + (0.1 * middle) ** 2
+    return (images - middle) ** 2 > with_light_error(5**2 * variances, middle, 0.1)

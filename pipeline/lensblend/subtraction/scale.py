@@ -72,8 +72,10 @@ def measure_scale(epoch: SubtractedEpoch, source: Position, stars: Array) -> Flu
     residuals = fractional_residuals(difference, model)
     snr = np.linalg.norm(_profiles(model), axis=(1, 2)) / epoch.quality.unit
     clear = np.isfinite(residuals) & (snr > _LEAST_SNR)
-    residuals, weights = residuals[clear], 1 / (snr[clear] ** -2.0 + _FULL_SNR**-2.0)
-    offset, scatter, error = math.nan, math.nan, epoch.quality.flux_error
+    residuals = residuals[clear]
+    weights = 1 / (snr[clear] ** -2.0 + _FULL_SNR**-2.0)
+    offset = scatter = math.nan
+    error = epoch.quality.flux_error
     if len(residuals):
         offset = float(weighted_median(residuals, weights))
         scatter = 1.4826 * float(weighted_median(np.abs(residuals - offset), weights))

@@ -36,11 +36,17 @@ def search_for_variables(dataset: Dataset[Epoch], *, mapper: Mapper = one_by_one
         InputError: If none is found.
     """
     indices = np.unique(np.linspace(0, len(dataset) - 1, _MOST_FRAMES).round().astype(int))
-    sharpest, fwhm = min(reference_epochs(dataset, None), key=lambda epoch: epoch.fwhm), dataset.median_fwhm
+    fwhm = dataset.median_fwhm
+    sharpest = min(reference_epochs(dataset, None), key=lambda epoch: epoch.fwhm)
     plan = SubtractionPlan(Deferred(_single_reference, (sharpest,)), broad_fwhm(dataset), source=None)
-    step = max(1, min(math.ceil(math.sqrt(len(indices) * math.prod(dataset.shape) / _MOST_PIXELS)), round(fwhm / 1.5)))
+
+    # The maps keep one pixel in `step` along each axis.
+    step_for_memory = math.ceil(math.sqrt(len(indices) * math.prod(dataset.shape) / _MOST_PIXELS))
+    step = max(1, min(step_for_memory, round(fwhm / 1.5)))
     maps = mapper("variables", _flux_map, [(dataset.epochs[index], plan, step) for index in indices])
-    usable, reference = [one for one in maps if one is not None], plan.reference()
+    usable = [one for one in maps if one is not None]
+
+    reference = plan.reference()
     saturated = grow(reference.mask & np.uint8(Defect.SATURATED) != 0, _HALO * fwhm)
     variables = find_variables(usable, reference.image, fwhm=fwhm, avoid=saturated, step=step)
     if not variables:
@@ -77,14 +83,15 @@ def _single_reference(epoch: Epoch) -> Reference:
 
 
 def _flux_map(job: tuple[Epoch, SubtractionPlan, int]) -> FluxMap | None:
-    """None for a frame that cannot be subtracted. It is set aside with its reason later."""
+    """One epoch's `flux_map`. None if it cannot be subtracted: it is set aside with its reason later."""
     epoch, plan, step = job
     frame = epoch.frame()
     try:
         difference = subtractor_for(plan)(frame, fwhm=epoch.fwhm)
     except FrameError:
         return None
-    kernel, whole = difference.fit.kernel, Box.of(frame.image.shape)
+    kernel = difference.fit.kernel
+    whole = Box.of(frame.image.shape)
     stars = frame.image - np.nan_to_num(difference.image) - kernel.background(whole)
     scale = float(kernel.at(whole.centre).sum())
     if not scale > 0:

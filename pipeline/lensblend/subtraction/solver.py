@@ -1,156 +1,144 @@
-"""The normal equations of a kernel fit, solved with each term kept only as far as the data ask for it."""
+"""The normal equations of a kernel fit, solved with each term kept only as far as the data ask for it.
+
+With N the normal matrix and L its Cholesky factor, z = Lᵀ × coefficients are independent and have unit variance. The
+unknowns are listed from the most needed to the least, so z² is the χ² that each gains over all before it. Each z is
+multiplied by max(0, 1 − threshold / z²), which is Breiman's (1995) non-negative garrote.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy import linalg
 
 from lensblend.data.arrays import Array, Position
+from lensblend.data.transform import term_count
 from lensblend.subtraction.cells import weighted_products
 from lensblend.subtraction.design import Design
-from lensblend.subtraction.kernel import POWERS, Kernel, polynomial, spatial_terms, term_count
+from lensblend.subtraction.kernel import Kernel, polynomial, spatial_terms
+from lensblend.subtraction.unknowns import list_unknowns
 
-_BACKGROUND_DEGREE = 2
-_HIGHEST_ORDER = (99, 4, 2, 2)  # of the basis functions that get spatial terms of each degree
-
-# The χ² that a term must gain to be kept at all. Above it, the term is shrunk by threshold / gain.
-_KEEP_SHAPE, _KEEP_VARIATION, _KEEP_SCALE_VARIATION = 1.0, 4.0, 25.0
+_RIDGE = 3e-5  # of the diagonal: it covers float32 rounding, and terms that the cells leave undetermined
 
 
 @dataclass(frozen=True)
 class KernelSolution:
-    coefficients: Array
-    triangle: Array  # the Cholesky factor of the normal matrix
-    kept: Array  # the share of each orthogonalised term that was kept
-
-
-@lru_cache(maxsize=8)
-def _unknowns(orders: tuple[int, ...], kernel_terms: int) -> tuple[Array, Array, Array]:
-    """Each unknown's basis function, its spatial term, and the χ² that it must gain: the same for every frame.
-
-    Args:
-        orders: each basis function's polynomial degree. The index after the last stands for the background.
-        kernel_terms: the number of spatial terms in the kernel.
-    """
-    sky, shapes, varying = len(orders), range(1, len(orders)), range(1, kernel_terms)
-    listed = [
-        (sky, 0, 0.0),
-        *((sky, t, 0.0) for t in (1, 2)),
-        (0, 0, 0.0),
-        # The plain Gaussians hold the wings. To shrink them would bias the flux scale.
-        *((f, 0, _KEEP_SHAPE * bool(orders[f])) for f in shapes),
-        *((sky, t, _KEEP_SHAPE) for t in range(3, term_count(_BACKGROUND_DEGREE))),
-        *(
-            (f, t, _KEEP_VARIATION)
-            for degree in (1, 2, 3)
-            for f in shapes
-            for t in varying
-            if sum(POWERS[t]) == degree and orders[f] <= _HIGHEST_ORDER[degree]
-        ),
-        *((0, t, _KEEP_SCALE_VARIATION) for t in varying),
-    ]
-    function, term, threshold = map(np.array, zip(*listed, strict=True))
-    return function, term, threshold
-
-
-@lru_cache(maxsize=8)
-def _places(orders: tuple[int, ...], kernel_terms: int) -> tuple[Array, Array]:
-    """How the normal matrix is put together from the cells' matrices, each summed with a weight that is a monomial.
-
-    Returns:
-        The powers of x and y in each product of two spatial terms, (monomial, 2), the constant first. And for each
-        pair of unknowns, its flat index in the (monomial, function, function) sums, whose lower triangles are filled.
-    """
-    function, term, _ = _unknowns(orders, kernel_terms)
-    powers, size = np.array(POWERS)[: term.max() + 1], len(orders) + 1
-    products, which = np.unique((powers[:, None] + powers).reshape(-1, 2), axis=0, return_inverse=True)
-    monomial = which.reshape(len(powers), -1)[term[:, None], term]
-    row, column = np.maximum.outer(function, function), np.minimum.outer(function, function)
-    return products, (monomial * size + row) * size + column
+    coefficients: Array  # (unknowns,)
+    cholesky: Array  # (unknowns, unknowns): L
+    kept: Array  # (unknowns,): the share of each z that was kept
 
 
 class Solver:
-    """The unknowns are pairs of a basis function and a spatial term, listed from the most to the least needed.
+    """Solves for one frame's kernel, any number of times as its weights change.
 
-    The Cholesky factor in that order gives each one's gain in χ² over all before it. Shrinking by that gain lets a
-    rich, varying kernel fall back to a plain one where stars are few.
+    The kernel is taken as constant within a cell. So each cell gives one small matrix of the products of the basis
+    functions' images, and the normal matrix is a sum of those times monomials of the cells' positions (Alard 2000).
+
+    Args:
+        design: the reference convolved with each basis function.
+        degree: of the kernel's variation across the frame.
     """
 
     def __init__(self, design: Design, degree: int) -> None:
-        self._design = design
-        self._sky = len(design.functions)
+        self.design = design
+        self.unknowns = list_unknowns(tuple(design.orders.tolist()), degree)
         self._kernel_terms = term_count(degree)
-        count = max(self._kernel_terms, term_count(_BACKGROUND_DEGREE))
-        orders = tuple(design.orders.tolist())
-        self._function, self._term, self._threshold = _unknowns(orders, self._kernel_terms)
-        products, self._places = _places(orders, self._kernel_terms)
-        self._spatial = spatial_terms(design.centres[:, 0], design.centres[:, 1], design.shape, count)
-        u, v = (np.vander(self._spatial[:, axis], products.max() + 1, increasing=True).T for axis in (1, 2))
-        self._monomials = (u[products[:, 0]] * v[products[:, 1]]).astype(np.float32)
-        self._grams = np.zeros((len(design.columns), self._sky + 1, self._sky + 1), np.float32)
-        self._sums = np.zeros(0)  # of the cells' matrices, with each monomial as their weight
-        self._gram_weights = np.zeros(design.usable.shape, np.float32)
+
+        x, y = design.centres.T
+        self._cell_terms = spatial_terms(x, y, design.shape, self.unknowns.term_count)  # (cells, terms)
+        u, v = self._cell_terms[:, 1], self._cell_terms[:, 2]
+        self._cell_products = np.array([u**i * v**j for i, j in self.unknowns.products], np.float32)
+
+        cells, size, _ = design.columns.shape
+        self._cell_matrices = np.zeros((cells, size, size), np.float32)  # only their lower triangles are filled
+        self._matrix_weights = np.zeros(design.usable.shape, np.float32)  # those with which each was computed
 
     def step(
         self, residual: Array, weights: Array, previous: KernelSolution | None, *, chi2: float = 1.0
     ) -> KernelSolution:
-        """The solution for these weights, given the residual of the previous one and its χ² for each pixel."""
-        columns = self._design.columns
-        # Steps act on the residual, so a cell's matrix need only be near: most are computed once for each frame.
-        stale = (np.abs(weights - self._gram_weights) > 0.5 * self._gram_weights).sum((1, 2)) > 3
-        if previous is None or stale.any():
-            triangle = linalg.cholesky(self._normal_matrix(weights, stale), lower=True, check_finite=False)
-        else:
-            triangle = previous.triangle
-        weighted = (weights * residual).reshape(len(columns), -1, 1).astype(np.float32, copy=False)
-        target = ((columns @ weighted)[..., 0].T @ self._spatial)[self._function, self._term]
-        evidence = linalg.solve_triangular(triangle, target, lower=True, check_finite=False)
+        """The solution for these weights, found as a correction to the previous one.
+
+        Args:
+            residual: (cell, row, column) counts: the frame less the previous solution's model.
+            weights: the same shape, in counts⁻².
+            previous: None at first, when the residual is the frame itself.
+            chi2: the previous solution's, for each pixel. The thresholds rise with it.
+        """
+        changed = self._update_cell_matrices(weights)
+        cholesky = self.factorise(self.matrix_sums()) if previous is None or changed else previous.cholesky
+        right_side = self.right_side(self.project(residual, weights))
+        z = linalg.solve_triangular(cholesky, right_side, lower=True, check_finite=False)
         if previous is not None:
-            evidence += previous.coefficients @ triangle
-        kept = np.maximum(0, 1 - self._threshold * max(chi2, 1) / (evidence**2 + 1e-30))
-        coefficients = linalg.solve_triangular(triangle.T, kept * evidence, check_finite=False)
-        return KernelSolution(coefficients, triangle, kept)
+            z += previous.coefficients @ cholesky
+        kept = np.maximum(0, 1 - self.unknowns.threshold * max(chi2, 1) / (z**2 + 1e-30))
+        coefficients = linalg.solve_triangular(cholesky.T, kept * z, check_finite=False)
+        return KernelSolution(coefficients, cholesky, kept)
 
-    def _normal_matrix(self, weights: Array, stale: Array) -> Array:
-        """With these weights in the cells that are `stale`, and the earlier ones in the rest."""
-        self._gram_weights[stale] = weights[stale]
-        for cell in np.flatnonzero(stale):
-            weighted_products(self._design.columns[cell], self._gram_weights[cell].ravel(), self._grams[cell])
-        self._sums = self._monomials @ self._grams.reshape(len(self._grams), -1)
-        normal = self._sums.take(self._places).astype(float)
-        # The ridge covers float32 rounding, and terms that the cells leave undetermined.
-        normal[np.diag_indices_from(normal)] *= 1 + 3e-5
-        normal[np.diag_indices_from(normal)] += 1e-20
-        return normal
+    def project(self, residual: Array, weights: Array) -> Array:
+        """(cells, functions + 1): Σ weight × residual × each function's image, over each cell's pixels."""
+        weighted = (weights * residual).reshape(len(residual), -1, 1).astype(np.float32, copy=False)
+        return (self.design.columns @ weighted)[..., 0]
 
-    def _table(self, solution: KernelSolution) -> Array:
-        table = np.zeros((self._spatial.shape[1], self._sky + 1))
-        table[self._term, self._function] = solution.coefficients
-        return table
+    def right_side(self, projections: Array) -> Array:
+        """(unknowns,): the right side of the normal equations, from what `project` gives."""
+        return (projections.T @ self._cell_terms)[self.unknowns.function, self.unknowns.term]
+
+    def matrix_sums(self) -> Array:
+        """(products, (functions + 1)²): the sums of the cells' matrices, each times a product of two monomials."""
+        return self._cell_products @ self._cell_matrices.reshape(len(self._cell_matrices), -1)
+
+    def factorise(self, matrix_sums: Array) -> Array:
+        """(unknowns, unknowns): the Cholesky factor of the normal matrix that these `matrix_sums` make."""
+        normal = matrix_sums.take(self.unknowns.matrix_index).astype(float)
+        diagonal = np.diag_indices_from(normal)
+        normal[diagonal] = normal[diagonal] * (1 + _RIDGE) + 1e-20
+        return linalg.cholesky(normal, lower=True, check_finite=False)
 
     def predict(self, solution: KernelSolution) -> tuple[Array, Array]:
-        """The convolved reference and the background in each cell."""
-        design, table = self._design, self._table(solution)
-        local = (self._spatial @ table[:, :-1]).astype(np.float32)
+        """kernel ⊗ reference and the background, each (cell, row, column) in counts."""
+        design = self.design
+        table = self._table(solution.coefficients)
+        local = (self._cell_terms @ table[:, :-1]).astype(np.float32)
         stars = (local[:, None, :] @ design.columns[:, :-1]).reshape(design.usable.shape)
-        return stars, polynomial(table[:, -1], design.x, design.y, design.shape)
+        background = polynomial(table[:, -1], design.x, design.y, design.shape)
+        return stars, background
 
     def kernel(self, solution: KernelSolution) -> Kernel:
-        table = self._table(solution)
-        terms = np.tensordot(table[: self._kernel_terms, :-1].astype(np.float32), self._design.functions, 1)
-        return Kernel(terms, table[:, -1], self._design.shape)
+        """The kernel and the background that a solution stands for."""
+        table = self._table(solution.coefficients)
+        terms = np.tensordot(table[: self._kernel_terms, :-1].astype(np.float32), self.design.functions, 1)
+        return Kernel(terms, table[:, -1], self.design.shape)
 
     def flux_error(self, solution: KernelSolution, position: Position) -> float:
         """The fractional error that the kernel's own noise gives to the flux of a typical star at that position."""
-        terms = spatial_terms(*position, self._design.shape, self._spatial.shape[1])
-        local = terms @ self._table(solution)
-        gram = np.tril(self._sums[0].reshape(self._grams.shape[1:])).astype(float)
-        gram += np.tril(gram, -1).T
-        gram -= np.outer(gram[-1], gram[-1]) / gram[-1, -1]  # about the local sky
-        response = gram @ local / (local @ gram @ local)
-        gradient = response[self._function] * terms[self._term]
-        whitened = linalg.solve_triangular(solution.triangle, gradient, lower=True, check_finite=False)
-        return float(np.linalg.norm(whitened * np.sqrt(solution.kept)))
+        terms = spatial_terms(*position, self.design.shape, self.unknowns.term_count)
+        local = terms @ self._table(solution.coefficients)
+
+        # A PSF fit of the field's stars, each about its local sky, changes by response · (the change of `local`).
+        products = np.tril(self._cell_matrices.sum(axis=0)).astype(float)
+        products += np.tril(products, -1).T
+        products -= np.outer(products[-1], products[-1]) / products[-1, -1]
+        response = products @ local / (local @ products @ local)
+
+        gradient = response[self.unknowns.function] * terms[self.unknowns.term]
+        per_z = linalg.solve_triangular(solution.cholesky, gradient, lower=True, check_finite=False)
+        return float(np.linalg.norm(per_z * np.sqrt(solution.kept)))
+
+    def _update_cell_matrices(self, weights: Array) -> bool:
+        """Compute again the matrices of the cells whose weights have changed much, and say whether there were any.
+
+        Steps act on the residual, so a cell's matrix need only be near. Most are computed once for each frame.
+        """
+        changed_pixels = np.abs(weights - self._matrix_weights) > 0.5 * self._matrix_weights
+        stale = changed_pixels.sum((1, 2)) > 3
+        self._matrix_weights[stale] = weights[stale]
+        for cell in np.flatnonzero(stale):
+            weighted_products(self.design.columns[cell], self._matrix_weights[cell].ravel(), self._cell_matrices[cell])
+        return bool(stale.any())
+
+    def _table(self, coefficients: Array) -> Array:
+        """The (unknowns,) coefficients as a table of shape (terms, functions + 1), with the background last."""
+        table = np.zeros((self.unknowns.term_count, len(self.design.functions) + 1))
+        table[self.unknowns.term, self.unknowns.function] = coefficients
+        return table

@@ -62,7 +62,8 @@ def subtract(epoch: Epoch, plan: SubtractionPlan) -> tuple[PackedDifference, Sub
     """Fit the Alard–Lupton kernel from the reference to one frame, and take their difference."""
     frame = epoch.frame()
     difference = subtractor_for(plan)(frame, fwhm=epoch.fwhm)
-    unit, fit = float(np.sqrt(median(difference.variance[::8, ::8]))), difference.fit
+    fit = difference.fit
+    unit = float(np.sqrt(median(difference.variance[::8, ::8])))
     residual = np.clip(difference.image / np.float32(unit), -6e4, 6e4).astype(np.float16)
     quality = SubtractionQuality(fit.chi2, fit.rejected, float(fit.flux_error), unit)
     return PackedDifference(frame.image, frame.noise, fit.kernel, residual), quality
@@ -90,6 +91,7 @@ class SubtractedEpoch(Epoch):
         return self.kernel().at(position) / self.scale
 
     def open(self) -> SubtractedFrame:
+        """The frame's difference, ready to give stamps."""
         return SubtractedFrame(self.difference(), unit=self.quality.unit, scale=self.scale)
 
 
@@ -97,9 +99,12 @@ class SubtractedFrame:
     """One subtracted frame, opened for reading. It may hold files open, so keep few alive at a time."""
 
     def __init__(self, packed: PackedDifference, *, unit: float, scale: float) -> None:
-        self.image, self.noise, self.kernel = packed.image, packed.noise, packed.kernel
+        self.image = packed.image
+        self.noise = packed.noise
+        self.kernel = packed.kernel
         self._residual = packed.residual.view(np.uint16)
-        self._unit, self._scale = np.float32(unit), np.float32(scale)
+        self._unit = np.float32(unit)
+        self._scale = np.float32(scale)
 
     def star_stamps(self, centres: Array, radius: int) -> tuple[Array, Array]:
         """The difference and the frame's model around many stars at once, in the frame's own units.
@@ -124,9 +129,13 @@ class SubtractedFrame:
         return _HALF_TO_SINGLE.take(box.cut(self._residual, _HALF_NAN)) * self._unit * (1 / self._scale)
 
     def stamp(self, box: Box, *, kernel_at: Position | None = None) -> Stamp:
-        """The box may reach beyond the frame. The kernel is that at its centre, unless another place is given."""
+        """The difference, the model, the noise and the kernel in a box, on the reference's flux scale.
+
+        The box may reach beyond the frame. The kernel is that at its centre, unless another place is given.
+        """
         difference = _HALF_TO_SINGLE.take(box.cut(self._residual, _HALF_NAN)) * self._unit
-        sky, inverse = self.kernel.background(box), 1 / self._scale
+        sky = self.kernel.background(box)
+        inverse = 1 / self._scale
         # Where the difference is masked the frame's stand-in serves: it only sets the variance of unused pixels.
         model = box.cut(self.image) - np.where(np.isnan(difference), np.float32(0), difference)
         model = np.where(np.isnan(model), sky, model)
@@ -146,21 +155,32 @@ class SubtractedFrame:
 
     def tile(self, box: Box, *, kernel_at: Position) -> FrameTile:
         """What B and S need of a `stamp`, several times quicker. The frame's edge stands for all beyond it."""
-        noise, inverse = self.noise, 1 / self._scale
-        rows, columns = (
-            np.arange(start, end).clip(0, length - 1).astype(np.uint32)
-            for start, end, length in zip((box.y0, box.x0), (box.y1, box.x1), self.kernel.shape, strict=True)
+        inverse = 1 / self._scale
+        height, width = self.kernel.shape
+        rows = np.arange(box.y0, box.y1).clip(0, height - 1).astype(np.uint32)
+        columns = np.arange(box.x0, box.x1).clip(0, width - 1).astype(np.uint32)
+        block_rows, block_columns = self.noise.blocks_of(box)
+        difference, variance, seen = _unpack_tile(
+            self._residual,
+            _HALF_TO_SINGLE,
+            self._unit,
+            self.image,
+            rows,
+            columns,
+            self.noise.floor,
+            self.noise.slope,
+            block_rows,
+            block_columns,
+            inverse,
         )
-        pixels = self._residual, _HALF_TO_SINGLE, self._unit, self.image, rows, columns
-        planes = _gather(*pixels, noise.floor, noise.slope, *noise.blocks_of(box), inverse)
-        return FrameTile(*planes, self.kernel.at(kernel_at) * inverse)
+        return FrameTile(difference, variance, seen, self.kernel.at(kernel_at) * inverse)
 
 
 _pixel_variance = compiled(inline="always")(pixel_variance)
 
 
 @compiled(error_model="numpy")
-def _gather(
+def _unpack_tile(
     stored: Array,
     table: Array,
     unit: np.float32,
@@ -173,9 +193,23 @@ def _gather(
     block_columns: Array,
     inverse: np.float32,
 ) -> tuple[Array, Array, Array]:
-    """A `FrameTile`'s three planes, in one pass over the pixels."""
+    """A `FrameTile`'s difference, variance and `seen`, in one pass over the pixels.
+
+    Args:
+        stored: the whole packed difference, as the bits of its float16s.
+        table: the float32 for each pattern of those bits.
+        unit: the counts that one unit of the packed difference stands for.
+        image: the whole frame, in counts.
+        rows, columns: the frame's pixels that make the tile.
+        floors, slopes: the terms of the frame's `NoiseModel`.
+        block_rows, block_columns: the noise model's block for each of those rows and columns.
+        inverse: one over the frame's flux scale.
+    """
     shape = len(rows), len(columns)
-    difference, variance, seen = np.empty(shape, np.float32), np.empty(shape, np.float32), np.empty(shape, np.bool_)
+    difference = np.empty(shape, np.float32)
+    variance = np.empty(shape, np.float32)
+    seen = np.empty(shape, np.bool_)
+    # One row of each. The loops over a row are kept apart so that the compiler can vectorise them.
     floor, slope = np.empty(shape[1], np.float32), np.empty(shape[1], np.float32)
     residual, light = np.empty(shape[1], np.float32), np.empty(shape[1], np.float32)
     for y in range(len(rows)):
@@ -183,7 +217,8 @@ def _gather(
             for x in range(len(columns)):
                 floor[x], slope[x] = floors[block_rows[y], block_columns[x]], slopes[block_rows[y], block_columns[x]]
         for x in range(len(columns)):
-            residual[x], light[x] = table[stored[rows[y], columns[x]]], image[rows[y], columns[x]]
+            residual[x] = table[stored[rows[y], columns[x]]]
+            light[x] = image[rows[y], columns[x]]
         for x in range(len(columns)):
             seen[y, x] = not np.isnan(residual[x])
             residual[x] = np.float32(0) if np.isnan(residual[x]) else residual[x] * unit
