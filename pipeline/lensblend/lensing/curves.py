@@ -76,7 +76,8 @@ class FluxLine:
         self._mean = self._mean_weights @ magnification
         self._magnification = magnification
         centred = magnification - self._mean
-        spread = weight @ centred**2 + total * (1e-12 * self._mean) ** 2
+        rounding = total * (1e-12 * self._mean) ** 2  # keeps the slope finite where the magnifications are all equal
+        spread = weight @ centred**2 + rounding
         self._slope_weights = weight * centred / spread
         self.variances = np.array([1 / spread, 1 / total + self._mean**2 / spread])
 

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from lensblend.data.arrays import Array, robust_sigma
+from lensblend.data.arrays import Array
 from lensblend.errors import InputError
 from lensblend.lensing import residuals, uncertainty
 from lensblend.lensing.curves import LightCurve, LineFluxes
-from lensblend.lensing.magnification import magnification
-from lensblend.lensing.parameters import POINT_LENS, Parameters, check_names, check_values
-from lensblend.lensing.problem import FitProblem, Predict
-from lensblend.lensing.search import point_lens_starts
+from lensblend.lensing.minima import best_first, descend, whole_starts
+from lensblend.lensing.parameters import POINT_LENS, Parameters, check_names, check_values, is_binary
+from lensblend.lensing.problem import FitProblem, Predict, predictor
 
 MOST_ROUNDS = 4  # of finding outliers and fitting again
+MOST_RESTARTS = 2  # from a lower point that the profile of χ² came upon
+WORTH_A_RESTART = 0.5  # in χ²
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,14 @@ class CurveFit:
 
 @dataclass(frozen=True)
 class LensFit:
-    """Every lens parameter, the 1σ error of each that was free, and a `CurveFit` for each light curve in order.
+    """A lens fitted to several light curves.
 
-    `correlations`, shape (k + curves, k + curves), is of the k parameters in `errors`, and then of what they do to each
-    curve's F_s.
+    Attributes:
+        parameters: Every lens parameter.
+        errors: The 1σ error of each of the k parameters that were free.
+        curves: One for each light curve, in order.
+        correlations: Shape (k + curves, k + curves): of the parameters in `errors`, and then of what they do to each
+            curve's F_s.
     """
 
     parameters: dict[str, float]
@@ -55,10 +59,11 @@ class LensFit:
 
 
 class _KeptPulls(NamedTuple):
-    """One curve's pulls without its outliers, and its share of the fit's degrees of freedom."""
+    """The points of one curve that are no outliers."""
 
-    pulls: Array
-    freedom: float
+    times: Array  # HJDs, shape (m,)
+    pulls: Array  # residuals over their quoted errors, shape (m,)
+    freedom: float  # this curve's share of the fit's degrees of freedom
 
 
 def fit_fluxes(curves: Sequence[LightCurve], magnifications: Sequence[Array]) -> LensFit:
@@ -68,7 +73,8 @@ def fit_fluxes(curves: Sequence[LightCurve], magnifications: Sequence[Array]) ->
         curves: The light curves.
         magnifications: For each curve, A at its points, shape (n,).
     """
-    return _finish(FitProblem.of(curves, lambda _: magnifications, {}, ()), np.zeros(0), [])
+    problem = FitProblem.of(curves, lambda _: magnifications, start={}, free=())
+    return _refine(problem, other_minima=[])
 
 
 def fit_lens(
@@ -91,94 +97,92 @@ def fit_lens(
     check_names(start, required=())
     check_values(start)
     free = [name for name in dict.fromkeys([*POINT_LENS, *start]) if name not in (*fixed, "t_0_par")]
-    points, unknowns = sum(curve.times.size for curve in curves), len(free) + 2 * len(curves)
+    _check_enough_points(curves, len(free))
+
+    predict = predictor(curves, coordinates)
+    minima = [
+        descend(curves, predict, guess, free, kept)
+        for kept in _first_selections(curves, predict, start)
+        for guess in whole_starts(curves, kept, start)
+    ]
+    best, *_ = best_first(minima)
+    # Begin afresh, so that the optimiser's units suit the solution and not the guess.
+    problem = FitProblem.of(curves, predict, best.parameters, free).weighted(best.kept)
+    return _refine(problem, [minimum.parameters for minimum in minima])
+
+
+def _check_enough_points(curves: Sequence[LightCurve], free_parameters: int) -> None:
+    points = sum(curve.times.size for curve in curves)
+    unknowns = free_parameters + 2 * len(curves)
     if points <= unknowns:
         raise InputError(
             f"{points} good points are too few to fit {unknowns} numbers. Give the model's `parameters` with no `fit`, "
             "or add other photometry under [observations]."
         )
 
-    predict, trials = _predictor(curves, coordinates), []
-    for kept in _first_selections(curves, predict(start) if "s" in start else None):
-        for guess in _starts(curves, kept, start):
-            problem = FitProblem.of(curves, predict, guess, free).weighted(kept)
-            trials.append((problem, problem.solve(np.zeros(len(free)), tolerance=0.003)))
-    problem, x = trials[_best_robust_fit([np.concatenate(problem.pulls(x)) for problem, x in trials])]
-    other_minima = [other.parameters(place) for other, place in trials]
-    # Begin afresh, so that the optimiser's units suit the solution and not the guess.
-    restarted = FitProblem.of(curves, predict, problem.parameters(x), free).weighted([w > 0 for w in problem.weights])
-    return _finish(restarted, np.zeros(len(free)), other_minima)
 
+def _first_selections(curves: Sequence[LightCurve], predict: Predict, start: Parameters) -> list[list[Array]]:
+    """The sets of points to fit at first, each with a boolean array of shape (n,) for each curve.
 
-def _predictor(curves: Sequence[LightCurve], coordinates: tuple[float, float] | None) -> Predict:
-    @lru_cache(maxsize=32)  # a solution and its derivatives are asked for again and again
-    def predict(*items: tuple[str, float]) -> list[Array]:
-        return [
-            magnification(curve.times, dict(items), limb_darkening=curve.limb_darkening, coordinates=coordinates)
-            for curve in curves
-        ]
-
-    return lambda parameters: predict(*parameters.items())
-
-
-def _first_selections(curves: Sequence[LightCurve], binary: Sequence[Array] | None) -> list[list[Array]]:
-    """All the points; and all but the spikes, since one wild point can pass for an event.
-
-    A binary is costly and has spikes of its own, so its starting magnifications say which to leave out at first.
+    One wild point can pass for an event, so a single lens is tried on all the points and on all but the spikes. A
+    binary is costly and has spikes of its own, so it loses only those that its starting model does not follow.
     """
-    if binary is not None:
-        fits = zip(curves, fit_fluxes(curves, binary).curves, strict=True)
-        return [[~(residuals.spikes(curve) & found.outliers) for curve, found in fits]]
-    everything = [np.ones(curve.times.size, bool) for curve in curves]
-    smooth = [~residuals.spikes(curve) for curve in curves]
-    return [everything] if all(kept.all() for kept in smooth) else [everything, smooth]
+    spikes = [residuals.spikes(curve) for curve in curves]
+    if is_binary(start):
+        at_start = fit_fluxes(curves, predict(start)).curves
+        return [[~(spike & found.outliers) for spike, found in zip(spikes, at_start, strict=True)]]
+    every_point = [np.ones(curve.times.size, bool) for curve in curves]
+    if not any(spike.any() for spike in spikes):
+        return [every_point]
+    return [every_point, [~spike for spike in spikes]]
 
 
-def _starts(curves: Sequence[LightCurve], kept: Sequence[Array], start: Parameters) -> list[dict[str, float]]:
-    """Whole sets of starting parameters: `start`, completed by a grid search if it lacks t_0, u_0 or t_E."""
-    if all(name in start for name in POINT_LENS):
-        guesses = [dict(start)]
-    else:
-        weights = [keep / curve.error**2 for curve, keep in zip(curves, kept, strict=True)]
-        guesses = [{**found, **start} for found in point_lens_starts(curves, weights)]
-    # The frame of reference must stay put while t_0 moves.
-    return [
-        {**guess, "t_0_par": guess.get("t_0_par", guess["t_0"])} if "pi_E_N" in guess else guess for guess in guesses
-    ]
+def _refine(problem: FitProblem, other_minima: Sequence[Parameters]) -> LensFit:
+    """Finish a fit that starts near its minimum: drop the outliers, rescale the errors, fit again, and find the errors.
 
-
-def _best_robust_fit(trials: Sequence[Array]) -> int:
-    """The index of the best set of pulls, by a χ² in which a wild point counts only logarithmically."""
-    knee = residuals.OUTLIER_SIGMAS * max(1.0, min(robust_sigma(pulls) for pulls in trials))
-    return int(np.argmin([np.log1p((pulls / knee) ** 2).sum() for pulls in trials]))
-
-
-def _finish(problem: FitProblem, x: Array, other_minima: Sequence[Parameters]) -> LensFit:
-    """From a first minimum `x`: leave out the outliers, rescale each curve's errors, fit again, and find the errors."""
+    Args:
+        problem: With the quoted errors as its weights.
+        other_minima: Lenses at which other starts ended. The errors cover those that fit about as well.
+    """
+    x = np.zeros(len(problem.axes))
     problem, x = _without_outliers(problem.aligned(x), x)
-    kept = [weight > 0 for weight in problem.weights]
-    if len(kept) > 1:  # so that a telescope with flattering errors does not outvote the others
-        problem = problem.weighted(kept, [residuals.scatter_factor(*part) for part in _kept_pulls(problem, x)])
+    kept = problem.kept
+
+    if len(problem.curves) > 1:  # so that a telescope with flattering errors does not outvote the others
+        scatter = [residuals.scatter_factor(one.pulls, one.freedom) for one in _kept_pulls(problem, x)]
+        problem = problem.weighted(kept, scatter)
         x = problem.solve(x)
-    parts = _kept_pulls(problem, x)
-    times = [curve.times[keep] for curve, keep in zip(problem.curves, kept, strict=True)]
-    factors = [residuals.error_factor(when, *part) for when, part in zip(times, parts, strict=True)]
-    adequate = [not residuals.rejects(*part) for part in parts]
+
+    kept_pulls = _kept_pulls(problem, x)
+    factors = [residuals.error_factor(one.times, one.pulls, one.freedom) for one in kept_pulls]
+    adequate = [not residuals.rejects(one.pulls, one.freedom) for one in kept_pulls]
     problem = problem.weighted(kept, factors).aligned(x)
     x = problem.solve(x)
-    profiled = range(x.size if all(adequate) and "s" not in problem.start else 0)  # for a binary it would take minutes
-    x, profile = _profile_minimum(problem, x, profiled, other_minima)
-    errors, fluxes, correlations = uncertainty.errors(problem, x, profile, profiled)
-    chi2 = [float(pulls @ pulls) for pulls, _ in _kept_pulls(problem, x)]
-    fits = map(CurveFit, fluxes, [~keep for keep in kept], chi2, factors, adequate)
-    return LensFit(problem.parameters(x), errors, list(fits), correlations)
+
+    worth_profiling = all(adequate) and not is_binary(problem.start)  # a binary's profile would take minutes
+    profiled_axes = range(x.size if worth_profiling else 0)
+    x, profile = _profile_minimum(problem, x, profiled_axes, other_minima)
+    errors = uncertainty.errors(problem, x, profile, profiled_axes)
+
+    fits = [
+        CurveFit(
+            fluxes=errors.fluxes[index],
+            outliers=~kept[index],
+            chi2=float(one.pulls @ one.pulls),
+            error_factor=factors[index],
+            adequate=adequate[index],
+        )
+        for index, one in enumerate(_kept_pulls(problem, x))
+    ]
+    return LensFit(problem.parameters(x), errors.parameters, fits, errors.correlations)
 
 
 def _without_outliers(problem: FitProblem, x: Array) -> tuple[FitProblem, Array]:
-    """The problem with no weight on its outliers, and its new minimum."""
+    """The problem with no weight on its outliers, and its new minimum, from the old one `x`, shape (k,)."""
     for _ in range(MOST_ROUNDS):
-        kept = [~far for far in residuals.find_outliers(problem.pulls(x), _design(problem, x))]
-        settled = all(np.array_equal(keep, weight > 0) for keep, weight in zip(kept, problem.weights, strict=True))
+        outliers = residuals.find_outliers(problem.pulls(x), _design_matrix(problem, x))
+        kept = [~far for far in outliers]
+        settled = all(np.array_equal(now, before) for now, before in zip(kept, problem.kept, strict=True))
         problem = problem.weighted(kept)
         x = problem.solve(x)
         if settled:
@@ -186,37 +190,50 @@ def _without_outliers(problem: FitProblem, x: Array) -> tuple[FitProblem, Array]
     return problem, x
 
 
-def _design(problem: FitProblem, x: Array) -> Array:
-    """The derivative of every pull by each axis, and by each curve's two fluxes."""
-    parts = zip(problem.curves, problem.predict(problem.parameters(x)), problem.gradients(x), strict=True)
+def _design_matrix(problem: FitProblem, x: Array) -> Array:
+    """The derivative of every pull by each axis and each curve's two fluxes, shape (total n, k + 2 × curves)."""
+    magnifications = problem.magnifications(x)
+    gradients = problem.gradients(x)
     blocks = []
-    for index, (curve, magnifications, gradient) in enumerate(parts):
-        fluxes = np.zeros((len(problem.curves), 2, curve.times.size))
-        fluxes[index, 0], fluxes[index, 1] = magnifications - magnifications.mean(), 1.0
-        blocks.append(np.vstack([gradient, *fluxes]) / curve.error)
+    for index, curve in enumerate(problem.curves):
+        by_f_s = magnifications[index] - magnifications[index].mean()
+        by_offset = np.ones(curve.times.size)
+        by_fluxes = np.zeros((len(problem.curves), 2, curve.times.size))  # no other curve's fluxes move this one
+        by_fluxes[index] = by_f_s, by_offset
+        blocks.append(np.vstack([gradients[index], *by_fluxes]) / curve.error)
     return np.hstack(blocks).T
 
 
 def _kept_pulls(problem: FitProblem, x: Array) -> list[_KeptPulls]:
-    """Each curve's pulls without its outliers, and its share of the degrees of freedom."""
-    pulls = [part[weight > 0] for part, weight in zip(problem.pulls(x), problem.weights, strict=True)]
-    spare = np.array([max(part.size - 2, 0) for part in pulls])
-    freedom = spare * (1 - x.size / max(spare.sum(), 1))
-    return list(map(_KeptPulls, pulls, freedom.tolist()))
+    """Each curve's pulls at `x` without its outliers.
+
+    A curve loses two degrees of freedom to its fluxes. All share the cost of the lens parameters by their numbers.
+    """
+    after_fluxes = np.array([max(kept.sum() - 2, 0) for kept in problem.kept])
+    freedoms = after_fluxes * (1 - x.size / max(after_fluxes.sum(), 1))
+    return [
+        _KeptPulls(curve.times[kept], pulls[kept], float(freedom))
+        for curve, pulls, kept, freedom in zip(problem.curves, problem.pulls(x), problem.kept, freedoms, strict=True)
+    ]
 
 
 def _profile_minimum(
-    problem: FitProblem, x: Array, profiled: Sequence[int], other_minima: Sequence[Parameters]
+    problem: FitProblem, x: Array, profiled_axes: Sequence[int], other_minima: Sequence[Parameters]
 ) -> tuple[Array, list[uncertainty.ProfilePoint]]:
-    """The minimum and the models around it. If one of those is better still, start again from there."""
-    places = [problem.place(other) for other in other_minima]
-    for last_round in (False, False, True):
-        least_chi2 = problem.chi2(x)
-        profile = uncertainty.profile_chi2(problem, x, profiled)
-        profile += [uncertainty.ProfilePoint(place, problem.chi2(place) - least_chi2) for place in places]
-        lowest = min(profile, key=lambda point: point.delta_chi2, default=None)
-        if last_round or lowest is None or lowest.delta_chi2 > -0.5 or not profiled:
+    """The minimum and the profile of χ² around it. If the profile finds a better model, start again from there."""
+    rivals = [problem.coordinates(other) for other in other_minima]
+
+    def profile_around(minimum: Array) -> list[uncertainty.ProfilePoint]:
+        least_chi2 = problem.chi2(minimum)
+        at_rivals = [uncertainty.ProfilePoint(rival, problem.chi2(rival) - least_chi2) for rival in rivals]
+        return uncertainty.profile_chi2(problem, minimum, profiled_axes) + at_rivals
+
+    profile = profile_around(x)
+    for _ in range(MOST_RESTARTS if profiled_axes else 0):
+        lowest = min(profile, key=lambda point: point.delta_chi2)
+        if lowest.delta_chi2 > -WORTH_A_RESTART:
             break
-        places.append(x)
+        rivals.append(x)
         x = problem.solve(lowest.x)
+        profile = profile_around(x)
     return x, profile

@@ -9,7 +9,7 @@ from lensblend.data.arrays import Array
 from lensblend.errors import InputError
 from lensblend.lensing import vbm
 from lensblend.lensing.parallax import sun_offsets
-from lensblend.lensing.parameters import Parameters, check_names, check_values
+from lensblend.lensing.parameters import Parameters, check_names, check_values, has_parallax, is_binary
 
 CLOSEST = 1e-8  # Einstein radii: a point source exactly behind the lens would be infinitely bright
 FAR = 1e3  # beyond this, A − 1 is under 1e-11 and the binary's polynomial loses its roots
@@ -45,7 +45,7 @@ def magnification(
     if not 0 <= limb_darkening <= 1:
         raise InputError(f"The limb-darkening coefficient {limb_darkening} must lie between 0 and 1.")
     along, across = _trajectory(times, parameters, coordinates)
-    if "s" in parameters:
+    if is_binary(parameters):
         return _binary_lens(along, across, parameters, limb_darkening)
     if "rho" in parameters:
         return _finite_source(np.hypot(along, across), parameters, limb_darkening)
@@ -68,7 +68,7 @@ def _trajectory(times: Array, parameters: Parameters, coordinates: tuple[float, 
     """
     along = (times - parameters["t_0"]) / parameters["t_E"]
     across = np.full_like(along, parameters["u_0"])
-    if "pi_E_N" not in parameters:
+    if not has_parallax(parameters):
         return along, across
     if coordinates is None or not np.isfinite(coordinates).all():
         raise InputError("Parallax needs the event's position on the sky. Give ra and dec under [target].")
@@ -78,19 +78,29 @@ def _trajectory(times: Array, parameters: Parameters, coordinates: tuple[float, 
 
 
 def _finite_source(separation: Array, parameters: Parameters, limb_darkening: float) -> Array:
-    result, rho = point_lens(separation), parameters["rho"]
+    """A of a disc of radius rho, whose centre is `separation` Einstein radii, shape (n,), from a single lens."""
+    rho = parameters["rho"]
     near = separation < min(100 * rho, FAR)  # further out, the source's size changes A by about 1e-5 of itself
     calls: list[tuple[float, ...]] = [(u, rho) for u in np.maximum(separation[near], 1e-4 * rho).tolist()]
+    result = point_lens(separation)
     result[near] = _from_library("ESPLMag2", calls, parameters, limb_darkening)
     return result
 
 
 def _binary_lens(along: Array, across: Array, parameters: Parameters, limb_darkening: float) -> Array:
-    alpha, near = np.radians(parameters["alpha"]), np.hypot(along, across) < FAR
+    """A behind a binary lens, at the places `along` and `across` of `_trajectory`, each of shape (n,).
+
+    They are turned by alpha into the binary's own frame, in which the masses lie on the x axis.
+    """
+    alpha = np.radians(parameters["alpha"])
+    near = np.hypot(along, across) < FAR
     x = -along[near] * np.cos(alpha) + across[near] * np.sin(alpha)
     y = -along[near] * np.sin(alpha) - across[near] * np.cos(alpha)
-    method, size = ("BinaryMag2", [parameters["rho"]]) if "rho" in parameters else ("BinaryMag0", [])
-    calls = [(parameters["s"], parameters["q"], *place, *size) for place in zip(x.tolist(), y.tolist(), strict=True)]
+    calls = [(parameters["s"], parameters["q"], *place) for place in zip(x.tolist(), y.tolist(), strict=True)]
+    method = "BinaryMag0"
+    if "rho" in parameters:
+        method = "BinaryMag2"
+        calls = [(*call, parameters["rho"]) for call in calls]
     result = np.ones_like(along)
     result[near] = _from_library(method, calls, parameters, limb_darkening)
     return result

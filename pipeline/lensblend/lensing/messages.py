@@ -66,14 +66,17 @@ def fit_warnings(
 
 
 def _is_inverted(found: CurveFit) -> bool:
+    """Whether the star clearly fades where the model brightens."""
     return found.fluxes.f_s < 0 and found.fluxes.detected
 
 
 def _at_limit(fit: LensFit) -> bool:
+    """Whether u_0 ran out to the widest that a fit allows."""
     return "u_0" in fit.errors and abs(abs(fit.parameters["u_0"]) - WIDEST_U_0) < 0.01
 
 
 def _about_scatter(label: str, found: CurveFit) -> str | None:
+    """The gravest warning on one light curve's residuals: F_s is negative, the fit is bad, or the errors were small."""
     chi2 = f"χ² = {found.chi2:.0f} for {(~found.outliers).sum()} points"
     if _is_inverted(found):
         return (

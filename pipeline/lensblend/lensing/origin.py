@@ -54,6 +54,7 @@ def nearest_origin(parameters: Parameters, time: float) -> Origin:
 
 
 def _shifted(parameters: Parameters, x: float) -> dict[str, float]:
+    """The same path, with t_0 and u_0 measured from the point `x` Einstein radii along the binary's axis."""
     if x == 0:
         return dict(parameters)
     alpha = math.radians(parameters["alpha"])

@@ -32,11 +32,14 @@ def sun_offsets(times: Array, t_0_par: float, coordinates: tuple[float, float]) 
 
 @lru_cache(maxsize=64)  # a fit asks thousands of times about the same dates
 def _sun_offsets(packed_times: bytes, t_0_par: float, ra: float, dec: float) -> Array:
+    """`sun_offsets`, with the times as the bytes of their array, which a cache can look up."""
     times = np.frombuffer(packed_times)
     if ((times < FIRST_DATE) | (times > LAST_DATE)).any():
         raise InputError("Parallax needs full Julian dates between the years 1900 and 2100.")
-    earth, reference = erfa.epv00(times, 0.0)[1], erfa.epv00(t_0_par, 0.0)[1]
-    stray = reference["p"] + np.outer(times - t_0_par, reference["v"]) - earth["p"]
+    _, earth = erfa.epv00(times, 0.0)  # barycentric: position "p" in au, and velocity "v" in au a day
+    _, reference = erfa.epv00(t_0_par, 0.0)
+    uniform_motion = reference["p"] + np.outer(times - t_0_par, reference["v"])
+    stray = uniform_motion - earth["p"]  # the Sun's apparent motion is the reverse of the Earth's
     ra, dec = np.radians(ra), np.radians(dec)
     north = [-np.sin(dec) * np.cos(ra), -np.sin(dec) * np.sin(ra), np.cos(dec)]
     east = [-np.sin(ra), np.cos(ra), 0.0]

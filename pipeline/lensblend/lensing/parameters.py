@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from lensblend.errors import InputError
 
@@ -29,6 +29,16 @@ LIMITS = {
     "pi_E_E": (-100.0, 100.0),
     "t_0_par": (FIRST_DATE, LAST_DATE),
 }
+
+
+def is_binary(parameters: Collection[str]) -> bool:
+    """Whether parameters of these names describe a lens of two masses."""
+    return "s" in parameters
+
+
+def has_parallax(parameters: Collection[str]) -> bool:
+    """Whether parameters of these names include annual parallax."""
+    return "pi_E_N" in parameters
 
 
 def check_names(parameters: Parameters, required: tuple[str, ...] = POINT_LENS) -> None:

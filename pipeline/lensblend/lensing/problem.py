@@ -4,21 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.lensing.curves import FluxLine, LightCurve
+from lensblend.lensing.magnification import magnification
 from lensblend.lensing.origin import Origin, nearest_origin
-from lensblend.lensing.parameters import BINARY, LIMITS, PARALLAX, Parameters
+from lensblend.lensing.parameters import LIMITS, PARALLAX, Parameters, has_parallax, is_binary
 
 Predict = Callable[[Parameters], Sequence[Array]]  # the magnifications of every light curve
 
 LOGARITHMIC = ("t_E", "rho", "s", "q")
 # A light curve that cannot tell F_s from F_b would let a fit run off to u_0 = ∞ or t_E = ∞.
-WIDEST_U_0, LONGEST_T_E, LARGEST_PARALLAX = 3.0, 3000.0, 10.0
+WIDEST_U_0 = 3.0
+LONGEST_T_E = 3000.0  # days
+LARGEST_PARALLAX = 10.0  # in each component
 MAX_STEPS = 150
+
+
+def predictor(curves: Sequence[LightCurve], coordinates: tuple[float, float] | None) -> Predict:
+    """A function from lens parameters to A at each curve's points. `coordinates` is (ra, dec) in degrees."""
+
+    @lru_cache(maxsize=32)  # a solution and its derivatives are asked for again and again
+    def predict(*items: tuple[str, float]) -> list[Array]:
+        return [
+            magnification(curve.times, dict(items), limb_darkening=curve.limb_darkening, coordinates=coordinates)
+            for curve in curves
+        ]
+
+    return lambda parameters: predict(*parameters.items())
 
 
 @dataclass(frozen=True)
@@ -43,7 +59,7 @@ class FitAxis:
         value = self.start * np.exp(x * self.unit) if self.name in LOGARITHMIC else self.start + x * self.unit
         return float(min(max(value, LIMITS[self.name][0]), LIMITS[self.name][1]))
 
-    def place(self, value: float) -> float:
+    def coordinate(self, value: float) -> float:
         """The coordinate x at which the parameter has this `value`, in its own unit."""
         return float(np.log(value / self.start) if self.name in LOGARITHMIC else value - self.start) / self.unit
 
@@ -56,26 +72,37 @@ def make_axis(name: str, start: Parameters) -> FitAxis:
     """The axis for the parameter of this name, scaled to suit the lens `start`."""
     peak_width = max(abs(start["u_0"]), start.get("rho", 0.0), 1e-3)  # in Einstein radii
     unit = {"t_0": peak_width * start["t_E"], "u_0": peak_width, "alpha": 30.0}.get(name, 0.5)
-    if "rho" not in start:
-        step = 1e-5
-    elif name == "rho":
-        step = 0.04
-    else:
-        # A finite source's magnification is only good to a tolerance, which a smaller step would measure instead.
-        shift = min(start["rho"] / 50, 1e-3)
-        step = shift / peak_width if name in ("t_0", "u_0") or "s" not in start else shift * (10 if name == "q" else 1)
+    step = _derivative_step(name, start, peak_width)
     if name == "t_0":
         step = max(step, 1e-6 / unit)  # a full Julian date is held to 5e-10 days
     return FitAxis(name, start[name], unit, step, _limits(name, start))
 
 
+def _derivative_step(name: str, start: Parameters, peak_width: float) -> float:
+    """The change in a parameter's coordinate over which to take derivatives. `peak_width` is in Einstein radii.
+
+    A finite source's magnification is only good to a tolerance, which too small a step would measure instead. So there
+    the step moves the source by a fiftieth of its radius.
+    """
+    if "rho" not in start:
+        return 1e-5
+    if name == "rho":
+        return 0.04
+    shift = min(start["rho"] / 50, 1e-3)  # Einstein radii
+    if name in ("t_0", "u_0") or not is_binary(start):
+        return shift / peak_width
+    return 10 * shift if name == "q" else shift
+
+
 def _limits(name: str, start: Parameters) -> tuple[float, float]:
+    """The least and the greatest value that a fit from the lens `start` may give the parameter of this name."""
     low, high = LIMITS[name]
     usual = {"u_0": WIDEST_U_0, "t_E": LONGEST_T_E, **dict.fromkeys(PARALLAX, LARGEST_PARALLAX)}
     if name in usual:
         furthest = usual[name] if abs(start[name]) <= usual[name] else 3 * abs(start[name])
-        low, high = max(low, -furthest), min(high, furthest)
-    if name == "u_0" and not any(other in start for other in (*BINARY, *PARALLAX)):
+        low = max(low, -furthest)
+        high = min(high, furthest)
+    if name == "u_0" and not is_binary(start) and not has_parallax(start):
         return (0.0, high) if start[name] >= 0 else (low, 0.0)  # its sign means nothing
     return low, high
 
@@ -108,9 +135,10 @@ class FitProblem:
     def of(cls, curves: Sequence[LightCurve], predict: Predict, start: Parameters, free: Sequence[str]) -> FitProblem:
         """The problem of fitting the parameters named in `free` to every point, from the lens `start`."""
         origin = Origin.CENTRE_OF_MASS
-        if "s" in start and "t_0" in free and "u_0" in free:  # a fixed t_0 or u_0 is fixed about the centre of mass
+        if is_binary(start) and {"t_0", "u_0"} <= set(free):  # a fixed t_0 or u_0 is fixed about the centre of mass
             times = np.concatenate([curve.times for curve in curves])
-            origin = nearest_origin(start, times[np.concatenate(predict(start)).argmax()])
+            time_of_peak = times[np.concatenate(predict(start)).argmax()]
+            origin = nearest_origin(start, time_of_peak)
         start = origin.from_centre_of_mass(start)
         axes = tuple(make_axis(name, start) for name in free)
         steps = np.diag([axis.step for axis in axes])
@@ -123,17 +151,25 @@ class FitProblem:
             kept: For each curve, True at the points that count, shape (n,).
             scales: For each curve, the factor on its quoted errors. By default, 1.
         """
-        parts = zip(self.curves, kept, scales or [1.0] * len(kept), strict=True)
-        return replace(self, weights=[keep / (curve.error * scale) ** 2 for curve, keep, scale in parts])
+        scales = scales or [1.0] * len(kept)
+        weights = [
+            keep / (curve.error * scale) ** 2 for curve, keep, scale in zip(self.curves, kept, scales, strict=True)
+        ]
+        return replace(self, weights=weights)
+
+    @property
+    def kept(self) -> list[Array]:
+        """For each curve, True at the points that count, shape (n,)."""
+        return [weight > 0 for weight in self.weights]
 
     @cached_property
     def bounds(self) -> Array:
         """The least and the greatest `x`, shape (2, k)."""
-        return np.array([[axis.place(limit) for limit in axis.limits] for axis in self.axes]).reshape(-1, 2).T
+        return np.array([[axis.coordinate(limit) for limit in axis.limits] for axis in self.axes]).reshape(-1, 2).T
 
     def parameters(self, x: Array) -> dict[str, float]:
         """Every lens parameter at `x`, about the centre of mass."""
-        values = {axis.name: axis.value(place) for axis, place in zip(self.axes, x, strict=True)}
+        values = {axis.name: axis.value(along) for axis, along in zip(self.axes, x, strict=True)}
         return self.origin.to_centre_of_mass({**self.start, **values})
 
     def values(self, x: Array) -> Array:
@@ -144,20 +180,23 @@ class FitProblem:
     def slopes(self, x: Array) -> Array:
         """The derivative of each of `values` (rows) by each element of `x` (columns), shape (k, k)."""
         if self.origin is Origin.CENTRE_OF_MASS:
-            return np.diag([axis.slope(place) for axis, place in zip(self.axes, x, strict=True)])
+            return np.diag([axis.slope(along) for axis, along in zip(self.axes, x, strict=True)])
         step = 1e-3
-        return np.transpose([self.values(x + move) - self.values(x - move) for move in step * np.eye(x.size)]) / (
-            2 * step
-        )
+        differences = [self.values(x + move) - self.values(x - move) for move in step * np.eye(x.size)]
+        return np.transpose(differences) / (2 * step)
 
-    def place(self, parameters: Parameters) -> Array:
+    def coordinates(self, parameters: Parameters) -> Array:
         """The `x`, shape (k,), of these lens parameters: the inverse of `parameters`."""
         parameters = self.origin.from_centre_of_mass(parameters)
-        return np.array([axis.place(parameters[axis.name]) for axis in self.axes])
+        return np.array([axis.coordinate(parameters[axis.name]) for axis in self.axes])
+
+    def magnifications(self, x: Array) -> Sequence[Array]:
+        """For each curve, A at its points, shape (n,), of the lens at `x`."""
+        return self.predict(self.parameters(x))
 
     def lines(self, x: Array) -> list[FluxLine]:
         """Each curve's straight line against its magnifications at `x`."""
-        return [FluxLine(*pair) for pair in zip(self.predict(self.parameters(x)), self.weights, strict=True)]
+        return [FluxLine(values, weight) for values, weight in zip(self.magnifications(x), self.weights, strict=True)]
 
     def fluxes(self, x: Array) -> Array:
         """F_s and the offset at `x`, shape (curves, 2)."""
@@ -179,13 +218,15 @@ class FitProblem:
 
     def gradients(self, x: Array) -> list[Array]:
         """For each curve, the derivative of the model's flux by `x` at fixed F_s, shape (k, n)."""
-        slopes = [np.empty((len(self.axes), curve.times.size)) for curve in self.curves]
+        along_steps = [np.empty((len(self.axes), curve.times.size)) for curve in self.curves]
         for index, step in enumerate(self.steps):
-            above, below = (self.predict(self.parameters(x + side * step)) for side in (1, -1))
-            for slope, high, low in zip(slopes, above, below, strict=True):
-                slope[index] = (high - low) / 2
-        inverse = np.linalg.inv(self.steps)
-        return [inverse @ slope * f_s for slope, f_s in zip(slopes, self.fluxes(x)[:, 0], strict=True)]
+            ahead = self.magnifications(x + step)
+            behind = self.magnifications(x - step)
+            for changes, high, low in zip(along_steps, ahead, behind, strict=True):
+                changes[index] = (high - low) / 2
+        to_axes = np.linalg.inv(self.steps)
+        source_fluxes, _ = self.fluxes(x).T
+        return [to_axes @ changes * f_s for changes, f_s in zip(along_steps, source_fluxes, strict=True)]
 
     def jacobian(self, x: Array) -> Array:
         """The derivative of `residuals` by `x`, shape (total n, k).
@@ -204,7 +245,9 @@ class FitProblem:
         if "rho" not in self.start or not x.size:
             return self
         _, singular_values, directions = np.linalg.svd(self.jacobian(x), full_matrices=False)
-        lengths = np.clip(0.3 / (singular_values + 1e-30), min(axis.step for axis in self.axes), 0.05)
+        sigmas = 1 / (singular_values + 1e-30)
+        shortest = min(axis.step for axis in self.axes)
+        lengths = np.clip(0.3 * sigmas, shortest, 0.05)
         return replace(self, steps=directions * lengths[:, None])
 
     def solve(self, x: Array, *, hold: int | None = None, tolerance: float = 1e-4) -> Array:

@@ -15,7 +15,8 @@ from lensblend.lensing.curves import LightCurve
 
 OUTLIER_SIGMAS = 4.5
 MOST_OUTLIERS = 0.1  # a larger share of the points is the model's fault
-FEATURE_POINTS, FEATURE_SIGMAS = 3, 2.5  # so many in a row, so far to one side, are a feature and not outliers
+FEATURE_POINTS = 3  # so many in a row, each `FEATURE_SIGMAS` to the same side, are a feature and not outliers
+FEATURE_SIGMAS = 2.5
 WORST_ERRORS = 3.0  # quoted errors may be too small by this factor before the scatter counts against the model
 
 
@@ -26,7 +27,8 @@ def spikes(curve: LightCurve) -> Array:
     windows = sliding_window_view(np.pad(curve.flux, 2, mode="reflect"), 5)
     pulls = (curve.flux - np.median(windows, axis=1)) / curve.error
     far = np.abs(pulls) > OUTLIER_SIGMAS * max(1.0, robust_sigma(pulls))
-    return far & (np.argsort(np.argsort(-np.abs(pulls))) < 2 * MOST_OUTLIERS * pulls.size)
+    rank = np.argsort(np.argsort(-np.abs(pulls)))  # 0 for the furthest
+    return far & (rank < 2 * MOST_OUTLIERS * pulls.size)
 
 
 def find_outliers(pulls: Sequence[Array], design: Array) -> list[Array]:
@@ -42,43 +44,70 @@ def find_outliers(pulls: Sequence[Array], design: Array) -> list[Array]:
     Returns:
         For each curve, True at its outliers, shape (n,).
     """
-    values, edges = np.concatenate(pulls), np.cumsum([part.size for part in pulls])[:-1]
-    basis, strength, _ = np.linalg.svd(design / (np.linalg.norm(design, axis=0) + 1e-300), full_matrices=False)
-    basis = basis[:, strength > 1e-9]
-    out = np.zeros(values.size, bool)
-    most = max(1, int(MOST_OUTLIERS * values.size)) if values.size - basis.shape[1] >= 5 else 0
+    all_pulls = np.concatenate(pulls)
+    curve_edges = np.cumsum([part.size for part in pulls])[:-1]
+    basis = _orthonormal_basis(design)
+    freedom = all_pulls.size - basis.shape[1]
+    most_outliers = max(1, int(MOST_OUTLIERS * all_pulls.size)) if freedom >= 5 else 0
 
-    def judged(without: Array) -> Array:
-        return np.concatenate([_in_sigmas(part) for part in np.split(_studentised(values, basis, without), edges)])
+    def sigmas_without(left_out: Array) -> Array:
+        """Every point's distance from the fit to those that are not `left_out`, over its own curve's scatter."""
+        by_curve = np.split(_studentised(all_pulls, basis, left_out), curve_edges)
+        return np.concatenate([part / max(1.0, robust_sigma(part)) for part in by_curve])
 
-    sigmas = judged(out)
-    for _ in range(most):
-        worst = np.arange(out.size) == np.argmax(np.abs(sigmas) * ~out)
-        trial = judged(out | worst)  # without it, since a bent fit also widens the scatter that it is held against
-        if np.abs(trial[worst]).max() < OUTLIER_SIGMAS:
+    outliers = np.zeros(all_pulls.size, bool)
+    sigmas = sigmas_without(outliers)
+    for _ in range(most_outliers):
+        worst = np.argmax(np.abs(sigmas) * ~outliers)
+        with_worst = outliers.copy()
+        with_worst[worst] = True
+        trial = sigmas_without(with_worst)  # a bent fit also widens the scatter that the point is held against
+        if abs(trial[worst]) < OUTLIER_SIGMAS:
             break
-        out, sigmas = out | worst, trial
-    out &= np.abs(sigmas) >= OUTLIER_SIGMAS
-    return [far & ~_features(part) for far, part in zip(np.split(out, edges), np.split(sigmas, edges), strict=True)]
+        outliers = with_worst
+        sigmas = trial
+    outliers &= np.abs(sigmas) >= OUTLIER_SIGMAS  # an early suspect may fit, now that the true outliers are gone
+
+    features = np.concatenate([_features(part) for part in np.split(sigmas, curve_edges)])
+    return np.split(outliers & ~features, curve_edges)
 
 
-def _studentised(values: Array, basis: Array, out: Array) -> Array:
-    """Each residual of the linear fit to the points that are not `out`, over its own standard deviation."""
-    solver = basis @ np.linalg.pinv(basis[~out].T @ basis[~out], hermitian=True)
+def _orthonormal_basis(design: Array) -> Array:
+    """Orthonormal columns, shape (n, rank), that span those of `design`, shape (n, unknowns)."""
+    unit_columns = design / (np.linalg.norm(design, axis=0) + 1e-300)
+    basis, singular_values, _ = np.linalg.svd(unit_columns, full_matrices=False)
+    return basis[:, singular_values > 1e-9]
+
+
+def _studentised(pulls: Array, basis: Array, left_out: Array) -> Array:
+    """Each residual of a linear fit over its own standard deviation, shape (n,).
+
+    A fitted point draws the fit towards itself, so its residual has the variance 1 − h, where h is its leverage. For a
+    point left out, the fit's own error adds to the noise: 1 + h.
+
+    Args:
+        pulls: What is fitted, shape (n,), each with unit error.
+        basis: The fit's functions, shape (n, rank).
+        left_out: True for the points that have no say in the fit, shape (n,).
+    """
+    fitted = basis[~left_out]
+    solver = basis @ np.linalg.pinv(fitted.T @ fitted, hermitian=True)
     leverage = (solver * basis).sum(axis=1)
-    residuals = values - solver @ (basis[~out].T @ values[~out])
-    return residuals / np.sqrt(np.maximum(np.where(out, 1 + leverage, 1 - leverage), 1e-6))
-
-
-def _in_sigmas(pulls: Array) -> Array:
-    return pulls / max(1.0, robust_sigma(pulls))
+    residuals = pulls - solver @ (fitted.T @ pulls[~left_out])
+    variance = np.where(left_out, 1 + leverage, 1 - leverage)
+    return residuals / np.sqrt(np.maximum(variance, 1e-6))
 
 
 def _features(sigmas: Array) -> Array:
-    """True for each point in a run of several that lie far to the same side, as a planet's signal would."""
-    side = np.sign(sigmas) * (np.abs(sigmas) > FEATURE_SIGMAS)
-    run = np.concatenate([[0], np.cumsum(np.diff(side) != 0)])
-    return (side != 0) & (np.bincount(run)[run] >= FEATURE_POINTS)
+    """True for each point in a run of several that lie far to the same side, as a planet's signal would.
+
+    Args:
+        sigmas: One curve's residuals over their scatter, in order of time, shape (n,).
+    """
+    side = np.sign(sigmas) * (np.abs(sigmas) > FEATURE_SIGMAS)  # −1, 0 or +1
+    run_number = np.concatenate([[0], np.cumsum(np.diff(side) != 0)])
+    run_length = np.bincount(run_number)[run_number]
+    return (side != 0) & (run_length >= FEATURE_POINTS)
 
 
 def scatter_factor(pulls: Array, freedom: float) -> float:
@@ -114,18 +143,31 @@ def _drift_factor(pulls: Array) -> float:
 
 
 def _nightly_factor(times: Array, pulls: Array, unknowns: float) -> float:
-    """Where the frames of a night share an error, taking more of them does not average it away."""
-    midnight = np.angle(np.exp(2j * np.pi * times).sum()) / (2 * np.pi)
+    """The factor on the errors where the frames of a night share an error, which more of them do not average away.
+
+    This is a one-way analysis of variance, with the nights as its groups. The factor is 1 unless the nights' means
+    scatter 2σ more than the points within a night explain.
+
+    Args:
+        times: HJDs, shape (n,).
+        pulls: Residuals over their quoted errors, shape (n,).
+        unknowns: The degrees of freedom that the fit took from these points.
+    """
+    midnight = np.angle(np.exp(2j * np.pi * times).sum()) / (2 * np.pi)  # the mean time of day, in days
     _, night, counts = np.unique(np.round(times - midnight), return_inverse=True, return_counts=True)
-    freedom, means = counts.size - unknowns, np.bincount(night, pulls) / counts
-    if freedom < 2 or pulls.size - counts.size < 2:
+    nightly_means = np.bincount(night, pulls) / counts
+    freedom_between = counts.size - unknowns
+    freedom_within = pulls.size - counts.size
+    if freedom_between < 2 or freedom_within < 2:
         return 1.0
-    within = max(1.0, ((pulls - means[night]) ** 2).sum() / (pulls.size - counts.size))
-    between = counts @ means**2 / freedom
-    if between < within * (1 + 2 * np.sqrt(2 / freedom)):
+
+    variance_within = max(1.0, ((pulls - nightly_means[night]) ** 2).sum() / freedom_within)
+    variance_between = counts @ nightly_means**2 / freedom_between
+    if variance_between < variance_within * (1 + 2 * np.sqrt(2 / freedom_between)):
         return 1.0
-    shared = (between - within) / counts.mean()
-    return float(np.sqrt(within + shared * (counts @ counts) / pulls.size))
+    shared_variance = (variance_between - variance_within) / counts.mean()
+    points_sharing = (counts @ counts) / pulls.size  # in the night of a typical point
+    return float(np.sqrt(variance_within + shared_variance * points_sharing))
 
 
 def rejects(pulls: Array, freedom: float) -> bool:
@@ -139,9 +181,14 @@ def rejects(pulls: Array, freedom: float) -> bool:
     """
     if freedom < 1:
         return False
-    pulls = pulls / np.clip(robust_sigma(np.diff(pulls)) / np.sqrt(2), 1.0, WORST_ERRORS)
+    point_to_point = robust_sigma(np.diff(pulls)) / np.sqrt(2)
+    pulls = pulls / np.clip(point_to_point, 1.0, WORST_ERRORS)
     if pulls @ pulls > 3 * freedom + 6 * np.sqrt(2 * freedom) + 10:
         return True
-    sums = np.concatenate([[0.0], np.cumsum(pulls)])
-    lengths = 2 ** np.arange(1, int(np.log2(pulls.size)) + 1)
-    return any(np.abs(sums[n:] - sums[:-n]).max() / n > 1.5 + 7 / np.sqrt(n) for n in lengths)
+
+    running_sum = np.concatenate([[0.0], np.cumsum(pulls)])
+    for length in 2 ** np.arange(1, int(np.log2(pulls.size)) + 1):
+        running_mean = (running_sum[length:] - running_sum[:-length]) / length
+        if np.abs(running_mean).max() > 1.5 + 7 / np.sqrt(length):  # 7σ beyond a drift of 1.5 errors
+            return True
+    return False

@@ -10,6 +10,7 @@ from lensblend.data.arrays import Array
 
 TOLERANCE = 1e-3  # of the magnification, for a straight line between samples
 MOST_SAMPLES = 3000
+MOST_HALVINGS = 14
 
 
 def sample_times(curve: Callable[[Array], Array], first: float, last: float, hints: Array) -> Array:
@@ -23,15 +24,17 @@ def sample_times(curve: Callable[[Array], Array], first: float, last: float, hin
     """
     times = np.union1d(np.linspace(first, last, 300), hints[(hints > first) & (hints < last)])
     values = curve(times)
-    rough = np.arange(times.size - 1)
-    for _ in range(14):
-        middles = (times[rough] + times[rough + 1]) / 2
-        found = curve(middles)
-        bent = np.abs(found - (values[rough] + values[rough + 1]) / 2) > TOLERANCE * found
-        rough = rough[bent]
-        if not rough.size or times.size + rough.size > MOST_SAMPLES:
+    unchecked = np.arange(times.size - 1)  # intervals, each by the index of its first sample
+    for _ in range(MOST_HALVINGS):
+        middles = (times[unchecked] + times[unchecked + 1]) / 2
+        on_curve = curve(middles)
+        on_line = (values[unchecked] + values[unchecked + 1]) / 2
+        is_bent = np.abs(on_curve - on_line) > TOLERANCE * on_curve
+        bent = unchecked[is_bent]
+        if not bent.size or times.size + bent.size > MOST_SAMPLES:
             break
-        times, values = np.insert(times, rough + 1, middles[bent]), np.insert(values, rough + 1, found[bent])
-        left = rough + np.arange(rough.size)
-        rough = np.column_stack([left, left + 1]).ravel()
+        times = np.insert(times, bent + 1, middles[is_bent])
+        values = np.insert(values, bent + 1, on_curve[is_bent])
+        first_halves = bent + np.arange(bent.size)  # each insertion moves the later ones along
+        unchecked = np.column_stack([first_halves, first_halves + 1]).ravel()
     return times

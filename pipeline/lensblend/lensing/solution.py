@@ -9,6 +9,8 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 
+ModelKind = Literal["given", "fitted", "table", "source-fraction"]
+
 
 @dataclass(frozen=True)
 class SourceAndBlend:
@@ -98,7 +100,7 @@ class ModelSolution:
         correlations: None unless the model was fitted.
     """
 
-    kind: Literal["given", "fitted", "table", "source-fraction"]
+    kind: ModelKind
     parameters: dict[str, float]
     errors: dict[str, float]
     light_curves: dict[str, CurveSolution]

@@ -45,32 +45,54 @@ def solve_source_fraction(spec: SourceFraction, light_curves: Mapping[str, Sourc
         light_curves: By name. One with no baseline, or with nothing else, gets no fluxes and a warning. If the target
             varies in none, they keep their fluxes, so that the run can go on to a report that says so.
     """
+    in_baseline = _baseline_epochs(spec, light_curves)
+    outcomes = {
+        name: _solve_curve(photometry, in_baseline[name], spec.fraction, name)
+        for name, photometry in light_curves.items()
+    }
+    usable = [name for name, outcome in outcomes.items() if not outcome.fault]
+    if not usable:
+        usable = [name for name, outcome in outcomes.items() if outcome.solution.fluxes]
+
+    reasons = {light_curves[name].label(name): outcomes[name].fault for name in outcomes if name not in usable}
+    advice = "Check [target] and `baseline`, or give a lens model."
+    warnings = left_out_warnings(reasons, any_left=bool(usable), advice=advice)
+    warnings += [warning for outcome in outcomes.values() for warning in outcome.warnings]
+    return ModelSolution(
+        kind="source-fraction",
+        parameters={"source_fraction": spec.fraction},
+        errors={},
+        light_curves={
+            name: outcome.solution if name in usable else replace(outcome.solution, fluxes=None)
+            for name, outcome in outcomes.items()
+        },
+        adequate=all(outcome.adequate for outcome in outcomes.values()),
+        warnings=warnings,
+    )
+
+
+def _baseline_epochs(spec: SourceFraction, light_curves: Mapping[str, SourcePhotometry]) -> dict[str, Array]:
+    """For each light curve, the indices of its usable epochs in the baseline. It is an error if none has any."""
     start, end = date_span(light_curves.values())
     first, last = sorted(full_date(date, (start, end)) for date in spec.baseline)
-    in_baseline = {name: _between(photometry, first, last) for name, photometry in light_curves.items()}
-    if not any(indices.size for indices in in_baseline.values()):
-        if spoiled := sum(np.count_nonzero((p.times >= first) & (p.times <= last)) for p in light_curves.values()):
-            raise InputError(
-                f"all {spoiled} points in the baseline, {first:.4f} to {last:.4f}, are flagged or have no flux. The "
-                "light curve's `flag` column says why. Mend that, or choose dates that hold good points too."
-            )
+    epochs = {}
+    in_baseline = 0  # usable or not
+    for name, photometry in light_curves.items():
+        between = (photometry.times >= first) & (photometry.times <= last)
+        usable = photometry.usable()
+        epochs[name] = usable[between[usable]]
+        in_baseline += between.sum()
+    if any(indices.size for indices in epochs.values()):
+        return epochs
+    if in_baseline:
         raise InputError(
-            f"no good frame lies in the baseline, {first:.4f} to {last:.4f}. The frames run from {start:.4f} to "
-            f"{end:.4f}. Choose dates at which the source was not magnified."
+            f"all {in_baseline} points in the baseline, {first:.4f} to {last:.4f}, are flagged or have no flux. The "
+            "light curve's `flag` column says why. Mend that, or choose dates that hold good points too."
         )
-    found = {name: _solve_curve(one, in_baseline[name], spec.fraction, name) for name, one in light_curves.items()}
-    sound = [name for name, one in found.items() if not one.fault]
-    usable = sound or [name for name, one in found.items() if one.solution.fluxes]
-    reasons = {light_curves[name].label(name): found[name].fault for name in found if name not in usable}
-    warnings = left_out_warnings(
-        reasons, any_left=bool(usable), advice="Check [target] and `baseline`, or give a lens model."
+    raise InputError(
+        f"no good frame lies in the baseline, {first:.4f} to {last:.4f}. The frames run from {start:.4f} to "
+        f"{end:.4f}. Choose dates at which the source was not magnified."
     )
-    warnings += [warning for one in found.values() for warning in one.warnings]
-    solved = {
-        name: one.solution if name in usable else replace(one.solution, fluxes=None) for name, one in found.items()
-    }
-    adequate = all(one.adequate for one in found.values())
-    return ModelSolution("source-fraction", {"source_fraction": spec.fraction}, {}, solved, adequate, warnings)
 
 
 @dataclass(frozen=True)
@@ -84,21 +106,34 @@ class _Outcome:
 
 
 def _solve_curve(photometry: SourcePhotometry, in_baseline: Array, fraction: float, name: str) -> _Outcome:
+    """One light curve's F_s, F_b and magnifications, or the reason why it has none.
+
+    Args:
+        photometry: The light curve.
+        in_baseline: The indices of its usable epochs at which A = 1, in order of time.
+        fraction: The source's share of the flux at those epochs.
+        name: The dataset's, for warnings.
+    """
     outliers = np.zeros(photometry.times.size, bool)
-    unknown = CurveSolution(np.full(outliers.size, np.nan), None, outliers)
+    unsolved = CurveSolution(np.full(outliers.size, np.nan), None, outliers)
     if not in_baseline.size:
-        return _Outcome(unknown, "no good frame lies in the baseline")
+        return _Outcome(unsolved, "no good frame lies in the baseline")
+
     baseline = fit_baseline(photometry.select(in_baseline))
-    zero_point, good = photometry.zero_point, photometry.select(photometry.usable())
+    zero_point = photometry.zero_point
     total = Value(baseline.mean.value + zero_point.value, float(np.hypot(baseline.mean.error, zero_point.error)))
     if not total.value > 0:
-        return _Outcome(unknown, f"the baseline's flux, {total.value:.4g} ± {total.error:.2g}, is not positive")
+        return _Outcome(unsolved, f"the baseline's flux, {total.value:.4g} ± {total.error:.2g}, is not positive")
     fluxes = _split(total, fraction, baseline)
-    flux = np.where(np.isfinite(photometry.flux), photometry.flux, np.interp(photometry.times, good.times, good.flux))
+
+    good = photometry.select(photometry.usable())
+    interpolated = np.interp(photometry.times, good.times, good.flux)
+    flux = np.where(np.isfinite(photometry.flux), photometry.flux, interpolated)
     magnification = 1 + (flux - baseline.mean.value) / fluxes.f_s
     if not (varies(good) and separable(magnification[photometry.usable()])):
         steady = CurveSolution(magnification, fluxes if np.ptp(good.flux) > 0 else None, outliers)
         return _Outcome(steady, "the target barely varies beyond its noise, so the magnifications are too alike")
+
     outliers[in_baseline] = baseline.outliers
     warnings = _warnings(photometry.label(name), baseline, fluxes, photometry.names(outliers))
     return _Outcome(CurveSolution(magnification, fluxes, outliers), adequate=baseline.flat, warnings=warnings)
@@ -107,9 +142,11 @@ def _solve_curve(photometry: SourcePhotometry, in_baseline: Array, fraction: flo
 def fit_baseline(curve: LightCurve) -> BaselineFit:
     """The weighted mean flux of a stretch of light curve, without its outliers."""
     (outliers,) = residuals.find_outliers([curve.flux / curve.error], 1 / curve.error[:, None])
-    flux, error = curve.flux[~outliers], curve.error[~outliers]
+    flux = curve.flux[~outliers]
+    error = curve.error[~outliers]
     mean, total_weight = np.average(flux, weights=error**-2.0, returned=True)
-    pulls, freedom = (flux - mean) / error, flux.size - 1
+    pulls = (flux - mean) / error
+    freedom = flux.size - 1
     factor = residuals.error_factor(curve.times[~outliers], pulls, freedom)
     return BaselineFit(
         mean=Value(float(mean), factor / float(np.sqrt(total_weight))),
@@ -127,12 +164,8 @@ def varies(curve: LightCurve) -> bool:
     return bool(pulls @ pulls > 2 * freedom + 5 * np.sqrt(2 * freedom))
 
 
-def _between(photometry: SourcePhotometry, first: float, last: float) -> Array:
-    indices = photometry.usable()
-    return indices[(photometry.times[indices] >= first) & (photometry.times[indices] <= last)]
-
-
 def _split(total: Value, fraction: float, baseline: BaselineFit) -> SourceAndBlend:
+    """F_s and F_b as shares of the baseline's `total` flux, and of its error. The source has `fraction` of both."""
     f_s = fraction * total.value
     return SourceAndBlend(
         f_s=f_s,
@@ -148,6 +181,7 @@ def _split(total: Value, fraction: float, baseline: BaselineFit) -> SourceAndBle
 
 
 def _warnings(label: str, baseline: BaselineFit, fluxes: SourceAndBlend, outliers: list[str]) -> list[str]:
+    """Warnings of a baseline that is not flat, that has outliers, or whose flux is barely measured."""
     warnings = []
     if not baseline.flat:
         warnings.append(

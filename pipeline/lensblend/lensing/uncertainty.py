@@ -14,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lensblend.data.arrays import Array
-from lensblend.lensing.curves import LineFluxes
+from lensblend.lensing.curves import FluxLine, LineFluxes
 from lensblend.lensing.problem import FitProblem
 
-WANTED, NEAR_ENOUGH = 9.0, (6.0, 13.0)  # Δχ²
+WANTED_DELTA_CHI2 = 9.0
+LEAST_DELTA_CHI2 = 6.0  # a profile may end anywhere from here to `MOST_DELTA_CHI2`
+MOST_DELTA_CHI2 = 13.0
 MOST_STEPS = 14  # for each parameter and side
 
 
@@ -62,11 +64,12 @@ def profile_chi2(problem: FitProblem, best: Array, indices: Sequence[int]) -> li
     """
     if not indices:
         return []
-    cov, least_chi2 = covariance(problem, best), problem.chi2(best)
+    cov = covariance(problem, best)
+    least_chi2 = problem.chi2(best)
     profile: list[ProfilePoint] = []
     for index in indices:
-        direction = cov[index] / np.sqrt(cov[index, index])
-        stride = direction * min(np.sqrt(WANTED), 1 / np.abs(direction).max())
+        one_sigma = cov[index] / np.sqrt(cov[index, index])  # along this axis, with the others following
+        stride = one_sigma * min(np.sqrt(WANTED_DELTA_CHI2), 1 / np.abs(one_sigma).max())
         for side in (-1, 1):
             profile += _profile_one_side(problem, best, least_chi2, index, side * stride)
     return profile
@@ -75,15 +78,20 @@ def profile_chi2(problem: FitProblem, best: Array, indices: Sequence[int]) -> li
 def _profile_one_side(
     problem: FitProblem, best: Array, least_chi2: float, index: int, stride: Array
 ) -> Iterator[ProfilePoint]:
-    inside, outside = best, None
+    """The best models with axis `index` held at one value after another, until Δχ² is about 9 or the axis ends.
+
+    The distance from `best` starts at `stride`, shape (k,), and doubles until Δχ² is too large. Then it is bisected.
+    """
+    inside = best
+    outside = None
     trial = best + stride
     for _ in range(MOST_STEPS):
         x = problem.solve(np.clip(trial, *problem.bounds), hold=index, tolerance=0.01)
         delta_chi2 = problem.chi2(x) - least_chi2
         yield ProfilePoint(x, delta_chi2)
-        if delta_chi2 > NEAR_ENOUGH[1]:
+        if delta_chi2 > MOST_DELTA_CHI2:
             outside = x
-        elif delta_chi2 > NEAR_ENOUGH[0] or x[index] != trial[index]:  # far enough, or at the parameter's limit
+        elif delta_chi2 > LEAST_DELTA_CHI2 or x[index] != trial[index]:  # far enough, or at the parameter's limit
             return
         else:
             inside = x
@@ -99,32 +107,50 @@ def errors(problem: FitProblem, best: Array, profile: Sequence[ProfilePoint], pr
         profile: Models near the minimum: those of `profile_chi2`, and any other minima.
         profiled: The indices of the axes that `profile_chi2` followed.
     """
-    cov, lines = covariance(problem, best), problem.lines(best)
-    values, fluxes = problem.values(best), problem.fluxes(best)
-    slopes = problem.slopes(best)
-    curvature = np.sqrt(np.abs(np.diag(slopes @ cov @ slopes.T)))
-    curvature = np.minimum(curvature, [np.ptp(axis.limits) for axis in problem.axes])
-    responses = np.array([line.fit(gradient) for line, gradient in zip(lines, problem.gradients(best), strict=True)])
-    flux_model_errors = np.sqrt(np.abs(np.einsum("cfi,ij,cfj->cf", responses, cov, responses)))
-    reached = np.zeros_like(values)
+    cov = covariance(problem, best)
+    lines = problem.lines(best)
+    values = problem.values(best)
+    fluxes = problem.fluxes(best)
+
+    # From the curvature. A flux falls by what the parameters add to the model: shape (curves, 2, k).
+    parameter_slopes = problem.slopes(best)
+    gradients = problem.gradients(best)
+    flux_slopes = -np.array([line.fit(gradient) for line, gradient in zip(lines, gradients, strict=True)])
+    by_curvature = np.sqrt(np.abs(np.diag(parameter_slopes @ cov @ parameter_slopes.T)))
+    by_curvature = np.minimum(by_curvature, [np.ptp(axis.limits) for axis in problem.axes])
+    model_errors = np.sqrt(np.abs(np.einsum("cfi,ij,cfj->cf", flux_slopes, cov, flux_slopes)))
+
+    # From the profile.
+    by_profile = np.zeros_like(values)
     for point in profile:
-        if point.delta_chi2 <= NEAR_ENOUGH[1]:
+        if point.delta_chi2 <= MOST_DELTA_CHI2:
             sigmas = np.sqrt(max(point.delta_chi2, 1.0))
-            reached = np.maximum(reached, np.abs(problem.values(point.x) - values) / sigmas)
-            flux_model_errors = np.maximum(flux_model_errors, np.abs(problem.fluxes(point.x) - fluxes) / sigmas)
+            by_profile = np.maximum(by_profile, np.abs(problem.values(point.x) - values) / sigmas)
+            model_errors = np.maximum(model_errors, np.abs(problem.fluxes(point.x) - fluxes) / sigmas)
+
     # Where we have a profile, it is the better measure: at u_0 = 0, for one, χ² has no curvature at all.
-    measured = np.isin(np.arange(best.size), profiled) & (reached > 0)
-    found = np.where(measured, reached, np.maximum(reached, curvature))
-    flux_errors = np.sqrt(flux_model_errors**2 + [line.variances for line in lines])
-    table = np.stack([fluxes, flux_errors, flux_model_errors], axis=-1).reshape(-1, 6)
+    has_profile = np.isin(np.arange(best.size), profiled) & (by_profile > 0)
+    parameter_errors = np.where(has_profile, by_profile, np.maximum(by_profile, by_curvature))
+
     names = [axis.name for axis in problem.axes]
-    correlations = _correlations(np.vstack([slopes, -responses[:, 0]]), cov)  # F_s undoes what the parameters add
-    line_fluxes = [LineFluxes(*row) for row in table.tolist()]
-    return FitErrors(dict(zip(names, found.tolist(), strict=True)), line_fluxes, correlations)
+    f_s_slopes = flux_slopes[:, 0]
+    return FitErrors(
+        parameters=dict(zip(names, parameter_errors.tolist(), strict=True)),
+        fluxes=list(map(_line_fluxes, lines, fluxes, model_errors)),
+        correlations=_correlations(np.vstack([parameter_slopes, f_s_slopes]), cov),
+    )
+
+
+def _line_fluxes(line: FluxLine, fluxes: Array, model_errors: Array) -> LineFluxes:
+    """One curve's fluxes and whole errors. `fluxes` and `model_errors`, shape (2,), are of F_s and of the offset."""
+    f_s, offset = fluxes.tolist()
+    f_s_err, offset_err = np.sqrt(model_errors**2 + line.variances).tolist()
+    f_s_model_err, offset_model_err = model_errors.tolist()
+    return LineFluxes(f_s, f_s_err, f_s_model_err, offset, offset_err, offset_model_err)
 
 
 def _correlations(slopes: Array, cov: Array) -> Array:
-    """Of quantities whose derivatives by the coordinates are the rows of `slopes`."""
+    """The correlations, shape (m, m), of quantities with the derivatives `slopes`, shape (m, k), by the coordinates."""
     joint = slopes @ cov @ slopes.T
     sigmas = np.sqrt(np.abs(np.diag(joint)))
     scales = np.divide(1, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)

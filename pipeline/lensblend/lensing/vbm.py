@@ -62,6 +62,7 @@ def stop() -> None:
 
 
 def _pipes() -> tuple[IO[bytes], IO[bytes]]:
+    """The pipes to and from the other process, which is started if it is not running."""
     if os.getpid() not in _servers:
         _servers[os.getpid()] = subprocess.Popen(
             [sys.executable, "-P", __file__],
@@ -74,6 +75,7 @@ def _pipes() -> tuple[IO[bytes], IO[bytes]]:
 
 
 def _serve() -> None:
+    """The other process's whole work: answer the requests of `call` from standard input, until that is closed."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C reaches us too, and needs no traceback
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # the library prints
@@ -85,7 +87,8 @@ def _serve() -> None:
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):  # the owner has gone
         while True:
             method, calls, library.a1, seconds = pickle.load(sys.stdin.buffer)
-            function, results = getattr(library, method), []
+            function = getattr(library, method)
+            results = []
             for arguments in calls:
                 if sys.platform != "win32":
                     signal.setitimer(signal.ITIMER_VIRTUAL, seconds)  # which ends this process when it runs out
