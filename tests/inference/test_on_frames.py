@@ -8,8 +8,8 @@ import pytest
 from lensblend.coadd.images import sharp_images_near
 from lensblend.engine.workspace import Workspace
 from lensblend.inference.posterior import ModelledDataset
-from lensblend.inference.preconditions import obstacle
-from lensblend.inference.sampler import Samples
+from lensblend.inference.preconditions import scene_obstacle
+from lensblend.inference.results import Sampling
 from lensblend.inference.systematics import ControlStars, measure_control_stars, psf_misfit
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.photometry.psf import fwhm_of, moffat
@@ -17,7 +17,7 @@ from lensblend.records.datasets import measured_datasets
 from lensblend.records.model import Modelled
 from lensblend.subtraction.subtracted import SubtractedFrame
 
-AGREEING = Samples(*[np.zeros(0)] * 5, r_hat=1.01, moves=1000)
+AGREEING = Sampling(r_hat=1.01, moves=1000)
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +65,15 @@ def with_scale_offsets(one, size):
     return replace(one, dataset=replace(one.dataset, epochs=epochs))
 
 
+def with_fluxes_scaled(one, factor):
+    points = tuple(replace(point, delta_flux=factor * point.delta_flux) for point in one.dataset.points)
+    return replace(one, dataset=replace(one.dataset, points=points))
+
+
+def obstacle(datasets, sampling):
+    return scene_obstacle([one.dataset for one in datasets], [one.controls for one in datasets], sampling)
+
+
 def with_position_error(one, pixels):
     near = one.dataset.neighbourhood
     near = replace(near, source=replace(near.source, position_err=pixels))
@@ -79,18 +88,17 @@ def with_position_error(one, pixels):
             lambda one: replace(one, controls=replace(one.controls, misses=one.controls.misses[:, :2])),
             "2, where 3 are needed",
         ),
-        (lambda one: replace(one, magnification=1 + one.magnification / 1000), "barely varies"),
+        (lambda one: with_fluxes_scaled(one, 1e-3), "barely varies"),
         (lambda one: with_position_error(one, 4.0), "where the source lies"),
-        (lambda one: replace(one, fluxes=replace(one.fluxes, f_s_err=2 * one.fluxes.f_s)), "larger than its value"),
     ],
 )
 def test_each_precondition_names_its_cause_unless_another_dataset_is_sound(modelled, spoil, said):
-    assert said in obstacle([spoil(modelled)], AGREEING, adequate=True)
-    assert obstacle([spoil(modelled), modelled], AGREEING, adequate=True) is None
+    assert said in obstacle([spoil(modelled)], AGREEING)
+    assert obstacle([spoil(modelled), modelled], AGREEING) is None
 
 
 def test_chains_that_disagree_give_no_verdict(modelled):
-    assert "still disagree" in obstacle([modelled], replace(AGREEING, r_hat=1.4), adequate=True)
+    assert "still disagree" in obstacle([modelled], replace(AGREEING, r_hat=1.4))
 
 
 def test_the_lens_limit_and_the_readings_hold_the_truth(finished):

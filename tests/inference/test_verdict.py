@@ -86,19 +86,19 @@ def test_datasets_of_one_band_measure_its_lens_together():
 
 @pytest.mark.parametrize("left", [-0.3, 0.0, 0.5])
 def test_the_scan_finds_the_true_source_flux_whichever_model_made_b(left):
-    scan = scan_source_flux(point(left, left, errors=(0.03, 0.01)), judged, dataset="I", model="any")
+    scan = scan_source_flux(point(1 + left, 1 + left, errors=(0.03, 0.01)), judged, dataset="I", model="any")
     assert scan.best == pytest.approx(10_000 * (1 + left), abs=5)
     assert scan.high - scan.best == pytest.approx(3 * 95, rel=0.02)
     assert 0.7 * scan.best < scan.low < scan.best - 3 * 94
     assert np.trapezoid(scan.density, scan.f_s) == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize("light", [point(0.8, 0.3), point(0.0)], ids=["a lens of another colour", "one band"])
+@pytest.mark.parametrize("light", [point(1.8, 1.3), point(1.0)], ids=["a lens of another colour", "one band"])
 def test_where_the_lens_could_be_the_light_any_smaller_source_flux_is_allowed(light):
     assert scan_source_flux(light, judged, dataset="I", model="any").low == 0
 
 
 def test_beside_a_star_one_band_has_a_lower_limit_for_a_dark_lens():
-    scan = scan_source_flux(point(0.0), partial(judged, beside=BESIDE), dataset="I", model="any")
+    scan = scan_source_flux(point(1.0), partial(judged, beside=BESIDE), dataset="I", model="any")
     assert scan.low == pytest.approx(9100, rel=0.01)
     assert "only if the lens is dark" in scan.explanation

@@ -11,7 +11,7 @@ from lensblend.coadd.epochs import clear_epochs, design_for
 from lensblend.coadd.scatter import WELL_ABOVE, scatter_over_error, star_pulls
 from lensblend.coadd.seeing import FILTER_GRID, FILTER_RADIUS, TargetSeeing
 from lensblend.coadd.stack import SeeingCut, StackPlan, Stacks, stack
-from lensblend.coadd.tiles import tiles_over
+from lensblend.coadd.tiles import Tile, tiles_over
 from lensblend.coadd.weights import BlendImages
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
@@ -126,7 +126,7 @@ def _one_pass(plan: StackPlan, names: Sequence[str], mapper: Mapper) -> Iterator
         if plan.cuts:
             yield ModelPair(name, False, _paper_pair(plan, stacks, model, dataset.box), plan.cuts[0].epochs)
         if plan.sharp:
-            yield ModelPair(name, True, _sharp_pair(plan, stacks, model), tuple(clear_epochs(dataset)))
+            yield ModelPair(name, True, _sharp_pair(plan, stacks, model, dataset.box), tuple(plan.sharp_epochs))
 
 
 def best_images(
@@ -169,7 +169,12 @@ def blend_coefficients(dataset: MeasuredDataset, magnification: Array) -> Array:
     Returns:
         (epochs,). They sum to 1, and cancel A and every further term. An epoch that is not stacked has 0.
     """
-    return _coefficients(dataset, magnification, 1 / (dataset.sky_variance * dataset.fwhm**2), clear_epochs(dataset))
+    return _coefficients(dataset, magnification, faint_star_weights(dataset), clear_epochs(dataset))
+
+
+def faint_star_weights(dataset: MeasuredDataset) -> Array:
+    """(epochs,): the inverse variance of a faint star's flux in each frame, up to a constant factor."""
+    return 1 / (dataset.sky_variance * dataset.fwhm**2)
 
 
 def scatter_warnings(dataset: MeasuredDataset, factors: Iterable[float]) -> list[str]:
@@ -194,12 +199,21 @@ def near_box(dataset: MeasuredDataset) -> Box:
     return Box.around(dataset.source, max(_NEAR_RADIUS, round(15 * dataset.reference().fwhm))).overlap(dataset.box)
 
 
-def sharp_images_near(dataset: MeasuredDataset, magnification: Array) -> ImagePair:
-    """B_sharp and S_sharp on the `near_box` alone, for A at each epoch."""
-    box, tiles = near_box(dataset), tiles_over(dataset.box, dataset.source)
-    plan = StackPlan(dataset, magnification[:, None], [], sharp=True, pixel_weights=True)
-    stacks = stack(plan, [tile for tile in tiles if min(tile.box.overlap(box).shape) > 0])
-    return _sharp_pair(plan, stacks, 0).cut(box)
+def sharp_images_near(
+    dataset: MeasuredDataset, magnification: Array, *, left_out: Iterable[int] = (), mapper: Mapper = one_by_one
+) -> ImagePair:
+    """B_sharp and S_sharp on the `near_box` alone, with the kernels at the source.
+
+    Args:
+        dataset: the measured frames.
+        magnification: (epochs,): A. Where it is 0 throughout, B is the frames' weighted mean and there is no S.
+        left_out: the indices of epochs not to stack.
+        mapper: does the work on runs of frames.
+    """
+    box = near_box(dataset)
+    plan = StackPlan(dataset, magnification[:, None], [], sharp=True, pixel_weights=True, left_out=frozenset(left_out))
+    stacks = stack(plan, [Tile(box, dataset.source, box)], mapper=mapper)
+    return _sharp_pair(plan, stacks, 0, box)
 
 
 def blur_of(target: TargetSeeing) -> Array:
@@ -237,10 +251,11 @@ def _paper_pair(plan: StackPlan, stacks: Stacks, model: int, box: Box) -> ImageP
     return _widened(dataset, ImagePair(stacks.matched[0][model], box, blur, blur, coefficients), white=False)
 
 
-def _sharp_pair(plan: StackPlan, stacks: Stacks, model: int) -> ImagePair:
-    dataset, (b_blur, s_blur) = plan.dataset, stacks.sharp_blurs[model]
-    coefficients = blend_coefficients(dataset, plan.magnifications[:, model])
-    return _widened(dataset, ImagePair(stacks.sharp[model], dataset.box, b_blur, s_blur, coefficients), white=True)
+def _sharp_pair(plan: StackPlan, stacks: Stacks, model: int, box: Box) -> ImagePair:
+    dataset = plan.dataset
+    b_blur, s_blur = stacks.sharp_blurs[model]
+    coefficients = _coefficients(dataset, plan.magnifications[:, model], faint_star_weights(dataset), plan.sharp_epochs)
+    return _widened(dataset, ImagePair(stacks.sharp[model], box, b_blur, s_blur, coefficients), white=True)
 
 
 def _widened(dataset: MeasuredDataset, pair: ImagePair, *, white: bool) -> ImagePair:

@@ -62,6 +62,12 @@ class StackPlan:
     cuts: Sequence[SeeingCut]  # each gives the paper's B and S
     sharp: bool  # whether to make B_sharp and S_sharp too, from all the `clear_epochs`
     pixel_weights: bool  # whether each pixel has its own Q, or each frame one
+    left_out: frozenset[int] = frozenset()  # the indices of further epochs that the sharp images leave out
+
+    @property
+    def sharp_epochs(self) -> list[int]:
+        """The indices of the epochs in the sharp images."""
+        return [index for index in clear_epochs(self.dataset) if index not in self.left_out]
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,7 @@ def stack(plan: StackPlan, tiles: Sequence[Tile], *, mapper: Mapper = one_by_one
             results, do not depend on the number of workers.
     """
     dataset, area, models = plan.dataset, tiles[0].area, plan.magnifications.shape[1]
-    epochs = clear_epochs(dataset) if plan.sharp else sorted({index for cut in plan.cuts for index in cut.epochs})
+    epochs = plan.sharp_epochs if plan.sharp else sorted({index for cut in plan.cuts for index in cut.epochs})
     parts = split_epochs(epochs, most=math.ceil(_JOBS / len(tiles)))
     moments = _moments_at(plan, [tile.place for tile in tiles], mapper) if plan.sharp else {}
     # Every second frequency of the FILTER_GRID makes the COARSE one.
@@ -145,7 +151,7 @@ class _TileCoadds:
         self._takes, self._sharp = [set(cut.epochs) for cut in plan.cuts], []
         if job.coarse_moments is not None:
             coarse = [Filters.of(design, job.coarse_moments, model) for model in range(design.models)]
-            self._sharp = [SharpCoadd(reference, design, region, _sky_weights(dataset), coarse)]
+            self._sharp = [SharpCoadd(reference, design, region, _sky_weights(plan), coarse)]
 
     def add(self, epochs: Iterable[int]) -> None:
         for index in epochs:
@@ -188,13 +194,14 @@ def _stack_in_parts(label: str, jobs: list[_TileJob], parts: list[list[int]], ma
     next(made, None)  # lets the mapper finish
 
 
-def _sky_weights(dataset: MeasuredDataset) -> Array:
-    return np.isin(np.arange(len(dataset)), clear_epochs(dataset)) / dataset.sky_variance
+def _sky_weights(plan: StackPlan) -> Array:
+    """(epochs,): 1/σ² of each frame's sky, and 0 for a frame that the sharp images leave out."""
+    return np.isin(np.arange(len(plan.dataset)), plan.sharp_epochs) / plan.dataset.sky_variance
 
 
 def _moments_at(plan: StackPlan, places: list[Position], mapper: Mapper) -> dict[Position, Array]:
     """The `kernel_moments` of all the frames on the FILTER_GRID, at each place."""
-    parts = split_epochs(clear_epochs(plan.dataset), most=math.ceil(_JOBS / len(places)))
+    parts = split_epochs(plan.sharp_epochs, most=math.ceil(_JOBS / len(places)))
     jobs = [(plan, place, part) for place in places for part in parts]
     moments: dict[Position, Array] = {}
     for (_, place, _), sums in zip(jobs, mapper(f"kernels in {plan.dataset.name}", _moments, jobs), strict=True):
@@ -204,7 +211,7 @@ def _moments_at(plan: StackPlan, places: list[Position], mapper: Mapper) -> dict
 
 def _moments(job: tuple[StackPlan, Position, list[int]]) -> Array:
     plan, place, epochs = job
-    weights, products = _sky_weights(plan.dataset), design_for(plan.dataset, plan.magnifications).products
+    weights, products = _sky_weights(plan), design_for(plan.dataset, plan.magnifications).products
     return kernel_moments(plan.dataset.kernels(place, epochs), weights[epochs], products[epochs], FILTER_GRID)
 
 

@@ -14,5 +14,35 @@ class Accuracy:
     star_error: float = 0.01  # of a model of a star, beside the star itself
     subtraction_error: float = 0.02  # the most that a constant star leaves in a sound difference
 
+    # Errors of B that are stated, since nothing in the frames measures them.
+    outer_flux_error: float = 0.3  # share of a listed star's flux, beyond the disc in which stars are sampled
+    outer_position_error: float = 0.1  # FWHM, of such a star: the list merges close pairs
+    dataset_flux_error: float = 0.03  # share by which a star strays between datasets, beyond what its colour explains
+    dataset_position_error: float = 0.01  # FWHM, likewise: refraction, proper motion and the tie between the grids
+    colour_floor: float = 0.02  # share of the point's flux in each dataset: no colour is known better
+
+    # The prior on the hidden stars. Below the faintest counted star, N(>F) goes on as F^−slope.
+    faint_slope: float = 0.5  # in the bulge and the disc it is 0.2 to 0.8, or 0.08 to 0.32 dex a magnitude
+    faint_slope_error: float = 0.25
+    star_density_error: float = 0.3  # in ln(density): the field is not even, and a count near its limit is rough
+
+    # What the frames must give before any verdict.
+    fewest_control_stars: int = 3  # fewer cannot measure the PSF and the systematic errors
+    worst_flux_scale: float = 0.05  # rms over the frames, on constant stars
+    least_signal: float = 10.0  # sigmas by which the source varies, over all the frames
+    least_change: float = 0.03  # share of the light at the source: a constant star's residuals reach a little less
+    worst_source_position: float = 0.5  # FWHM, 1σ
+    worst_r_hat: float = 1.2  # of the sampler's chains at their longest
+
+    # The evidence that each verdict needs, beside the 3σ of `SIGNIFICANT`.
+    blind_error: float = 1 / 3  # share of F_s: an error this large could hide any wrong model
+    blind_colour_error: float = 0.25  # magnitudes: a colour with this error could be almost any star's
+    odds_for_another_star: float = 100.0  # against the source's colour, at which light is called another star's
+    odds_against_copy: float = 5.0  # and at which it no longer counts against the model
+    least_blend: float = 0.07  # share of the baseline flux: a fainter star beside the source is no blend to speak of
+    bright_blend: float = 0.25  # share of F_s: where a star this bright may hide there, "none" would be a guess
+    chance_of_bright_blend: float = 0.2  # the probability at which it may
+    sure_star: float = 0.99  # the probability with which a star must be there, to be listed
+
 
 ACCURACY = Accuracy()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg, special
@@ -24,6 +24,9 @@ class SourceLight:
         weight: (scenes,), which sum to 1.
         covariance: (datasets, datasets): of T about a scene's mean. It leaves out the noise that the light curve
             shares, so L can multiply the light curve's own likelihood.
+        log_ratio: (datasets,): ln of a typical field star's flux in each dataset over that in the first.
+        colour_term: (datasets,): a field star has exp(log_ratio + colour × colour_term) times its flux in the first
+            dataset, where its colour follows Student's t with 4 degrees of freedom and unit scale.
     """
 
     datasets: tuple[str, ...]
@@ -31,6 +34,8 @@ class SourceLight:
     means: Array
     weight: Array
     covariance: Array
+    log_ratio: Array = field(default_factory=lambda: np.zeros(0))
+    colour_term: Array = field(default_factory=lambda: np.zeros(0))
 
     def log_likelihood(self, light: Array) -> Array:
         """ln L, shape (...), at the values of T in `light`, shape (..., datasets)."""

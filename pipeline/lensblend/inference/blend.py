@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.value import SIGNIFICANT
+from lensblend.inference.likelihood import Likelihood
 from lensblend.inference.marginal import Marginal
-from lensblend.inference.point import PointPosterior
-from lensblend.inference.posterior import Posterior
+from lensblend.inference.prior import ScenePrior
 from lensblend.inference.results import Star
 from lensblend.inference.sampler import Samples
 
@@ -20,26 +22,30 @@ ONE_STAR = 0.5  # FWHM: light within this of a centre is reported as one star, w
 
 _LISTED_WITHIN = 2.0  # FWHM of the source
 _MOST_LISTED = 6
-_SURE = 0.99  # the probability with which a star must be there
 
 
 @dataclass(frozen=True, eq=False)
 class Light:
-    """Some of each scene's light."""
+    """Some of each scene's light. Each flux is in its dataset's unit."""
 
-    flux: Array  # (scenes, datasets), each in its dataset's unit
-    moment: Array  # (scenes, 2): Σ flux × offset, in the first dataset's unit and the main grid's pixels
+    flux: Array  # (scenes, datasets)
+    moment: Array  # (scenes, datasets, 2): Σ flux × offset along x and y, in the main grid's pixels
 
     @classmethod
     def of(cls, samples: Samples, chosen: Array) -> Light:
         """The light of the stars at which `chosen`, (stars,) as in `samples`, is true."""
-        flux = [samples.total(chosen * column) for column in samples.flux.T]
-        moment = [samples.total(chosen * samples.flux[:, 0] * axis) for axis in samples.offset.T]
-        return cls(np.transpose(flux), np.transpose(moment))
+        fluxes = (chosen[:, None] * samples.flux).T
+        flux = [samples.total(one) for one in fluxes]
+        moment = [[samples.total(one * axis) for axis in samples.offset.T] for one in fluxes]
+        return cls(np.transpose(flux), np.moveaxis(np.array(moment, np.float32), 2, 0))
 
-    def with_point(self, point: PointPosterior) -> Light:
-        """This light and the point on the source together. The point has no offset, so the moment stays."""
-        return Light(self.flux + point.means, self.moment)
+    def with_point(self, point: Array) -> Light:
+        """This light and a `point` on the source, (scenes, datasets). The point has no offset, so the moment stays."""
+        return Light(self.flux + point, self.moment)
+
+    def in_datasets(self, indices: Sequence[int]) -> Light:
+        """This light in the datasets with those indices alone."""
+        return Light(self.flux[:, indices], self.moment[:, indices])
 
     def as_star(self, weight: Array, dataset: int, *, flux_err: float, source_err: float) -> Star:
         """This light as one star: its flux in one dataset, and its centre in the first.
@@ -50,76 +56,127 @@ class Light:
             flux_err: 1σ in that dataset's unit, which adds to the scenes' scatter in flux.
             source_err: 1σ of the source's position in the main grid's pixels, which adds to their scatter in place.
         """
-        lit = weight * (self.flux[:, 0] > 0)
-        lit = lit / lit.sum() if lit.any() else weight
-        centres = self.moment / np.maximum(self.flux[:, :1], 1e-30)
-        dx, dy = (Marginal(axis, lit, source_err + 1e-6).value for axis in centres.T)
+        weight_if_lit = weight * (self.flux[:, 0] > 0)
+        weight_if_lit = weight_if_lit / weight_if_lit.sum() if weight_if_lit.any() else weight
+        centres = self.moment[:, 0] / np.maximum(self.flux[:, :1], 1e-30)
+        dx, dy = (Marginal(axis, weight_if_lit, source_err + 1e-6).value for axis in centres.T)
         flux = Marginal(self.flux[:, dataset], weight, flux_err).value
         return Star(flux.value, flux.error, dx.value, dy.value, dx.error, dy.error)
 
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
-    """What the scenes say of the stars around the source, whichever model is right."""
+    """What the scenes say of the stars around the source, whichever model is right. Lengths are main grid pixels."""
 
-    stars: list[Light]  # those that are surely there, brightest first
+    stars: list[list[Star]]  # for each dataset, those that are surely there, brightest first
     beside: Light | None  # the brightest of them within the blend's radius, if it is bright enough to matter
     close: Light  # all within `ONE_STAR` of the source
     blend: Light  # all within the blend's radius, less the mean light of stars too faint to detect, which is sky
     confusion: Array  # (datasets,): the rms by which those stars' light there departs from its mean
-    brightest: Array  # (scenes,): the flux of the brightest star within the blend's radius
-    brightest_distance: Array  # (scenes,): and its distance from the source, in the main grid's pixels
+    moment_err: Array  # (datasets,): what photon noise leaves unknown of a star's flux × offset, on each axis
+    brightest: Array  # (scenes, datasets): the flux of the brightest star within the blend's radius
+    brightest_distance: Array  # (scenes,): and its distance from the source
+    has_blend: Array  # (scenes,): whether that star is bright enough to matter
+    source_err: float  # 1σ of the source's position, on each axis
+
+    def in_datasets(self, indices: Sequence[int]) -> Surroundings:
+        """The same in the datasets with those indices alone, in that order."""
+        return replace(
+            self,
+            stars=[self.stars[index] for index in indices],
+            beside=self.beside.in_datasets(indices) if self.beside else None,
+            close=self.close.in_datasets(indices),
+            blend=self.blend.in_datasets(indices),
+            confusion=self.confusion[list(indices)],
+            moment_err=self.moment_err[list(indices)],
+            brightest=self.brightest[:, indices],
+        )
 
 
-def summarise_surroundings(posterior: Posterior, *, radius: float, least_flux: float) -> Surroundings:
+def summarise_surroundings(
+    samples: Samples,
+    likelihood: Likelihood,
+    prior: ScenePrior,
+    *,
+    blend_radius: float,
+    least_flux: float,
+    source_err: float,
+) -> Surroundings:
     """Find the stars that the scenes agree on, and sum each scene's light near the source.
 
     Args:
-        posterior: the sampled scenes.
-        radius: main grid pixels from the source within which light counts as the blend.
+        samples: the scenes.
+        likelihood, prior: from which they were drawn.
+        blend_radius: main grid pixels from the source within which light counts as the blend.
         least_flux: in the first dataset's unit. A fainter star may be listed, but is not the star `beside` the source.
+        source_err: 1σ of the source's position, in those pixels.
     """
-    samples, fwhm = posterior.samples, posterior.fwhm
-    distance, weight = np.hypot(*samples.offset.T), samples.weight
-    stars = _sure_stars(samples, fwhm, least_flux)
+    weight = samples.weight
+    distance = np.hypot(*samples.offset.T)
+    sure = _sure_stars(samples, prior.fwhm, least_flux)
 
     def is_beside(star: Light) -> bool:
         flux = weight @ star.flux[:, 0]
-        return bool(flux > least_flux and np.hypot(*(weight @ star.moment)) < radius * flux)
+        return bool(flux > least_flux and np.hypot(*(weight @ star.moment[:, 0])) < blend_radius * flux)
 
-    near = Light.of(samples, distance < radius)
-    total = Marginal(near.flux[:, 0] + samples.point[:, 0], weight, posterior.likelihood.point_err[0])
-    is_faint = samples.flux[:, 0] < min(SIGNIFICANT * total.value.error, math.exp(posterior.stars.log_limit))
-    faint = weight[samples.sample_of] * is_faint * (radius / posterior.radius) ** 2
-    brightest, brightest_distance = np.zeros((2, len(weight)))
-    order = np.flatnonzero(distance < radius)[np.argsort(samples.flux[distance < radius, 0])]
-    brightest[samples.sample_of[order]] = samples.flux[order, 0]
-    brightest_distance[samples.sample_of[order]] = distance[order]
+    # Stars too faint to detect are sky, so their mean light over the whole disc is taken off the blend's.
+    near = Light.of(samples, distance < blend_radius)
+    total = Marginal(near.flux[:, 0] + samples.point[:, 0], weight, likelihood.point_err[0])
+    is_faint = samples.flux[:, 0] < min(SIGNIFICANT * total.value.error, math.exp(prior.log_limit))
+    faint_weight = weight[samples.sample_of] * is_faint * (blend_radius / prior.radius) ** 2
+
+    brightest, brightest_distance = _brightest_within(samples, blend_radius)
     return Surroundings(
-        stars=stars,
-        beside=next(filter(is_beside, stars), None),
-        close=Light.of(samples, distance < ONE_STAR * fwhm),
-        blend=Light(near.flux - faint @ samples.flux, near.moment),
-        confusion=np.sqrt(faint @ samples.flux**2),
+        stars=[
+            [star.as_star(weight, index, flux_err=float(error), source_err=source_err) for star in sure]
+            for index, error in enumerate(likelihood.photon_err)
+        ],
+        beside=next(filter(is_beside, sure), None),
+        close=Light.of(samples, distance < ONE_STAR * prior.fwhm),
+        blend=Light(near.flux - faint_weight @ samples.flux, near.moment),
+        confusion=np.sqrt(faint_weight @ samples.flux**2),
+        moment_err=likelihood.moment_err,
         brightest=brightest,
         brightest_distance=brightest_distance,
+        has_blend=brightest[:, 0] > least_flux,
+        source_err=source_err,
     )
 
 
+def _brightest_within(samples: Samples, radius: float) -> tuple[Array, Array]:
+    """The flux, (scenes, datasets), and the distance, (scenes,), of each scene's brightest star within the radius."""
+    distance = np.hypot(*samples.offset.T)
+    inside = np.flatnonzero(distance < radius)
+    faintest_first = inside[np.argsort(samples.flux[inside, 0])]
+    flux = np.zeros(samples.point.shape)
+    own_distance = np.zeros(len(samples.weight))
+    # Where an index repeats, the last assignment stands.
+    flux[samples.sample_of[faintest_first]] = samples.flux[faintest_first]
+    own_distance[samples.sample_of[faintest_first]] = distance[faintest_first]
+    return flux, own_distance
+
+
 def _sure_stars(samples: Samples, fwhm: float, least_flux: float) -> list[Light]:
-    """A scene's stars have no names, so they are matched by place: to the peaks of the mean of all the scenes."""
+    """The stars that nearly every scene has, brightest first.
+
+    A scene's stars have no names, so they are matched by place. The highest peak of the mean of all the scenes takes
+    the stars around it, and the search goes on among the rest.
+    """
     light = samples.weight[samples.sample_of] * samples.flux[:, 0]
     edges = np.linspace(-_LISTED_WITHIN, _LISTED_WITHIN, 42) * fwhm
-    left, stars = np.ones(len(light), bool), []
+    middles = (edges[:-1] + edges[1:]) / 2
+    unclaimed = np.ones(len(light), bool)
+    stars = []
     for _ in range(_MOST_LISTED):
-        sky = ndimage.gaussian_filter(np.histogramdd(samples.offset, bins=(edges, edges), weights=light * left)[0], 2)
-        centre = (edges[:-1] + edges[1:])[list(np.unravel_index(sky.argmax(), sky.shape))] / 2
-        for _ in range(4):
-            members = left & (np.hypot(*(samples.offset - centre).T) < ONE_STAR * fwhm)
+        binned = np.histogramdd(samples.offset, bins=(edges, edges), weights=light * unclaimed)[0]
+        smoothed = ndimage.gaussian_filter(binned, 2)
+        centre = middles[list(np.unravel_index(smoothed.argmax(), smoothed.shape))]
+        for _ in range(4):  # the centre moves to that of its members' light
+            members = unclaimed & (np.hypot(*(samples.offset - centre).T) < ONE_STAR * fwhm)
             centre = light[members] @ samples.offset[members] / (light[members].sum() + 1e-300)
-        left &= ~members
+        unclaimed &= ~members
         star = Light.of(samples, members)
-        mean = float(samples.weight @ star.flux[:, 0])
-        if samples.weight @ (star.flux[:, 0] > min(0.25 * mean, least_flux)) > _SURE:
+        is_there = star.flux[:, 0] > min(0.25 * samples.weight @ star.flux[:, 0], least_flux)
+        if samples.weight @ is_there > ACCURACY.sure_star:
             stars.append(star)
     return sorted(stars, key=lambda star: -(samples.weight @ star.flux[:, 0]))

@@ -17,7 +17,7 @@ from scipy import linalg, ndimage
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.masks import distance_from
-from lensblend.photometry.psf import fwhm_of, resized, star_in, stars_at
+from lensblend.photometry.psf import fwhm_of, resized, star_in, star_modes, stars_at
 
 STAMP_RADIUS = 2.4  # FWHM: the pixels that are fitted
 BEYOND_STAMP = 0.6  # FWHM: stars are sampled this much farther out, since they shine into the stamp
@@ -55,6 +55,16 @@ class BlendStamp:
         stride = math.ceil(fwhm_of(self.psf) / _WIDEST)
         return self.inside & (np.indices(self.image.shape) % stride == 0).all(axis=0)
 
+    @property
+    def flux_noise(self) -> float:
+        """The error that the white noise gives to the flux of a lone star, on a known sky."""
+        return math.sqrt(np.nanmedian(self.variance) / (self.psf**2).sum())
+
+    @property
+    def brightest_flux(self) -> float:
+        """About the flux of the brightest star: that whose peak would span the image's range."""
+        return float((np.nanmax(self.image) - np.nanmin(self.image)) / self.psf.max())
+
     def stars(self, offsets: Array) -> Array:
         """(stars, rows, columns): a star of unit flux at each offset.
 
@@ -77,6 +87,7 @@ class Likelihood:
     point_err: Array  # (datasets,): the error of the flux on the source, were the stars known
     photon_err: Array  # (datasets,): the part of it that the photons cause
     systematic_err: Array  # (datasets,): and the part that the stamp's `errors` cause
+    moment_err: Array  # (datasets,): the photons' error of a star's flux × offset there, on each axis
 
 
 def build_likelihood(
@@ -91,42 +102,86 @@ def build_likelihood(
         brightest: (datasets,) about the flux of the brightest star in each stamp.
     """
     step = min(fwhm_of(stamp.psf) / stamp.scale for stamp in stamps) / _NODES_PER_FWHM
-    axis = np.arange(-math.ceil(radius / step) - 4, math.ceil(radius / step) + 5) * step
+    last_node = math.ceil(radius / step) + 4  # the spline reaches this far beyond the disc
+    axis = np.arange(-last_node, last_node + 1) * step
     nodes = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    data, templates, point_data, point_templates, errors = [], [], [], [], []
-    for stamp, power, top in zip(stamps, faint_power, brightest, strict=True):
-        used = stamp.used
-        stars = stamp.stars(nodes)[:, used]
-        point = star_in(stamp.psf, stamp.source, Box.of(used.shape))[used]
-        photons, systematics = np.diag(stamp.variance[used]), stamp.errors[:, used].T @ stamp.errors[:, used]
-        covariances = photons, photons + systematics, photons + systematics + power * step**2 * stars.T @ stars
-        whiteners = [_whitener(covariance, used) for covariance in covariances]
-        errors.append([1 / np.linalg.norm(whiten @ point) for whiten in whiteners])
-
-        whiten = whiteners[-1]
-        estimator = whiten.T @ whiten @ point * errors[-1][-1] ** 2  # of the flux on the source
-        whiten = whiten - np.outer(whiten @ point, estimator)
-        whitened = stars @ whiten.T
-        directions = np.linalg.eigh(whitened.T @ whitened)[1]
-        components = whitened @ directions
-        kept = top * np.abs(components).max(axis=0) > _NEGLIGIBLE
-        data.append((whiten @ stamp.image[used] @ directions)[kept])
-        templates.append(components[:, kept])
-        point_data.append(estimator @ stamp.image[used])
-        point_templates.append(stars @ estimator)
-    table = np.column_stack([*templates, *point_templates]).reshape(len(axis), len(axis), -1)
+    parts = [
+        _whiten_stamp(stamp, nodes, faint_power=power * step**2, brightest=flux)
+        for stamp, power, flux in zip(stamps, faint_power, brightest, strict=True)
+    ]
+    columns = [part.templates for part in parts] + [part.point_templates for part in parts]
+    table = np.column_stack(columns).reshape(len(axis), len(axis), -1)
     for direction in (0, 1):
         table = ndimage.spline_filter1d(table, axis=direction)
-    photon, with_systematics, total = np.transpose(errors)
     return Likelihood(
-        data=np.concatenate([*data, point_data]),
+        data=np.concatenate([*(part.data for part in parts), [part.point for part in parts]]),
         templates=np.ascontiguousarray(table, np.float32),
         step=step,
-        starts=np.cumsum([0, *map(len, data)]),
-        point_err=total,
-        photon_err=photon,
-        systematic_err=np.sqrt(np.maximum(with_systematics**2 - photon**2, 0)),
+        starts=np.cumsum([0, *(len(part.data) for part in parts)]),
+        point_err=np.array([part.point_err for part in parts]),
+        photon_err=np.array([part.photon_err for part in parts]),
+        systematic_err=np.array([part.systematic_err for part in parts]),
+        moment_err=np.array([_moment_error(stamp) for stamp in stamps]),
     )
+
+
+@dataclass(frozen=True)
+class _WhitenedStamp:
+    """One dataset's part of the `Likelihood`. Its components have independent noise of unit variance."""
+
+    data: Array  # (components,)
+    templates: Array  # (nodes, components): what a unit star at each node adds
+    point: float  # the flux on the source, were there no stars
+    point_templates: Array  # (nodes,): what a unit star at each node adds to that
+    point_err: float
+    photon_err: float
+    systematic_err: float
+
+
+def _whiten_stamp(stamp: BlendStamp, nodes: Array, *, faint_power: float, brightest: float) -> _WhitenedStamp:
+    """Whiten one stamp, project out the sky and the point, and keep the components that stars can move.
+
+    Args:
+        stamp: one dataset's.
+        nodes: (nodes, 2): the offsets at which stars are tabulated, in the main grid's pixels.
+        faint_power: Σ flux² of the stars too faint to be sampled, for each node.
+        brightest: about the flux of the stamp's brightest star.
+    """
+    used = stamp.used
+    stars = stamp.stars(nodes)[:, used]
+    point = star_in(stamp.psf, stamp.source, Box.of(used.shape))[used]
+    photons = np.diag(stamp.variance[used])
+    systematics = stamp.errors[:, used].T @ stamp.errors[:, used]
+    faint_stars = faint_power * stars.T @ stars
+
+    photon_err = 1 / np.linalg.norm(_whitener(photons, used) @ point)
+    with_systematics = 1 / np.linalg.norm(_whitener(photons + systematics, used) @ point)
+    whiten = _whitener(photons + systematics + faint_stars, used)
+    point_err = 1 / np.linalg.norm(whiten @ point)
+    point_estimator = whiten.T @ whiten @ point * point_err**2
+    whiten = whiten - np.outer(whiten @ point, point_estimator)
+
+    # Stars are smooth, so a few dozen principal directions hold all that they can do to some hundreds of pixels.
+    whitened_stars = stars @ whiten.T
+    directions = np.linalg.eigh(whitened_stars.T @ whitened_stars)[1]
+    components = whitened_stars @ directions
+    kept = brightest * np.abs(components).max(axis=0) > _NEGLIGIBLE
+    return _WhitenedStamp(
+        data=(whiten @ stamp.image[used] @ directions)[kept],
+        templates=components[:, kept],
+        point=float(point_estimator @ stamp.image[used]),
+        point_templates=stars @ point_estimator,
+        point_err=float(point_err),
+        photon_err=float(photon_err),
+        systematic_err=math.sqrt(max(with_systematics**2 - photon_err**2, 0)),
+    )
+
+
+def _moment_error(stamp: BlendStamp) -> float:
+    """The error that the white noise gives to a star's flux × offset at the source, in the main grid's pixels."""
+    slopes = star_in(star_modes(stamp.psf)[1:3], stamp.source, Box.of(stamp.image.shape))
+    information = (slopes[:, stamp.inside] ** 2 / stamp.variance[stamp.inside]).sum(axis=1).mean()
+    return float(information**-0.5 / stamp.scale)
 
 
 def _whitener(covariance: Array, used: Array) -> Array:

@@ -10,16 +10,15 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.inference.marginal import Marginal, log_weighted_sum
 from lensblend.inference.population import COLOUR_FREEDOM
-from lensblend.inference.posterior import ModelledDataset, Posterior
 
 # The prior of each reading of the point. Its size, over F_s, has a half-Cauchy prior of this scale.
 _PRIOR = {"no point": 0.5, "hole": 0.125, "source": 0.125, "star": 0.25}
 _SIZE = 0.5
 _COLOUR_SPREAD = 1.5  # of a lens or a companion, over that of the field's stars
-_COLOUR_FLOOR = 0.02  # of the point's flux in each dataset: no colour is known better
 _FEW = 250  # scenes are enough for the probabilities of the readings
 
 
@@ -49,8 +48,8 @@ class PointPosterior:
     colour_term: Array  # (datasets,): the `ColourLaw`'s
     source_colour: float  # on that law's scale
 
-    def with_source_flux(self, share: float) -> PointPosterior:
-        """As a model would see it whose F_s is (1 + `share`) times this one's. The unit `f_s` stays."""
+    def less_source(self, share: float) -> PointPosterior:
+        """What is left once a further `share` of `f_s` is taken out. The unit `f_s` stays."""
         return replace(self, means=self.means - share * self.f_s)
 
     def flux(self, datasets: Sequence[int]) -> Marginal:
@@ -121,7 +120,7 @@ class PointPosterior:
 
     @cached_property
     def _whiten(self) -> Array:
-        floor = np.diag((_COLOUR_FLOOR * (self.weight @ self.means)) ** 2)
+        floor = np.diag((ACCURACY.colour_floor * (self.weight @ self.means)) ** 2)
         return linalg.inv(linalg.cholesky(self.covariance + floor, lower=True))
 
     @cached_property
@@ -137,34 +136,3 @@ class PointPosterior:
         width = 1 / np.linalg.norm(units, axis=1, keepdims=True)
         sigmas = units * width @ points.T
         return sigmas * width, width, (points**2).sum(axis=1) - sigmas**2
-
-
-def point_posterior(
-    posterior: Posterior, model: Sequence[ModelledDataset], *, by_fraction: bool, own_f_s: bool = True
-) -> PointPosterior:
-    """Move the pilot's point to another model's, and add that model's own errors.
-
-    Args:
-        posterior: of the pilot's B.
-        model: the same datasets, as this model sees them.
-        by_fraction: whether its F_s is a share of the baseline flux, and so carries the zero point's error.
-        own_f_s: whether the error of the model's F_s counts. It does not where F_s is what is being measured.
-    """
-    f_s = np.array([one.fluxes.f_s for one in model])
-    shift = np.array([one.fluxes.f_b - pilot.fluxes.f_b for one, pilot in zip(model, posterior.pilot, strict=True)])
-    shared = np.array([one.fluxes.f_s_err if by_fraction else one.fluxes.f_b_model_err for one in model])
-    # F_b's error without the zero point's is that of the light curve's intercept at A = 0.
-    intercept = np.array([one.fluxes.f_b_err**2 - one.dataset.calibration.zero_point_err**2 for one in model])
-    own = posterior.likelihood.point_err**2 + np.array([one.residue.amplitudes[0] for one in model]) ** 2
-    # The light curve's photons are B's, which `point_err` holds already.
-    own += 0 if by_fraction else np.maximum(intercept - shared**2 - posterior.likelihood.photon_err**2, 0)
-    law = posterior.colours
-    excess = np.log(np.maximum(np.abs(f_s / f_s[0]), 1e-30)) - law.log_ratio
-    return PointPosterior(
-        means=posterior.samples.point + shift,
-        weight=posterior.samples.weight,
-        covariance=np.diag(own) + own_f_s * np.outer(shared, shared),
-        f_s=f_s,
-        colour_term=law.colour_term,
-        source_colour=float(np.clip(excess @ law.colour_term / (law.colour_term @ law.colour_term + 1e-4), -4, 4)),
-    )

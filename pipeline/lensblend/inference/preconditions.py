@@ -1,4 +1,4 @@
-"""What must hold before B can judge a model. Each obstacle is a sentence on its cause, and one on the remedy."""
+"""What the frames must give before B can judge any model. Each obstacle is a sentence on its cause and its remedy."""
 
 from __future__ import annotations
 
@@ -6,73 +6,69 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lensblend.inference.posterior import ModelledDataset
-from lensblend.inference.sampler import DISAGREED, Samples
-from lensblend.lensing.curves import LightCurve
-from lensblend.lensing.source_fraction import varies
+from lensblend.data.accuracy import ACCURACY
+from lensblend.inference.results import Sampling
+from lensblend.inference.sourceless import good_light_curve, signal_of
+from lensblend.inference.systematics import ControlStars
+from lensblend.photometry.measured import MeasuredDataset
 
-_FEWEST_STARS = 3
-_WORST_SCALE = 0.05  # rms over the frames
-_LEAST_CHANGE = 0.03  # of the light at the source
-_WORST_PLACE = 0.5  # FWHM: the error of the source's position
-_LEAST_SIGNAL = 10.0  # sigmas, over all the frames
+REJECTED_BY_LIGHT_CURVE = (
+    "The light curve itself rejects this model, so its B still holds light of the source and says nothing of the "
+    "blend. Give a model that fits, or a source_fraction with baseline dates."
+)
+_MORE_FRAMES = "Check [target], or add frames from nearer the peak and from the baseline."
 
 
-def obstacle(
-    datasets: Sequence[ModelledDataset], samples: Samples, *, adequate: bool, by_fraction: bool = False
+def scene_obstacle(
+    datasets: Sequence[MeasuredDataset], controls: Sequence[ControlStars], sampling: Sampling
 ) -> str | None:
-    """Why there can be no verdict, or None. One sound dataset is enough, since the others carry their errors."""
-    if not adequate or datasets[0].fluxes.f_s <= 0:
-        return (
-            "The light curve itself rejects this model, so its B still holds light of the source and says nothing of "
-            "the blend. Give a model that fits, or a source_fraction with baseline dates."
-        )
-    faults = [_dataset_obstacle(one, by_fraction=by_fraction) for one in datasets]
+    """Why there can be no verdict, or None. One sound dataset is enough, since the others carry their errors.
+
+    Args:
+        datasets: those of the scene, the best measured first.
+        controls: each one's constant stars.
+        sampling: how the chains ended.
+    """
+    faults = [_dataset_obstacle(dataset, stars) for dataset, stars in zip(datasets, controls, strict=True)]
     if all(faults):
         return faults[0]
-    if samples.r_hat > DISAGREED:
+    if sampling.r_hat > ACCURACY.worst_r_hat:
         return (
-            f"The sampler's chains still disagree on the stars around the source after {samples.moves:,} moves "
-            f"(R-hat is {samples.r_hat:.2f}). Look in B's residual for a bright neighbour that the PSF does not fit."
+            f"The sampler's chains still disagree on the stars around the source after {sampling.moves:,} moves "
+            f"(R-hat is {sampling.r_hat:.2f}). Look in B's residual for a bright neighbour that the PSF does not fit."
         )
     return None
 
 
-def _dataset_obstacle(one: ModelledDataset, *, by_fraction: bool) -> str | None:
-    dataset, fluxes = one.dataset, one.fluxes
-    good = np.array([not point.flag for point in dataset.points])
-    offsets = np.array([epoch.scale_offset for epoch in dataset.epochs])[good]
-    if one.controls.count < _FEWEST_STARS:
+def _dataset_obstacle(dataset: MeasuredDataset, controls: ControlStars) -> str | None:
+    """The first thing that this dataset lacks: constant stars, a flux scale, an event, or the source's position."""
+    if controls.count < ACCURACY.fewest_control_stars:
         return (
-            f"Too few constant stars lie near the source in {dataset.label} to measure the PSF and the systematic "
-            f"errors: {one.controls.count}, where {_FEWEST_STARS} are needed. Add deeper frames, or widen a window "
-            "that is under 256 pixels."
+            f"The frames of {dataset.label} show too few constant stars to measure the PSF and the systematic errors: "
+            f"{controls.count}, where {ACCURACY.fewest_control_stars} are needed. Add deeper frames or larger ones, "
+            "or widen [target] window if you set one."
         )
-    if np.isfinite(offsets).any() and (scale := float(np.sqrt(np.nanmean(offsets**2)))) > _WORST_SCALE:
+    scale_offsets = np.array(
+        [e.scale_offset for e, p in zip(dataset.epochs, dataset.points, strict=True) if not p.flag]
+    )
+    scale_error = float(np.sqrt(np.nanmean(scale_offsets**2))) if np.isfinite(scale_offsets).any() else 0.0
+    if scale_error > ACCURACY.worst_flux_scale:
         return (
-            f"The flux scale of {dataset.label} holds only to {scale:.0%} on constant stars, and B needs it to a few "
-            "per cent. Use a larger window, leave out the poorest frames, or check the flat field and the saturation."
+            f"The flux scale of {dataset.label} holds only to {scale_error:.0%} on constant stars, and B needs it to "
+            "a few per cent. Leave out the poorest frames, check the flat field and the saturation, or widen [target] "
+            "window if you set one."
         )
-    change = fluxes.f_s * one.magnification[good]
-    errors = np.array([point.delta_flux_err for point in dataset.points])[good]
-    signal = np.linalg.norm((change - np.average(change, weights=errors**-2.0)) / errors) if good.any() else 0.0
-    if by_fraction and good.any():  # its A is the measured flux, so over many frames noise alone would pass for signal
-        signal = (
-            np.sqrt(max(signal**2 - good.sum(), 0)) if varies(LightCurve(dataset.hjd[good], change, errors)) else 0.0
-        )
-    if signal < _LEAST_SIGNAL or np.ptp(change) < _LEAST_CHANGE * abs(change.max() + fluxes.f_b):
+    curve = good_light_curve(dataset)
+    signal = signal_of(curve)
+    brightest = abs(curve.flux.max() + dataset.calibration.zero_point)
+    if signal < ACCURACY.least_signal or np.ptp(curve.flux) < ACCURACY.least_change * brightest:
         return (
             f"The target barely varies in {dataset.label} ({signal:.0f}σ over all the frames), so the source cannot be "
-            "told from the blend. Check [target], or add frames from nearer the peak and from the baseline."
+            f"told from the blend. {_MORE_FRAMES}"
         )
-    if dataset.neighbourhood.source.position_err > _WORST_PLACE * dataset.calibration.fwhm:
+    if dataset.neighbourhood.source.position_err > ACCURACY.worst_source_position * dataset.calibration.fwhm:
         return (
             f"The target barely varies in {dataset.label}: its changes are too small to say where the source lies. "
-            "Check [target], or add frames from nearer the peak and from the baseline."
-        )
-    if not fluxes.f_s_err < fluxes.f_s:
-        return (
-            f"The error of F_s in {dataset.label} is larger than its value, so B could hold any amount of the source. "
-            "Add frames from the event's wings and baseline, or fix a parameter."
+            f"{_MORE_FRAMES}"
         )
     return None

@@ -34,6 +34,9 @@ class LensFlux:
     value: float  # the posterior's median
     error: float  # half of its central 68% range
     high: float  # the 3σ upper limit
+    # The model came with no errors, so its F_s was taken as exact. The limit is then too tight by whatever that F_s
+    # is uncertain, and light that is seen here is no detection of a lens.
+    model_is_exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,11 @@ class Readings:
 
 @dataclass(frozen=True)
 class Sampling:
-    pilot: str  # the model whose B was sampled
+    """How the stars around the source were sampled."""
+
     moves: int
     r_hat: float  # 1 where the chains agree
+    pilot: str | None = None  # a key of results.json: lensblend 0.2 sampled one model's B, and named the model here
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,9 +74,9 @@ class BlendMeasurement:
     f_b_agrees: bool  # with the regression's
     confusion: float  # the part of the point's error that hidden stars cause
     moment_err: float  # of the blend's flux times its offset, confusion included
-    dipole: float  # the shadowed mountain's significance, in sigmas
+    dipole: float  # the significance of the shadowed mountain in this dataset, in sigmas
     shift: tuple[Value, Value] | None  # r θ_b, x and y, as B implies it: to compare with `CentroidShift`
-    blend_colour: Value | None  # magnitudes, before zero points; None in the first band, or if the blend is faint
+    blend_colour: Value | None  # of `blend`, in magnitudes before zero points; None in the first band, or if faint
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,9 +84,10 @@ class Scan:
     """The F_s that the images allow, in the first band."""
 
     band: str
-    model: str  # whose B and S were scanned, and whose baseline is assumed
+    model: str  # whose baseline is assumed
     f_s: list[float]
-    sigmas: list[float]  # against each of those
+    sigmas: list[float]  # against each of those: over 3 outside the range from `low` to `high`, and only there
+    sigmas_if_dark: list[float] = field(default_factory=list)  # the same, if the lens is known to be dark
     density: list[float] = field(default_factory=list)  # the posterior at each of those, if the lens is dark
     best: float
     low: float  # 3σ; 0 where light on the source could be the lens
@@ -97,7 +103,7 @@ class Diagnosis:
     tension: float | None  # sigmas against the model; None where the images cannot tell
     explanation: str
     bands: Mapping[str, BlendMeasurement]  # the first band first
-    scan: Scan | None  # from this model's own B and S
+    scan: Scan | None  # with this model's baseline
     warnings: list[str]
     assumes_dark_lens: bool = False  # in one band, a lens that shines would explain the tension just as well
     obstacle: str | None = None  # why the frames allow no verdict, and the remedy

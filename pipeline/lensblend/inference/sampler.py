@@ -16,7 +16,6 @@ from lensblend.inference.likelihood import Likelihood
 from lensblend.inference.prior import COLOUR, LOG_FLUX, ScenePrior, X, Y
 
 AGREED = 1.05  # the split R-hat below which the chains stop
-DISAGREED = 1.2  # and above which, at their longest, they give no verdict
 
 _CHAINS = 4
 _SAMPLES = 1000  # from each chain

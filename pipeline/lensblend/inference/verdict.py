@@ -6,23 +6,24 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.value import SIGNIFICANT
 from lensblend.inference.point import PointPosterior
 from lensblend.inference.results import Diagnosis, Star, Verdict
 
-_BLIND = 1 / 3  # an error of this share of F_s could hide any wrong model
-_COLOUR_BLIND = 0.25  # magnitudes: a colour with this error could be almost any star's
-_ANOTHER_COLOUR = 100.0  # the odds, against the source's colour, at which light is called another star's
-_COLOUR_IN_DOUBT = 5.0  # and at which it no longer counts against the model
 _LIKELY = 0.5
+_NEGLIGIBLE = 0.1  # the probability of a hole or of light, below which B is said to hold nothing
 
 _SECOND_BAND = "Frames in a second band, near the peak and at the baseline, would tell."
 _MORE = "More frames in the second band would tell."
 _SHARPER = "Sharp frames at the baseline would tell."
+_LOOSE = "The light curve alone leaves this model's F_s too uncertain for the images to test it."
 
 
 @dataclass(frozen=True)
 class Judgement:
+    """A verdict, and what it rests on."""
+
     verdict: Verdict
     tension: float | None  # sigmas against the model
     explanation: str
@@ -30,8 +31,10 @@ class Judgement:
     assumes_dark_lens: bool = False  # whether a lens that shines would explain the tension just as well
 
 
-def judge(point: PointPosterior, *, beside: Star | None, f_b: float, crowded: bool, one_band: bool) -> Judgement:
-    """Read the posterior of the light on the source.
+def judge(
+    point: PointPosterior, *, beside: Star | None, f_b: float, crowded: bool, one_band: bool, loose_model: bool = False
+) -> Judgement:
+    """Read the posterior of the light on the source: a hole, another star, a copy of the source, or nothing sure.
 
     Args:
         point: that light, as this model sees it.
@@ -39,16 +42,18 @@ def judge(point: PointPosterior, *, beside: Star | None, f_b: float, crowded: bo
         f_b: all the light within that radius, in the first dataset's unit.
         crowded: whether a bright star may well lie there, though none is sure.
         one_band: whether the point has no colour.
+        loose_model: whether the error of the model's own F_s is most of the point's.
     """
-    share, odds = point.share.value, point.odds
-    hole, copy = point.share.sigmas_of(0), -point.share_of_source_colour.sigmas_of(0)
-    star = "" if beside is None else f"B shows a real star {_distance(beside)} pixels from the source. Beside it"
-    if hole > SIGNIFICANT:
-        depth = f"a hole at the source, {-share.value:.0%} of F_s ({hole:.1f}σ)"
+    share = point.share.value
+    hole_sigmas = point.share.sigmas_of(0)
+    copy_sigmas = -point.share_of_source_colour.sigmas_of(0)
+    if hole_sigmas > SIGNIFICANT:
+        depth = f"a hole at the source, {-share.value:.0%} of F_s ({hole_sigmas:.1f}σ)"
         if beside is None or f_b < 0:
-            return Judgement("negative", hole, f"B has {depth}. No star is negative: this model's F_s is too large.")
-        return Judgement("offset", hole, f"{star} is {depth}: F_s is too large.")
-    if odds.star > _LIKELY and odds.against_source_colour > _ANOTHER_COLOUR:
+            explanation = f"B has {depth}. No star is negative: this model's F_s is too large."
+            return Judgement("negative", hole_sigmas, explanation)
+        return Judgement("offset", hole_sigmas, f"{_real_star(beside)} Beside it is {depth}: F_s is too large.")
+    if point.odds.star > _LIKELY and point.odds.against_source_colour > ACCURACY.odds_for_another_star:
         return Judgement(
             "lens-candidate",
             None,
@@ -56,40 +61,35 @@ def judge(point: PointPosterior, *, beside: Star | None, f_b: float, crowded: bo
             "may be the lens or a companion; how much of it is the source's, the images cannot tell.",
             blend_is_the_point=True,
         )
-    if copy > SIGNIFICANT and share.value > 0:
-        return _light_on_the_source(point, copy, beside, star, one_band=one_band)
-    tension = None if share.error > _BLIND else abs(hole) if hole > 0 else abs(copy)
-    if beside is not None:
-        rest = ", nothing is left at the source." if tension is not None else f", F_s cannot be tested. {_SHARPER}"
-        return Judgement("offset", tension, star + rest)
-    limit = f"less than {max(point.share.at(SIGNIFICANT), 0):.0%} of F_s (3σ)"
-    if crowded or tension is None:
-        return Judgement(
-            "inconclusive",
-            tension,
-            f"The field is too crowded, or B too noisy, to tell what lies at the source. On its own position there is "
-            f"{limit}. {_SHARPER}",
-        )
-    if odds.no_point < _LIKELY:
-        kind = "a hole" if hole > 0 else "light"
-        hint = f"B hints at {kind} at the source, {abs(share.value):.0%} of F_s, but only at {tension:.1f}σ."
-        return Judgement("inconclusive", tension, f"{hint} {_SHARPER}")
-    return Judgement("none", tension, f"B shows no light at the source: {limit}.")
+    if copy_sigmas > SIGNIFICANT and share.value > 0:
+        return _light_on_the_source(point, copy_sigmas, beside, one_band=one_band)
+    if share.error > ACCURACY.blind_error:
+        return _untested(point, beside, loose_model=loose_model)
+    tension = hole_sigmas if hole_sigmas > 0 else abs(copy_sigmas)
+    return _nothing_significant(point, tension, beside, crowded=crowded)
 
 
-def _light_on_the_source(
-    point: PointPosterior, sigmas: float, beside: Star | None, star: str, *, one_band: bool
-) -> Judgement:
-    size = point.share.value.value
-    amount = f"{size:.0%} of F_s ({sigmas:.1f}σ)"
-    light = f"{star} is light on the source, {amount}" if beside else f"B has light on the source's position, {amount}"
+def _light_on_the_source(point: PointPosterior, sigmas: float, beside: Star | None, *, one_band: bool) -> Judgement:
+    """The verdict on significant light that may have the source's colour. Only a sure colour makes it a copy."""
+    share = point.share.value.value
+    amount = f"{share:.0%} of F_s ({sigmas:.1f}σ)"
+    if beside:
+        light = f"{_real_star(beside)} Beside it is light on the source, {amount}"
+    else:
+        light = f"B has light on the source's position, {amount}"
     if one_band and beside:
         explanation = f"{light}: F_s is too small, unless that light is the lens. {_SECOND_BAND}"
         return Judgement("offset", sigmas, explanation, assumes_dark_lens=True)
-    if one_band or point.colour_err > _COLOUR_BLIND or point.odds.against_source_colour > _COLOUR_IN_DOUBT:
-        outshone = beside is None or size * point.f_s[0] > beside.flux
+    has_source_colour = (
+        not one_band
+        and point.colour_err <= ACCURACY.blind_colour_error
+        and point.odds.against_source_colour <= ACCURACY.odds_against_copy
+    )
+    if not has_source_colour:
+        outshines_star = beside is None or share * point.f_s[0] > beside.flux
         explanation = f"{light}: either the lens or a copy of the source. {_SECOND_BAND if one_band else _MORE}"
-        return Judgement("inconclusive" if outshone else "offset", None, explanation, blend_is_the_point=outshone)
+        verdict: Verdict = "inconclusive" if outshines_star else "offset"
+        return Judgement(verdict, None, explanation, blend_is_the_point=outshines_star)
     return Judgement(
         "offset" if beside else "artifact",
         sigmas,
@@ -99,8 +99,48 @@ def _light_on_the_source(
     )
 
 
-def _distance(star: Star) -> str:
-    return f"{math.hypot(star.dx, star.dy):.2f} ± {(star.dx_err + star.dy_err) / 2:.2f}"
+def _untested(point: PointPosterior, beside: Star | None, *, loose_model: bool) -> Judgement:
+    """The verdict where the point's error could hide any wrong F_s. It has no tension."""
+    if beside:
+        why = _LOOSE if loose_model else f"Beside it, F_s cannot be tested. {_SHARPER}"
+        return Judgement("offset", None, f"{_real_star(beside)} {why}")
+    if loose_model:
+        return Judgement("inconclusive", None, f"{_LOOSE} On the source's own position there is {_limit(point)}.")
+    return Judgement("inconclusive", None, _cannot_tell(point))
+
+
+def _nothing_significant(point: PointPosterior, tension: float, beside: Star | None, *, crowded: bool) -> Judgement:
+    """The verdict where the point is well measured and under 3σ. B is called empty only where the odds agree."""
+    share = point.share.value.value
+    odds = point.odds
+    kind = "a hole" if share < 0 else "light"
+    hint = f"hints at {kind} at the source, {abs(share):.0%} of F_s, but only at {tension:.1f}σ"
+    is_empty = odds.no_point > _LIKELY and (odds.hole if share < 0 else odds.source) < _NEGLIGIBLE
+    if beside:
+        rest = f"Beside it, nothing is left at the source: {_limit(point)}." if is_empty else f"It also {hint}."
+        return Judgement("offset", tension, f"{_real_star(beside)} {rest}")
+    if crowded:
+        return Judgement("inconclusive", tension, _cannot_tell(point))
+    if odds.no_point < _LIKELY:
+        return Judgement("inconclusive", tension, f"B {hint}. {_SHARPER}")
+    none = f"B shows no light at the source: {_limit(point)}."
+    return Judgement("none", tension, none if is_empty else f"{none} It {hint}.")
+
+
+def _real_star(star: Star) -> str:
+    distance = f"{math.hypot(star.dx, star.dy):.2f} ± {(star.dx_err + star.dy_err) / 2:.2f}"
+    return f"B shows a real star {distance} pixels from the source."
+
+
+def _limit(point: PointPosterior) -> str:
+    return f"less than {max(point.share.at(SIGNIFICANT), 0):.0%} of F_s (3σ)"
+
+
+def _cannot_tell(point: PointPosterior) -> str:
+    return (
+        "The field is too crowded, or B too noisy, to tell what lies at the source. On its own position there is "
+        f"{_limit(point)}. {_SHARPER}"
+    )
 
 
 def standing(diagnosis: Diagnosis) -> Literal["against", "allowed", "untested"]:

@@ -1,0 +1,242 @@
+"""The posterior over the stars around the source, from all the datasets together and with no lens model.
+
+It measures T, the light exactly on the source in each dataset's reference. A model that fits `delta_flux` = F_s·A + c
+leaves T + c there, so one posterior serves every model, and does not depend on which models there are.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensblend.data.accuracy import ACCURACY
+from lensblend.data.arrays import Array
+from lensblend.data.mapper import Mapper, one_by_one
+from lensblend.data.source_light import SourceLight
+from lensblend.errors import StageError
+from lensblend.inference.blend import Surroundings, summarise_surroundings
+from lensblend.inference.light_likelihood import thin_scenes
+from lensblend.inference.likelihood import BEYOND_STAMP, STAMP_RADIUS, BlendStamp, Likelihood, build_likelihood
+from lensblend.inference.maps import PosteriorMaps, posterior_maps
+from lensblend.inference.marginal import Marginal
+from lensblend.inference.population import ColourLaw, LuminosityFunction, measure_colours, measure_luminosity_function
+from lensblend.inference.preconditions import scene_obstacle
+from lensblend.inference.prior import scene_prior
+from lensblend.inference.results import Sampling
+from lensblend.inference.sampler import sample_scenes
+from lensblend.inference.sourceless import SourcelessImage, good_light_curve, sourceless_image
+from lensblend.inference.stamps import SourceResidue, blend_stamp, shows_the_source
+from lensblend.inference.systematics import ControlStars, measure_control_stars
+from lensblend.photometry.measured import MeasuredDataset
+from lensblend.photometry.psf import fwhm_of
+
+_LEAST_STAMP = 1.2  # FWHM of a blurred dataset's stamp, however sharp the others are
+_MATTERS = 0.1  # of the faint flux: a star on the source as bright as this could pass for a wrong model
+_LEAST_OWN_PHOTONS = 0.1  # of B's photon variance on the source: the light curve's fit never shares quite all of it
+
+
+@dataclass(frozen=True, eq=False)
+class DatasetErrors:
+    """What limits T in one dataset, apart from the hidden stars. Each is 1σ, in the dataset's flux unit."""
+
+    given_stars: float  # all of it, without the photon noise that the light curve shares
+    photons: float  # of the flux on the source in B
+    shared_photons: float  # the part of that which is the light curve's own noise
+    systematics: float  # from the PSF and the other terms of the stamp's `errors`
+    controls: ControlStars  # from which follows what any B keeps of the source
+
+
+@dataclass(frozen=True, eq=False)
+class ScenePosterior:
+    """All that the verdicts and the joint posterior need of the images.
+
+    It holds no pixels but its maps. Arrays by dataset are in the order of `source_light.datasets`, each in its
+    dataset's flux unit. Lengths are in the main grid's pixels.
+    """
+
+    source_light: SourceLight  # the likelihood of T, thinned
+    light: Array  # (scenes, datasets): T in every sampled scene, about which it is Gaussian
+    weight: Array  # (scenes,), which sum to 1
+    errors: tuple[DatasetErrors, ...]
+    surroundings: Surroundings
+    fwhm: float  # of the sharpest B_sharp
+    sampling: Sampling
+    maps: PosteriorMaps
+    # Why these images can judge no model, and the remedy. Unless it is None, `source_light` must not be used either.
+    obstacle: str | None
+
+    @property
+    def datasets(self) -> tuple[str, ...]:
+        """Their names, the best measured first."""
+        return self.source_light.datasets
+
+    def light_in(self, index: int) -> Marginal:
+        """The posterior of T in the dataset with that index."""
+        return Marginal(self.light[:, index], self.weight, self.errors[index].given_stars)
+
+
+@dataclass(frozen=True)
+class _Stacked:
+    """One dataset, ready to be cut into a stamp."""
+
+    dataset: MeasuredDataset
+    image: SourcelessImage
+    controls: ControlStars
+    residue: SourceResidue
+
+    @property
+    def scale(self) -> float:
+        """The side of a main grid pixel, in the dataset's pixels."""
+        return float(abs(np.linalg.det(self.dataset.jacobian)) ** 0.5)
+
+
+def sample_scene(datasets: Sequence[MeasuredDataset], *, mapper: Mapper = one_by_one) -> ScenePosterior:
+    """Make B with no model in each dataset, and sample the stars that they hold around the source.
+
+    Args:
+        datasets: the best measured first, each with its `sky_terms`. One is left out if it has fewer than two good
+            points, or if most of its pixels at the source are masked.
+        mapper: does the work on runs of frames, and runs the chains.
+
+    Raises:
+        StageError: if that leaves none.
+    """
+    stacked = _stack_datasets(datasets, mapper)
+    fwhm = np.array([fwhm_of(one.image.psf) / one.scale for one in stacked])
+    radius = max((STAMP_RADIUS + BEYOND_STAMP) * fwhm.min(), (_LEAST_STAMP + BEYOND_STAMP) * fwhm.max())
+    stamps = [
+        blend_stamp(one.dataset, one.image.pair, one.residue, sampled_radius=radius, is_first=one is stacked[0])
+        for one in stacked
+    ]
+    faint_flux = np.maximum([one.image.faint_flux for one in stacked], [stamp.flux_noise for stamp in stamps])
+    stars, colours = _field_population(stacked, stamps, faint_flux, radius=radius)
+    likelihood = build_likelihood(
+        stamps,
+        radius=radius,
+        faint_power=stars.faint_power * np.exp(2 * colours.log_ratio),
+        brightest=np.array([stamp.brightest_flux for stamp in stamps]),
+    )
+    prior = scene_prior(stars, colours, radius=radius, fwhm=fwhm.min(), boosted_flux=_MATTERS * faint_flux[0])
+    samples = sample_scenes(prior, likelihood, mapper=mapper)
+
+    light = samples.point - [one.image.level for one in stacked]
+    errors = tuple(_errors_of(one, likelihood, index) for index, one in enumerate(stacked))
+    sampling = Sampling(samples.moves, samples.r_hat)
+    surroundings = summarise_surroundings(
+        samples,
+        likelihood,
+        prior,
+        blend_radius=stacked[0].dataset.neighbourhood.blend_radius / stacked[0].scale,
+        least_flux=ACCURACY.least_blend * float(faint_flux[0]),
+        source_err=stacked[0].dataset.neighbourhood.source.position_err / stacked[0].scale,
+    )
+    return ScenePosterior(
+        source_light=_source_light(stacked, light, samples.weight, errors, colours),
+        light=light,
+        weight=samples.weight,
+        errors=errors,
+        surroundings=surroundings,
+        fwhm=float(fwhm.min()),
+        sampling=sampling,
+        maps=posterior_maps(samples, stamps[0]),
+        obstacle=scene_obstacle([one.dataset for one in stacked], [one.controls for one in stacked], sampling),
+    )
+
+
+def _stack_datasets(datasets: Sequence[MeasuredDataset], mapper: Mapper) -> list[_Stacked]:
+    """Each usable dataset's B, with what its constant stars say of the errors in it."""
+    measured = [dataset for dataset in datasets if good_light_curve(dataset).flux.size > 1]
+    stacked = []
+    for dataset, controls in zip(measured, list(mapper("control stars", measure_control_stars, measured)), strict=True):
+        image = sourceless_image(dataset, mapper=mapper)
+        if shows_the_source(image.pair, dataset.source, fwhm=fwhm_of(image.psf)):
+            at_source = np.nan_to_num([point.delta_flux for point in dataset.points]) + dataset.calibration.zero_point
+            light = image.pair.coefficients * at_source
+            residue = SourceResidue(controls.residue(light), float(np.linalg.norm(light)))
+            stacked.append(_Stacked(dataset, image, controls, residue))
+    if not stacked:
+        raise masked_source_error(datasets[0])
+    return stacked
+
+
+def masked_source_error(dataset: MeasuredDataset) -> StageError:
+    """The error for a dataset that the scene had to leave out."""
+    return StageError(f"Most pixels at the source are saturated or masked in {dataset.label}, so B says nothing.")
+
+
+def _field_population(
+    stacked: Sequence[_Stacked], stamps: Sequence[BlendStamp], faint_flux: Array, *, radius: float
+) -> tuple[LuminosityFunction, ColourLaw]:
+    """The counts and the colours of the field's resolved stars, which are the prior on the hidden ones.
+
+    Args:
+        stacked, stamps: one for each dataset.
+        faint_flux: (datasets,): of the source and its blend, whose colour stands in where the stars are too few.
+        radius: main grid pixels from the source within which stars are sampled.
+    """
+    first = stacked[0].dataset
+    scale = stacked[0].scale
+    distance = np.hypot(*(first.neighbourhood.xy - first.source).T)
+    counted = first.neighbourhood.resolved & (distance > fwhm_of(stamps[0].psf))
+    flux = np.transpose([one.dataset.neighbourhood.flux[counted] for one in stacked])
+    other_band = np.array([one.dataset.band != first.band for one in stacked])
+    colours = measure_colours(flux, other_band=other_band, source_flux=faint_flux)
+
+    noise_in_first_unit = np.array([stamp.flux_noise for stamp in stamps]) / np.exp(colours.log_ratio)
+    stars = measure_luminosity_function(
+        flux[:, 0],
+        field_area=_field_area(first) / scale**2,
+        fwhm=fwhm_of(first.psf) / scale,
+        sampled_area=math.pi * radius**2,
+        noise=float((noise_in_first_unit**-2).sum() ** -0.5),
+        brightest=20 * max(stamps[0].brightest_flux, faint_flux[0]),
+    )
+    return stars, colours
+
+
+def _field_area(dataset: MeasuredDataset) -> float:
+    """The pixels² over which the neighbourhood's stars were looked for: their extent, and a little more."""
+    xy = dataset.neighbourhood.xy
+    sides = np.ptp(xy, axis=0) * (len(xy) + 1) / max(len(xy) - 1, 1) if len(xy) else np.zeros(2)
+    return float(np.prod(np.minimum(np.maximum(sides, 20 * fwhm_of(dataset.psf)), dataset.shape[::-1])))
+
+
+def _errors_of(one: _Stacked, likelihood: Likelihood, index: int) -> DatasetErrors:
+    """The errors of T in the dataset with that index.
+
+    The likelihood takes B's noise as the photons', but the regression on the measured flux has cancelled the part of
+    it that looks like the source. That part belongs to the light curve, and comes back with a model's c.
+    """
+    photons = float(likelihood.photon_err[index])
+    shared = min(one.image.level_photon_err, photons * math.sqrt(1 - _LEAST_OWN_PHOTONS))
+    return DatasetErrors(
+        given_stars=math.sqrt(likelihood.point_err[index] ** 2 - shared**2),
+        photons=photons,
+        shared_photons=shared,
+        systematics=float(likelihood.systematic_err[index]),
+        controls=one.controls,
+    )
+
+
+def _source_light(
+    stacked: Sequence[_Stacked], light: Array, weight: Array, errors: Sequence[DatasetErrors], colours: ColourLaw
+) -> SourceLight:
+    """L(T) for other fits to use, from T in each scene, (scenes, datasets), and the scenes' weights.
+
+    Errors of the flux scale that follow the seeing or the season shift a fit's c, and the light curve's error bars do
+    not hold them. Only T + c matters, so they are put into L.
+    """
+    variance = [own.given_stars**2 + one.residue.amplitudes[0] ** 2 for own, one in zip(errors, stacked, strict=True)]
+    means, kept_weight, covariance = thin_scenes(light, weight, np.diag(variance))
+    return SourceLight(
+        datasets=tuple(one.dataset.name for one in stacked),
+        bands=tuple(one.dataset.band for one in stacked),
+        means=means,
+        weight=kept_weight,
+        covariance=covariance,
+        log_ratio=colours.log_ratio,
+        colour_term=colours.colour_term,
+    )
