@@ -12,6 +12,7 @@ from lensblend.inference.preconditions import scene_obstacle
 from lensblend.inference.results import Sampling
 from lensblend.inference.systematics import ControlStars, measure_control_stars, psf_misfit
 from lensblend.lensing.solution import SourceAndBlend
+from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.psf import fwhm_of, moffat
 from lensblend.records.datasets import measured_datasets
 from lensblend.records.model import Modelled
@@ -56,8 +57,9 @@ def test_stars_show_a_psf_of_the_wrong_width(modelled):
     def misfit(psf):
         return np.linalg.norm(psf_misfit(modelled.dataset, modelled.sharp.images.b, modelled.sharp.box, psf))
 
-    wider = moffat(1.15 * fwhm_of(modelled.psf), len(modelled.psf) // 2)
-    assert misfit(wider) > 3 * misfit(modelled.psf)
+    own = frame_psf(modelled.dataset.psf, modelled.sharp.b_blur)
+    wider = moffat(1.15 * fwhm_of(own), len(own) // 2)
+    assert misfit(wider) > 3 * misfit(own)
 
 
 def with_scale_offsets(one, size):

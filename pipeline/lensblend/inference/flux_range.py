@@ -36,8 +36,9 @@ def scan_source_flux(baseline_light: PointPosterior, judge: Judge, *, dataset: s
     light = replace(baseline_light, f_s=baseline_light.f_s * max(measured.value, SIGNIFICANT * measured.error))
     unit = float(light.f_s[0])
     any_colour = light.share
-    source_colour = light.share_of_source_colour
     best = max(any_colour.at(0), 0.0)
+    left_at_best = light.less_source(best).share_of_source_colour  # the floor on a colour is a share of what is left
+    source_colour = replace(left_at_best, means=left_at_best.means + best)
     high = max(any_colour.at(SIGNIFICANT), 0.0)
     low, why_low = _lower_limit(light, judge, below=min(source_colour.at(-SIGNIFICANT), best))
 
