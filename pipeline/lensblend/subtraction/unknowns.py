@@ -13,7 +13,7 @@ from lensblend.subtraction.kernel import POWERS
 
 _BACKGROUND_DEGREE = 2
 # For each degree in position, the highest order of the basis functions that vary with it.
-_HIGHEST_ORDER = {1: 99, 2: 4, 3: 2}
+_HIGHEST_ORDER = {1: 4, 2: 2, 3: 2}
 
 # The χ² that an unknown must gain to be kept at all. Above that, it is shrunk by threshold / gain.
 _ALWAYS_KEPT = 0.0
