@@ -1,6 +1,6 @@
 """The fit of a few stars around the source, and the photometry of that group on single frames."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
@@ -31,7 +31,7 @@ def test_the_errors_of_a_star_and_of_the_point_are_their_scatter(noise):
         view = view_of([NEIGHBOUR, (2000, 0, 0)], seed, **noise)
         fitter = SceneFitter(view, outer=NO_STARS, inner=listed(stars), confusion=noise.get("confusion", 0.0))
         scene = fitter.fit(listed(stars * (0.8, 1.1, 0.9)), point=None)
-        total, error = scene.light_within(FWHM)
+        total, error = astuple(scene.light_within(FWHM))
         misses = np.r_[scene.point - 2000, scene.stars.rows()[0] - NEIGHBOUR, total - 8000]
         pulls.append(misses / np.r_[scene.point_err, scene.errors.rows()[0], error])
     assert np.mean(pulls, 0) == pytest.approx(0, abs=0.45)
@@ -65,7 +65,9 @@ def test_a_sloping_sky_a_masked_pixel_and_a_bright_known_star_leave_the_blend_al
     view = view_of([NEIGHBOUR, bright])
     view.image[:] += 300 + 4 * np.arange(view.image.shape[1])
     view.image[19, 22] = np.nan
-    total, error = deblend(view, listed(np.multiply(bright, (1.05, 1, 1))), confusion=0.0).best(FWHM).light_within(FWHM)
+    total, error = astuple(
+        deblend(view, listed(np.multiply(bright, (1.05, 1, 1))), confusion=0.0).best(FWHM).light_within(FWHM)
+    )
     assert abs(total - NEIGHBOUR[0]) < 3 * error < 1000
 
 
@@ -79,7 +81,7 @@ def test_a_correlation_that_was_cut_short_still_gives_a_fit():
 def test_two_stars_in_one_place_share_its_flux_with_huge_errors_of_their_own():
     fitter = SceneFitter(view_of([NEIGHBOUR]), outer=NO_STARS, inner=NO_STARS, confusion=0.0)
     scene = fitter.fit(listed(np.array([NEIGHBOUR, NEIGHBOUR, (0, 0, 0)]) * (0.5, 1, 1)), point=None)
-    total, error = scene.light_within(FWHM)
+    total, error = astuple(scene.light_within(FWHM))
     assert abs(total - NEIGHBOUR[0]) < 3 * error < NEIGHBOUR[0]
     assert np.isfinite(scene.covariance).all()
 

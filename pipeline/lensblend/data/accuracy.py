@@ -14,6 +14,17 @@ class Accuracy:
     star_error: float = 0.01  # of a model of a star, beside the star itself
     subtraction_error: float = 0.02  # the most that a constant star leaves in a sound difference
 
+    # The source's PSF, in each of its `shape_modes`, as a share of the PSF.
+    source_shape_error: float = 0.008  # how far the PSF of the field's stars may miss it
+    star_shape_error: float = 0.002  # and how far any other star may then miss it, for its colour and place
+
+    # The stars that make up F_b. Noise gives each gain in χ² somewhere near the source about once in 300 images.
+    new_star_chi2: float = 18.0  # for a star that the field's list lacks
+    offset_star_chi2: float = 13.0  # for light at the source to be a star beside it
+    known_star_chi2: float = 6.0  # for a listed star to be kept
+    hidden_star_share: float = 0.07  # of the light at the source: a star this faint is lost in it
+    variable_sigmas: float = 8.0  # of a light curve's χ², for a star to be a variable: thousands of pixels are tried
+
     # Errors of B that are stated, since nothing in the frames measures them.
     outer_flux_error: float = 0.3  # share of a listed star's flux, beyond the disc in which stars are sampled
     outer_position_error: float = 0.1  # FWHM, of such a star: the list merges close pairs

@@ -18,11 +18,12 @@ _CLEARANCE = 4.0  # in FWHM, from the source and its variable neighbours
 _RADIUS = 2.6  # in FWHM
 _ALIKE = 5  # stars, nearest to the source in brightness, on which a frame's mismatch is measured
 _SKY_ERROR = 0.1  # of a pixel's noise. These stars get no sky from their surroundings, so theirs is freer
+_LEAST_SEEN = 0.98  # the share of Σ PSF² that must be unmasked
 
 
 @dataclass(frozen=True)
 class CheckStars:
-    """There may be none."""
+    """The constant stars that are measured in every frame. There may be none."""
 
     xy: Array  # (stars, 2), on the dataset's grid
     flux: Array  # (stars,), in the reference
@@ -46,15 +47,22 @@ def choose_check_stars(xy: Array, flux: Array, variables: Array, *, seeing: floa
         variables: (variables, 2), the positions of the source and its variable neighbours.
         seeing: the frames' usual FWHM, in pixels.
     """
-    distance = np.linalg.norm(xy[:, None] - variables, axis=2).min(1)
-    chosen = np.flatnonzero((flux > 0) & (distance > _CLEARANCE * seeing))
+    to_nearest_variable = np.linalg.norm(xy[:, None] - variables, axis=2).min(1)
+    chosen = np.flatnonzero((flux > 0) & (to_nearest_variable > _CLEARANCE * seeing))
     if len(chosen) > _MOST_STARS:
-        left, picks = np.log(flux[chosen]), []
-        for wanted in np.linspace(left.max(), left.min(), _MOST_STARS):
-            picks.append(int(np.argmin(np.abs(left - wanted))))
-            left[picks[-1]] = np.inf
-        chosen = chosen[picks]
+        chosen = chosen[_evenly_spread(np.log(flux[chosen]), _MOST_STARS)]
     return CheckStars(xy[chosen], flux[chosen])
+
+
+def _evenly_spread(values: Array, count: int) -> list[int]:
+    """The indices of so many different values, each the nearest to a step from the largest down to the smallest."""
+    remaining = values.copy()
+    indices = []
+    for step in np.linspace(values.max(), values.min(), count):
+        nearest = int(np.argmin(np.abs(remaining - step)))
+        indices.append(nearest)
+        remaining[nearest] = np.inf
+    return indices
 
 
 def measure_check_stars(
@@ -73,36 +81,45 @@ def measure_check_stars(
     if not len(stars.flux):
         return CheckFluxes(np.zeros(0), np.zeros(0), np.nan)
     radius = math.ceil(_RADIUS * fwhm)
-    difference, model = frame.star_stamps(stars.xy, radius)
-    centres, offsets = stars.xy.round().astype(int), np.arange(-radius, radius + 1)
-    floor, slope = (term[:, None, None] for term in frame.noise.terms_at(*centres.T))
+    centres = stars.xy.round().astype(int)
+    offsets = np.arange(-radius, radius + 1)
     images = stars_at(resized(psf, radius + 6), stars.xy - centres, offsets, offsets)
-    difference, variance = difference / scale, pixel_variance(floor, slope, np.nan_to_num(model)) / scale**2
+
+    difference, model = frame.star_stamps(stars.xy, radius)
+    floor, slope = (term[:, None, None] for term in frame.noise.terms_at(*centres.T))
+    difference = difference / scale
+    variance = pixel_variance(floor, slope, np.nan_to_num(model)) / scale**2
     flux, error = check_star_fluxes(difference, variance, images)
 
     measured = np.flatnonzero(np.isfinite(flux))
-    alike = measured[np.argsort(np.abs(np.log(stars.flux[measured] / max(like, 1e-30))))[:_ALIKE]]
+    magnitude_gaps = np.abs(np.log(stars.flux[measured] / max(like, 1e-30)))
+    alike = measured[np.argsort(magnitude_gaps)[:_ALIKE]]
     mismatches = np.array(
         [mismatch_of(difference[i] - flux[i] * images[i], variance[i], stars.flux[i] * images[i]) for i in alike]
     )
-    known = mismatches[np.isfinite(mismatches)]
-    return CheckFluxes(flux, error, median(known))
+    return CheckFluxes(flux, error, median(mismatches[np.isfinite(mismatches)]))
 
 
 def check_star_fluxes(difference: Array, variance: Array, stars: Array) -> tuple[Array, Array]:
-    """The flux and photon error in each stamp, NaN where its core is masked.
+    """The flux in each stamp by weighted least squares, and its photon error. Both are NaN where the core is masked.
 
     Args:
         difference: (stars, rows, columns), NaN where masked.
         variance: of those pixels.
         stars: a unit star on each stamp.
     """
-    seen, pixels = np.isfinite(difference + variance), (1, 2)
+    pixels = (1, 2)
+    seen = np.isfinite(difference + variance)
     weights = np.where(seen, 1 / variance, 0)
-    # The sky under each star is fitted too, with a prior of zero.
-    prior = 1 / (_SKY_ERROR**2 * row_medians(variance[:, ::3, ::3].reshape(len(stars), 1, 1, -1)))
-    level = (weights * stars).sum(pixels, keepdims=True) / (weights.sum(pixels, keepdims=True) + prior)
-    response = weights * (stars - level)
-    whole = (seen * stars**2).sum(pixels) > 0.98 * (stars**2).sum(pixels)
-    response /= np.where(whole, (response * stars).sum(pixels), np.nan)[:, None, None]
-    return (response * np.where(seen, difference, 0)).sum(pixels), np.sqrt((response**2 * variance).sum(pixels))
+    has_core = (seen * stars**2).sum(pixels) > _LEAST_SEEN * (stars**2).sum(pixels)
+
+    # The sky under each star is fitted too, with a prior of zero. It takes up a flat part of the star's image.
+    usual_variance = row_medians(variance[:, ::3, ::3].reshape(len(stars), 1, 1, -1))
+    sky_prior_weight = 1 / (_SKY_ERROR**2 * usual_variance)
+    flat_part = (weights * stars).sum(pixels, keepdims=True) / (weights.sum(pixels, keepdims=True) + sky_prior_weight)
+    response = weights * (stars - flat_part)
+    response /= np.where(has_core, (response * stars).sum(pixels), np.nan)[:, None, None]
+
+    flux = (response * np.where(seen, difference, 0)).sum(pixels)
+    error = np.sqrt((response**2 * variance).sum(pixels))
+    return flux, error

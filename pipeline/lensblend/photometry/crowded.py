@@ -10,10 +10,11 @@ from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.fourier import convolve
 from lensblend.photometry.point_sources import PointSources
-from lensblend.photometry.psf import points, stars_and_slopes
+from lensblend.photometry.psf import delta_image, stars_and_slopes
 from lensblend.photometry.scene_fits import SceneFits
+from lensblend.photometry.squares import in_squares
 
-_MOST_FITTED = 6  # the others keep their fluxes in the reference
+_MOST_NEIGHBOURS = 5  # that are fitted. The others keep their fluxes in the reference
 _FIT_RADIUS = 1.2  # in FWHM, around each star
 _TOO_CLOSE = 0.3  # in FWHM: a star this near the source cannot be fitted apart from it in a single frame
 
@@ -22,12 +23,12 @@ _TOO_CLOSE = 0.3  # in FWHM: a star this near the source cannot be fitted apart 
 class Group:
     """The stars fitted on every frame, and the light around them that is taken out first."""
 
-    xy: Array  # the source comes first
-    blended: Array  # which of them count as the source and its blend
+    xy: Array  # (stars, 2), on the dataset's grid. The source comes first
+    blended: Array  # (stars,): which of them count as the source and its blend
     box: Box
-    surroundings: Array  # on the box: the other stars, resolved or not, as points
+    surroundings: Array  # on the box: the `delta_image` of the other stars, resolved or not
     sky: float  # in the reference
-    moment: Array  # Σ flux × offset of the stars too close to fit apart, which `surroundings` moves onto the source
+    moment: Array  # (2,): Σ flux × offset of the stars too close to fit apart, which `surroundings` moves to the source
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class CrowdedFlux:
 
 
 def make_group(scenes: SceneFits, source: Position, *, blend_radius: float, reach: int) -> Group:
-    """The group that a fit of the reference implies.
+    """Choose the stars to fit on every frame, from a fit of the reference, and draw all the others.
 
     Args:
         scenes: that fit.
@@ -49,18 +50,29 @@ def make_group(scenes: SceneFits, source: Position, *, blend_radius: float, reac
         blend_radius: in pixels; the stars within it count as the blend.
         reach: in pixels; how far from the source other stars' light is taken out.
     """
-    scene, fitter = scenes.best(blend_radius), scenes.fitter
-    stars = scene.stars[np.argsort(scene.stars.distance)]
-    close = stars[stars.distance <= _TOO_CLOSE * blend_radius]
-    indices = np.arange(len(close), len(stars))
-    fitted = stars[indices[: _MOST_FITTED - 1]]
-    fixed = stars[indices[_MOST_FITTED - 1 :]] + scenes.outer + close + PointSources.at_origin(-close.flux.sum())
-    box = Box.around(source, max(reach, fitter.box.shape[0] // 2))
-    unresolved, sky = fitter.unresolved(scene)
-    surroundings = points(fixed.xy + box.local(source), fixed.flux, box.shape)
+    scene = scenes.best(blend_radius)
+    nearest_first = scene.stars[np.argsort(scene.stars.distance)]
+    is_close = nearest_first.distance <= _TOO_CLOSE * blend_radius
+    close = nearest_first[is_close]
+    apart = nearest_first[~is_close]
+    is_fitted = np.arange(len(apart)) < _MOST_NEIGHBOURS
+    members = PointSources.at_origin(0) + apart[is_fitted]
+
+    # Taking the close stars out, and putting their flux back on the source, lets one PSF measure them all.
+    moved_onto_source = close + PointSources.at_origin(-close.flux.sum())
+    fixed = apart[~is_fitted] + scenes.outer + moved_onto_source
+    unresolved = scenes.fitter.unresolved_stars(scene)
+    box = Box.around(source, max(reach, len(unresolved) // 2))
+    surroundings = delta_image(fixed.xy + box.local(source), fixed.flux, box.shape)
     surroundings += np.pad(unresolved, (box.shape[0] - len(unresolved)) // 2)
-    members = PointSources.at_origin(0) + fitted
-    return Group(members.xy + source, members.distance < blend_radius, box, surroundings, sky, close.flux @ close.xy)
+    return Group(
+        xy=members.xy + source,
+        blended=members.distance < blend_radius,
+        box=box,
+        surroundings=surroundings,
+        sky=scenes.fitter.sky_at_source(scene),
+        moment=close.flux @ close.xy,
+    )
 
 
 def crowded_flux(image: Array, variance: Array, box: Box, psf: Array, group: Group, *, fwhm: float) -> CrowdedFlux:
@@ -74,27 +86,35 @@ def crowded_flux(image: Array, variance: Array, box: Box, psf: Array, group: Gro
         group: the stars to fit, whose positions are held fixed.
         fwhm: of the PSF, in pixels.
     """
-    cleaned = image - box.relative_to(group.box).cut(convolve(group.surroundings, psf), 0.0) - group.sky
-    xy, seen = group.xy - (box.x0, box.y0), np.isfinite(cleaned)
-    stars, *slopes = stars_and_slopes(psf, xy, np.arange(box.shape[1]), np.arange(box.shape[0]))
-    weight = variance[seen] ** -0.5
+    other_stars = box.relative_to(group.box).cut(convolve(group.surroundings, psf), 0.0)
+    cleaned = image - other_stars - group.sky
+    xy = group.xy - (box.x0, box.y0)
+    rows, columns = box.shape
+    stars, slopes_x, slopes_y = stars_and_slopes(psf, xy, np.arange(columns), np.arange(rows))
     fluxes = group_fluxes(cleaned, variance, stars, xy, radius=round(_FIT_RADIUS * fwhm))
+    blended_fluxes = fluxes * group.blended
+    total = blended_fluxes.sum() or np.nan
 
-    # The centroid and the errors come from one more linear step, in which the blended stars may move together.
-    blend = fluxes * group.blended
-    design = np.vstack([stars[:, seen], *(blend @ slope[:, seen] for slope in slopes)]) * weight
+    # The centroid and the errors come from one more linear step, in the fluxes and a shift of all the blended stars.
+    seen = np.isfinite(cleaned)
+    weight = variance[seen] ** -0.5
+    design = (
+        np.vstack([stars[:, seen], blended_fluxes @ slopes_x[:, seen], blended_fluxes @ slopes_y[:, seen]]) * weight
+    )
     covariance = np.linalg.pinv(design @ design.T, rcond=1e-14, hermitian=True)
-    change = covariance @ design @ ((cleaned[seen] - fluxes @ stars[:, seen]) * weight)
-    total, offsets = blend.sum() or np.nan, (xy - xy[0]) * group.blended[:, None]
-    centroid = blend @ offsets / total
-    response = np.vstack([(offsets - centroid * group.blended[:, None]) / total, np.eye(2)])
-    centroid = centroid + change @ response + group.moment / total
-    picks = np.append(group.blended, [0, 0])
+    step = covariance @ design @ ((cleaned[seen] - fluxes @ stars[:, seen]) * weight)
+
+    offsets = xy - xy[0]
+    centroid = blended_fluxes @ offsets / total
+    centroid_by_flux = (offsets - centroid) * group.blended[:, None] / total
+    centroid_slopes = np.vstack([centroid_by_flux, np.eye(2)])
+    total_slopes = np.append(group.blended, [0, 0])
+    x, y = centroid + step @ centroid_slopes + group.moment / total
     return CrowdedFlux(
-        flux=float(blend.sum()),
-        error=float(np.sqrt(picks @ covariance @ picks)),
-        centroid=(float(centroid[0]), float(centroid[1])),
-        centroid_err=float(np.sqrt(np.trace(response.T @ covariance @ response) / 2)),
+        flux=float(blended_fluxes.sum()),
+        error=float(np.sqrt(total_slopes @ covariance @ total_slopes)),
+        centroid=(float(x), float(y)),
+        centroid_err=float(np.sqrt(np.trace(centroid_slopes.T @ covariance @ centroid_slopes) / 2)),
     )
 
 
@@ -108,9 +128,7 @@ def group_fluxes(image: Array, variance: Array, stars: Array, xy: Array, *, radi
         xy: (stars, 2), those positions on the image.
         radius: in pixels, of the square around each star that is fitted.
     """
-    whole, fitted = Box.of(image.shape), np.zeros(image.shape, bool)
-    for place in xy.tolist():
-        fitted[Box.around(place, radius).overlap(whole).within(whole)] = True
-    fitted &= np.isfinite(image)
+    fitted = in_squares(xy, radius, Box.of(image.shape)) & np.isfinite(image)
     weight = variance[fitted] ** -0.5
-    return np.linalg.lstsq((stars[:, fitted] * weight).T, image[fitted] * weight, rcond=None)[0]
+    fluxes, *_ = np.linalg.lstsq((stars[:, fitted] * weight).T, image[fitted] * weight, rcond=None)
+    return fluxes

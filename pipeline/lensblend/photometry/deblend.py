@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.value import SIGNIFICANT
 from lensblend.photometry.point_sources import PointSources
@@ -13,11 +15,15 @@ from lensblend.photometry.scene import INNER_RADIUS, Scene, SceneFitter, SceneIm
 from lensblend.photometry.scene_fits import SceneFits
 
 _UNRESOLVED = 0.5  # in FWHM: a closer pair looks just like one star and a small error of the PSF
-# Gains in χ². Noise gives each somewhere near the source about once in 300 images.
-_NEW_STAR = 18.0
-_OFFSET = 13.0
-_KEEP_KNOWN_STAR = 6.0
-_MOST_STARS = 5
+_MOST_NEW_STARS = 5
+_CERTAIN = 6.0  # sigmas: a star this well measured is not tested for removal
+
+
+class _Proposal(NamedTuple):
+    """A scene with one more star."""
+
+    scene: Scene
+    needed_gain: float  # in χ², for it to be accepted
 
 
 def deblend(image: SceneImage, known: PointSources, *, confusion: float) -> SceneFits:
@@ -29,29 +35,32 @@ def deblend(image: SceneImage, known: PointSources, *, confusion: float) -> Scen
             it, so they are searched for afresh.
         confusion: the `confusion_power` of the unresolved stars.
     """
-    # The first pass only needs the brightness of what is there, which sizes the errors of the PSF.
-    rough = SceneFitter(image, outer=PointSources.none(), inner=PointSources.none(), confusion=confusion)
-    distance = known.distance / rough.fwhm
-    # The field's list may hold one bright star as a close pair, whose halves must be fitted together.
-    gaps = np.linalg.norm(known.xy[:, None] - known.xy[distance < INNER_RADIUS], axis=2) / rough.fwhm
-    is_outer = ~(gaps < _UNRESOLVED).any(axis=1)
-    outer, stars = known[is_outer], known[(distance > 1) & ~is_outer]
-    inner = stars + PointSources.at_origin(rough.fit(PointSources.none(), point=None).point)
+    no_stars = PointSources.none()
+    rough = SceneFitter(image, outer=no_stars, inner=no_stars, confusion=confusion)
+    is_outer = _is_outer(known, rough.fwhm)
+    outer = known[is_outer]
+    stars = known[(known.distance > rough.fwhm) & ~is_outer]
+
+    # The errors of the PSF grow with the light that is there, so each pass sizes them for the next.
+    inner = stars + PointSources.at_origin(rough.fit(no_stars, point=None).point)
     for _ in range(2):
         fitter = SceneFitter(image, outer=outer, inner=inner, confusion=confusion)
         scene = _with_needed_stars(fitter, _without_weak_stars(fitter, stars))
-        stars, inner = scene.stars, _all_light(fitter, scene)
-    without = _without_point(fitter, scene)
-    again = fitter.fit(without.stars, point=None)
-    found = SceneFits(fitter, outer, is_outer, min(scene, again, key=lambda fitted: fitted.chi2), without)
-    needless = len(without.stars) < len(scene.stars) and abs(found.point_sigmas) < SIGNIFICANT
-    return replace(found, with_point=again) if needless else found
+        stars = scene.stars
+        inner = _all_light(fitter, scene)
+
+    without_point = _without_point(fitter, scene)
+    point_restored = fitter.fit(without_point.stars, point=None)
+    with_point = min(scene, point_restored, key=lambda fitted: fitted.chi2)
+    fits = SceneFits(fitter, outer, is_outer, with_point, without_point)
+    star_only_cancelled_point = len(without_point.stars) < len(scene.stars) and abs(fits.point_sigmas) < SIGNIFICANT
+    return replace(fits, with_point=point_restored) if star_only_cancelled_point else fits
 
 
-def follow(
+def refit_scenes(
     image: SceneImage, found: SceneFits, known: PointSources, *, confusion: float, flux_ratio: float, jacobian: Array
 ) -> SceneFits:
-    """Another dataset's reference, fitted with the stars that the first one found, each held near its place.
+    """Fit another dataset's reference with the stars that the first one found, each held near its place.
 
     Args:
         image: that reference.
@@ -61,24 +70,32 @@ def follow(
         flux_ratio: a guess at this dataset's fluxes over the first one's.
         jacobian: (2, 2), which turns an offset in the first dataset's pixels into one in this dataset's.
     """
+    pixel_ratio = abs(np.linalg.det(jacobian)) ** 0.5
 
     def converted(stars: PointSources) -> PointSources:
         return PointSources(stars.flux * flux_ratio, stars.xy @ jacobian.T)
 
-    outer, inner = known[found.is_outer], converted(_all_light(found.fitter, found.with_point))
-    scale = abs(np.linalg.det(jacobian)) ** 0.5
+    def refitted(fitter: SceneFitter, scene: Scene, point: float | None) -> Scene:
+        position_errors = np.clip(pixel_ratio * scene.errors.xy.mean(1), 1e-3, fitter.fwhm)
+        return fitter.fit(converted(scene.stars), point=point, position_prior=position_errors)
+
+    outer = known[found.is_outer]
+    inner = converted(_all_light(found.fitter, found.with_point))
     for _ in range(2):  # the first pass sizes the errors of the PSF
         fitter = SceneFitter(image, outer=outer, inner=inner, confusion=confusion)
-        with_point, without = (
-            fitter.fit(
-                converted(scene.stars),
-                point=point,
-                position_prior=np.clip(scale * scene.errors.xy.mean(1), 1e-3, fitter.fwhm),
-            )
-            for scene, point in ((found.with_point, None), (found.without_point, 0.0))
-        )
+        with_point = refitted(fitter, found.with_point, None)
         inner = _all_light(fitter, with_point)
-    return SceneFits(fitter, outer, found.is_outer, with_point, without)
+    return SceneFits(fitter, outer, found.is_outer, with_point, refitted(fitter, found.without_point, 0.0))
+
+
+def _is_outer(known: PointSources, fwhm: float) -> Array:
+    """Which of the known stars are subtracted and not fitted: those beyond the inner radius.
+
+    The field's list may hold one bright star as a close pair. If one half is fitted, so is the other.
+    """
+    inside = known[known.distance < INNER_RADIUS * fwhm]
+    separations = np.linalg.norm(known.xy[:, None] - inside.xy, axis=2)
+    return np.asarray(~(separations < _UNRESOLVED * fwhm).any(axis=1))
 
 
 def _without_point(fitter: SceneFitter, scene: Scene) -> Scene:
@@ -86,27 +103,31 @@ def _without_point(fitter: SceneFitter, scene: Scene) -> Scene:
     without = fitter.fit(scene.stars, point=0.0)
     for index in np.flatnonzero(without.within(_UNRESOLVED * fitter.fwhm))[::-1]:
         fewer = fitter.fit(without.stars.without(index), point=0.0)
-        without = fewer if fewer.chi2 < without.chi2 + _KEEP_KNOWN_STAR else without
+        if fewer.chi2 < without.chi2 + ACCURACY.known_star_chi2:
+            without = fewer
     return without
 
 
 def _all_light(fitter: SceneFitter, scene: Scene) -> PointSources:
-    """The scene's stars and its point, unless the stars alone fit as well."""
+    """The scene's stars and its point as one list. The point is left out if the stars alone fit as well, within 2σ."""
     without = fitter.fit(scene.stars, point=0.0)
-    return without.stars if without.chi2 < scene.chi2 + 4 else scene.stars + PointSources.at_origin(scene.point)
+    if without.chi2 < scene.chi2 + 2**2:
+        return without.stars
+    return scene.stars + PointSources.at_origin(scene.point)
 
 
 def _without_weak_stars(fitter: SceneFitter, stars: PointSources) -> Scene:
-    """The fit of these stars, less those that it does as well without."""
+    """Fit these stars, and drop the weakest for as long as the fit does about as well without it."""
     scene = fitter.fit(stars, point=None)
     while len(scene.stars):
         sigmas = scene.stars.flux / scene.errors.flux
         weakest = int(sigmas.argmin())
-        if sigmas[weakest] > 6:
+        if sigmas[weakest] > _CERTAIN:
             break
         fewer = fitter.fit(scene.stars.without(weakest), point=None)
-        near = scene.within(fitter.fwhm)[weakest]
-        if fewer.chi2 - scene.chi2 > (_OFFSET if near else _KEEP_KNOWN_STAR):
+        is_near_source = scene.within(fitter.fwhm)[weakest]
+        needed_gain = ACCURACY.offset_star_chi2 if is_near_source else ACCURACY.known_star_chi2
+        if fewer.chi2 - scene.chi2 > needed_gain:
             break
         scene = fewer
     return scene
@@ -114,13 +135,15 @@ def _without_weak_stars(fitter: SceneFitter, stars: PointSources) -> Scene:
 
 def _with_needed_stars(fitter: SceneFitter, scene: Scene) -> Scene:
     """Add a star, or let the point move off the source as one, for as long as that lowers χ² significantly."""
-    for _ in range(_MOST_STARS):
-        options = [(fitter.fit(scene.stars + fitter.best_new_star(scene), point=None), _NEW_STAR)]
+    for _ in range(_MOST_NEW_STARS):
+        with_new_star = fitter.fit(scene.stars + fitter.best_new_star(scene), point=None)
+        proposals = [_Proposal(with_new_star, ACCURACY.new_star_chi2)]
         if scene.point > SIGNIFICANT * scene.point_err:
-            options.append((fitter.fit(scene.stars + PointSources.at_origin(scene.point), point=0.0), _OFFSET))
-        noise = max(1.0, min(option.chi2 for option, _ in options) / fitter.freedom)
-        better, needed_gain = min(options, key=lambda option: option[0].chi2 + option[1] * noise)
-        if scene.chi2 - better.chi2 < needed_gain * noise:
+            point_set_free = fitter.fit(scene.stars + PointSources.at_origin(scene.point), point=0.0)
+            proposals.append(_Proposal(point_set_free, ACCURACY.offset_star_chi2))
+        reduced_chi2 = max(1.0, min(proposal.scene.chi2 for proposal in proposals) / fitter.freedom)
+        costs = [proposal.scene.chi2 + proposal.needed_gain * reduced_chi2 for proposal in proposals]
+        if min(costs) > scene.chi2:
             break
-        scene = fitter.fit(better.stars, point=None)
+        scene = fitter.fit(proposals[int(np.argmin(costs))].scene.stars, point=None)
     return scene

@@ -11,16 +11,20 @@ from lensblend.data.arrays import Array, median, robust_sigma
 from lensblend.data.box import Box
 from lensblend.data.fourier import convolve
 from lensblend.data.masks import grow
-from lensblend.data.noise import pixel_variance
+from lensblend.data.noise import pixel_variance, with_light_error
 from lensblend.data.stamp import Stamp
 from lensblend.photometry.psf import resized
 from lensblend.photometry.psf_mismatch import TYPICAL_MISMATCH, peak_nearby
 
-_CLIP = 4.5  # sigmas
+_OUTLIER = 4.5  # sigmas
+_SKY_OUTLIER = 6.0
 _SKY_ERROR = 0.05  # of a pixel's noise: how far the sky under the star may differ from that around it
+_FEWEST_SKY_ROWS = 5
 _RINGING = 5  # pixels
 _CORE = 0.1  # of the PSF's peak: the pixels above it judge the fit
+_WINGS = 0.02  # and those below this give the sky
 _LEAST_SEEN = 0.03  # the share of Σ PSF² that must be unmasked for a neighbour to count as measured
+_PASSES = 4  # the first only finds the weights, and the last rejects no more pixels
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,12 @@ class DifferenceFlux:
     neighbour_flux: Array  # (neighbours,)
     neighbour_error: Array  # (neighbours,), from photon noise; infinite where the neighbour is masked
     neighbour_light: Array  # the image of those fluxes
+
+    @classmethod
+    def unmeasured(cls, shape: tuple[int, ...], neighbours: int) -> DifferenceFlux:
+        """The result for a stamp of that shape that shows nothing of the source."""
+        unknown = np.full(neighbours, np.nan)
+        return cls(np.nan, np.nan, np.nan, np.zeros(shape, bool), np.zeros(shape), unknown, unknown, np.zeros(shape))
 
 
 def frame_psf(psf: Array, kernel: Array) -> Array:
@@ -57,15 +67,11 @@ def without_ringing(stamp: Stamp) -> Stamp:
     masked = np.isnan(stamp.difference)
     if not masked.any():
         return stamp
-    steps = np.abs(np.arange(-_RINGING, _RINGING + 1))
-    patch, cross = ndimage.binary_erosion(masked, np.ones((3, 3))), np.outer(steps, steps) == 0
-    return replace(stamp, difference=np.where(ndimage.binary_dilation(patch, cross), np.nan, stamp.difference))
-
-
-def box_around_all(xy: Array, radius: int) -> Box:
-    """The smallest box that holds the square of that radius, in pixels, around each position in `xy` (stars, 2)."""
-    corners = np.array([Box.around(place, radius) for place in xy.tolist()])
-    return Box(*corners[:, :2].min(0).tolist(), *corners[:, 2:].max(0).tolist())
+    patches = ndimage.binary_erosion(masked, np.ones((3, 3)))
+    steps = np.arange(-_RINGING, _RINGING + 1)
+    cross = np.outer(steps, steps) == 0
+    ringing = ndimage.binary_dilation(patches, cross)
+    return replace(stamp, difference=np.where(ringing, np.nan, stamp.difference))
 
 
 def variance_with(stamp: Stamp, light: Array) -> Array:
@@ -74,7 +80,9 @@ def variance_with(stamp: Stamp, light: Array) -> Array:
 
 
 def local_sky(stamp: Stamp, star: Array, *, flux: float) -> float:
-    """What the kernel's smooth background missed around a star: the median row, since bright stars streak some.
+    """The level that the kernel's smooth background left around a star, in the reference's unit.
+
+    It is the median of the rows' weighted means, since bright stars streak some rows.
 
     Args:
         stamp: a wide strip of the difference.
@@ -82,11 +90,13 @@ def local_sky(stamp: Stamp, star: Array, *, flux: float) -> float:
         flux: that star's difference flux.
     """
     light = np.abs(stamp.stars) + abs(flux) * star
-    variance, residual = stamp.variance + (TYPICAL_MISMATCH * light) ** 2, stamp.difference - flux * star
-    weights = ((residual**2 < 36 * variance) & (star < 0.02 * star.max())) / variance
-    rows = weights.any(axis=1)
-    if rows.sum() < 5:
+    variance = with_light_error(stamp.variance, light, TYPICAL_MISMATCH)
+    residual = stamp.difference - flux * star
+    is_sky = (residual**2 < _SKY_OUTLIER**2 * variance) & (star < _WINGS * star.max())
+    rows = is_sky.any(axis=1)
+    if rows.sum() < _FEWEST_SKY_ROWS:
         return 0.0
+    weights = is_sky / variance
     return median((weights * np.nan_to_num(residual)).sum(1)[rows] / weights.sum(1)[rows])
 
 
@@ -110,45 +120,61 @@ def difference_flux(
         psf_changes: (changes, rows, columns), independent 1σ errors of `star`. If given they are fitted too, so that
             the flux rests on the parts of the PSF that are known best.
     """
-    stars = star[None] if neighbours is None else np.concatenate([star[None], neighbours])
-    count, seen = len(stars), np.isfinite(stamp.difference)
-    data, clipped = np.where(seen, stamp.difference - sky, 0), np.zeros_like(seen)
-    changes = np.zeros((0, star.size)) if psf_changes is None else psf_changes.reshape(-1, star.size)
+    no_images = np.zeros((0, *star.shape))
+    neighbours = no_images if neighbours is None else neighbours
+    psf_changes = no_images if psf_changes is None else psf_changes
+    seen = np.isfinite(stamp.difference)
+    data = np.where(seen, stamp.difference - sky, 0)
+    core = star > _CORE * star.max()
+
+    # The terms are the stars, the sky and the PSF's changes. The last two are scaled to have priors of 0 ± 1.
+    # A neighbour has next to no prior: it only keeps a masked one solvable.
+    stars = np.concatenate([star[None], neighbours]).reshape(-1, star.size)
     sky_sigma = _SKY_ERROR * np.sqrt(median(stamp.variance))
-    design = np.vstack([stars.reshape(count, -1), np.full(star.size, sky_sigma), 0 * changes])
-    # The sky and the changes have unit priors. A neighbour has next to none: it only keeps a masked one solvable.
-    prior = np.diag(np.r_[0, np.full(count - 1, 1e-16 / sky_sigma**2), np.ones(1 + len(changes))])
-    core, light, values = star > _CORE * star.max(), np.zeros(star.shape), np.zeros(len(design))
-    constant = peak_nearby(stamp.stars) ** 2
-    for step in range(4):
-        design[count + 1 :] = values[0] * changes
+    sky_term = np.full(star.size, sky_sigma)
+    prior = np.diag(np.r_[0, np.full(len(neighbours), 1e-16 / sky_sigma**2), 1, np.ones(len(psf_changes))])
+
+    fluxes = np.zeros(len(stars))
+    light = np.zeros(star.shape)
+    clipped = np.zeros_like(seen)
+    constant_peaks = peak_nearby(stamp.stars)
+    for number in range(_PASSES):
+        design = np.vstack([stars, sky_term, fluxes[0] * psf_changes.reshape(-1, star.size)])
         variance = variance_with(stamp, light)
         weighted = design * ((seen & ~clipped) / variance).ravel()
         normal = weighted @ design.T + prior
         if not normal[0, 0] > 0:
-            unknown = np.full(count - 1, np.nan)
-            return DifferenceFlux(np.nan, np.nan, np.nan, clipped, 0 * star, unknown, unknown, 0 * star)
-        responses = np.linalg.inv(normal) @ weighted
-        values = responses @ data.ravel()
-        light = (values[:count] @ design[:count]).reshape(star.shape)
-        if step == 0:
+            return DifferenceFlux.unmeasured(star.shape, len(neighbours))
+        responses = np.linalg.inv(normal)[: len(stars)] @ weighted
+        fluxes = responses @ data.ravel()
+        light = (fluxes @ stars).reshape(star.shape)
+        if number == 0:
             continue
-        pulls = (data - light) * seen / np.sqrt(variance + mismatch**2 * (peak_nearby(light) ** 2 + constant))
-        if step < 3:
-            # One bad pixel pulls the fit and so all the others: only those that stand out from the rest go.
-            spread = robust_sigma(pulls[core & seen]) if (core & seen).any() else 1.0
-            clipped = grow(np.abs(pulls) > _CLIP * max(1.0, spread), 1) & seen
+        allowed_variance = with_light_error(variance, np.hypot(peak_nearby(light), constant_peaks), mismatch)
+        pulls = (data - light) * seen / np.sqrt(allowed_variance)
+        if number < _PASSES - 1:
+            clipped = _outliers(pulls, core & seen) & seen
+
     used = seen & ~clipped
     judged = core & used if (core & used).any() else used
-    errors = np.sqrt(responses[:count] ** 2 @ variance.ravel())
-    shown = (stars[1:] ** 2 * used).sum((1, 2)) > _LEAST_SEEN * (stars[1:] ** 2).sum((1, 2))
+    errors = np.sqrt(responses**2 @ variance.ravel())
+    is_shown = (neighbours**2 * used).sum((1, 2)) > _LEAST_SEEN * (neighbours**2).sum((1, 2))
     return DifferenceFlux(
-        flux=float(values[0]),
+        flux=float(fluxes[0]),
         error=float(errors[0]),
         chi2=float(np.mean(pulls[judged] ** 2)),
         clipped=clipped,
         response=responses[0].reshape(star.shape),
-        neighbour_flux=values[1:count] * shown,
-        neighbour_error=np.where(shown, errors[1:], np.inf),
-        neighbour_light=light - values[0] * star,
+        neighbour_flux=fluxes[1:] * is_shown,
+        neighbour_error=np.where(is_shown, errors[1:], np.inf),
+        neighbour_light=light - fluxes[0] * star,
     )
+
+
+def _outliers(pulls: Array, core: Array) -> Array:
+    """The pixels that miss a fit by far, and those beside them, given each one's miss in sigmas.
+
+    One bad pixel pulls the fit, and so all the others of the `core`. Only those that stand out from the rest go.
+    """
+    spread = robust_sigma(pulls[core]) if core.any() else 1.0
+    return grow(np.abs(pulls) > _OUTLIER * max(1.0, spread), 1)

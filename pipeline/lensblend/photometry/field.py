@@ -15,22 +15,25 @@ from lensblend.data.fourier import correlate
 from lensblend.data.masks import grow
 from lensblend.data.noise import with_light_error
 from lensblend.errors import StageError
+from lensblend.photometry.picture import Picture
 from lensblend.photometry.point_sources import PointSources
-from lensblend.photometry.psf import fwhm_of, render, resized, stars_and_slopes
+from lensblend.photometry.psf import flux_filter, fwhm_of, render, resized, stars_and_slopes
 from lensblend.photometry.psf_fit import first_guess, fit_psf
 
-_ROOM = 2.5  # the least area for each star, in FWHM²; denser lists fit the noise
-_RESOLVED_ROOM = 5.0
-_RESOLVED_SNR = 10.0
+__all__ = ["Field", "Picture", "fit_field", "fit_known_stars", "resolved_limit"]
 
-
-@dataclass(frozen=True)
-class Picture:
-    """An image, its variance, and the pixels that can be used."""
-
-    image: Array
-    variance: Array
-    good: Array
+_AREA_PER_STAR = 2.5  # at the least, in FWHM²: denser lists fit the noise
+_AREA_PER_RESOLVED_STAR = 5.0
+_DETECTED = 5.0  # sigmas, as are the next four
+_RESOLVED = 10.0
+_KEPT = 2.0
+_PLACEABLE = 4.0  # a fainter star is not moved
+_PLACEABLE_IF_KNOWN = 20.0  # nor, if another dataset has placed it, one fainter than this
+_RESIDUAL_SHARE = 0.03  # of the fitted stars' light: a new peak that is lower may be only the error of their PSF
+_CORE_RADIUS = 1.4  # in FWHM: the pixels that set a star's step
+_LONGEST_MOVE = 0.2  # in FWHM, in one step
+_FEWEST_PSF_STARS = 8
+_PSF_STAR_SHARE = 0.05  # of the list
 
 
 @dataclass(frozen=True)
@@ -56,95 +59,141 @@ def fit_field(picture: Picture, *, fwhm: float, position: Position) -> Field:
         position: the place on the picture whose PSF is wanted.
     """
     field = Field(np.zeros((0, 2)), np.zeros(0), _low_sky(picture), first_guess(fwhm))
-    for share in (0.3, 0.6, 0.85, 1.0):
-        field = _with_new_stars(picture, field, share)
+    for fullness in (0.3, 0.6, 0.85, 1.0):
+        field = _with_new_stars(picture, field, fullness)
         if not len(field.flux):
             raise StageError("The reference shows no star near the source to take a PSF from. Use a larger window.")
-        for _ in range(2):
-            field = _step(picture, field, prune=True)
-        field = _with_psf(picture, field, position)
-    return _step(picture, field, prune=True)
+        field = _with_refined_stars(picture, field, steps=2, known=False)
+        field = _with_refined_psf(picture, field, position)
+    return _with_refined_stars(picture, field, steps=1, known=False)
 
 
 def fit_known_stars(picture: Picture, xy: Array, *, fwhm: float, position: Position) -> Field:
     """As `fit_field`, for the stars at `xy`, of shape (stars, 2), which another dataset found. The order stays."""
     field = Field(xy, np.zeros(len(xy)), _low_sky(picture), first_guess(fwhm))
     for _ in range(3):
-        field = _with_psf(picture, _step(picture, _step(picture, field, prune=False), prune=False), position)
-    return _step(picture, field, prune=False)
+        field = _with_refined_stars(picture, field, steps=2, known=True)
+        field = _with_refined_psf(picture, field, position)
+    return _with_refined_stars(picture, field, steps=1, known=True)
 
 
 def resolved_limit(picture: Picture, field: Field) -> float:
     """The flux above which stars are counted one by one. Fainter ones are lost in noise or in each other."""
-    room = int(picture.good.sum() / (_RESOLVED_ROOM * fwhm_of(field.psf) ** 2))
-    crowding = np.sort(field.flux)[::-1][room] if room < len(field.flux) else 0.0
-    return float(max(_RESOLVED_SNR * _flux_noise(picture, field.psf), crowding))
-
-
-def _flux_noise(picture: Picture, psf: Array) -> float:
-    return float(np.sqrt(np.median(picture.variance[picture.good]) / (psf**2).sum()))
+    noise_limit = _RESOLVED * picture.flux_noise(field.psf)
+    most_stars = int(picture.good.sum() / (_AREA_PER_RESOLVED_STAR * fwhm_of(field.psf) ** 2))
+    if len(field.flux) <= most_stars:
+        return noise_limit
+    brightest_first = np.sort(field.flux)[::-1]
+    return max(noise_limit, float(brightest_first[most_stars]))
 
 
 def _low_sky(picture: Picture) -> Array:
+    """A first, flat guess at the sky, which most pixels of a crowded field lie above."""
     return np.full(picture.image.shape, np.percentile(picture.image[picture.good], 20))
 
 
-def _with_new_stars(picture: Picture, field: Field, share: float) -> Field:
-    """Add the peaks of the residual, until the list holds that share of the stars for which there is room."""
-    fwhm, model = fwhm_of(field.psf), field.model()
-    core = resized(field.psf, math.ceil(1.5 * fwhm))
-    core = core - core.mean()
-    core /= (core**2).sum()
-    flux = correlate((picture.image - model) * picture.good, core)
-    noise = np.sqrt(np.abs(correlate(picture.variance, core**2)))
-    limit = np.maximum(5 * noise, 2 * robust_sigma(flux[picture.good]) * bool(len(field.flux)))
-    limit += 0.03 * np.abs(correlate(model - field.sky, np.maximum(core, 0)))
-    taken = np.zeros(flux.shape, bool)
-    taken[tuple(np.clip(field.xy.round().astype(int), 0, np.array(flux.shape[::-1]) - 1).T[::-1])] = True
-    peaks = (flux == ndimage.maximum_filter(flux, 2 * int(0.5 * fwhm + 0.5) + 1)) & (flux > limit)
-    y, x = np.nonzero(peaks & picture.good & ~grow(taken, 0.6 * fwhm))
-    room = max(int(share * picture.good.sum() / (_ROOM * fwhm**2)) - len(field.flux), 0)
-    best = np.argsort(-flux[y, x], kind="stable")[:room]
-    xy = np.vstack([field.xy, np.c_[x, y][best]])
-    return replace(field, xy=xy, flux=np.append(field.flux, flux[y, x][best]))
+def _with_new_stars(picture: Picture, field: Field, fullness: float) -> Field:
+    """Add the residual's highest peaks as stars, until the list holds that share of the most stars that it may."""
+    fwhm = fwhm_of(field.psf)
+    model = field.model()
+    star_filter = flux_filter(field.psf, math.ceil(1.5 * fwhm))
+    flux = correlate((picture.image - model) * picture.good, star_filter)
+
+    threshold = _DETECTED * np.sqrt(np.abs(correlate(picture.variance, star_filter**2)))
+    if len(field.flux):  # in a crowd, the stars not yet listed outweigh the photon noise
+        threshold = np.maximum(threshold, 2 * robust_sigma(flux[picture.good]))
+    threshold += _RESIDUAL_SHARE * np.abs(correlate(model - field.sky, np.maximum(star_filter, 0)))
+
+    rows, columns = flux.shape
+    listed = np.zeros(flux.shape, bool)
+    x, y = np.clip(field.xy.round().astype(int), 0, [columns - 1, rows - 1]).T
+    listed[y, x] = True
+    is_peak = flux == ndimage.maximum_filter(flux, 2 * int(0.5 * fwhm + 0.5) + 1)
+    y, x = np.nonzero(is_peak & (flux > threshold) & picture.good & ~grow(listed, 0.6 * fwhm))
+
+    most_stars = int(fullness * picture.good.sum() / (_AREA_PER_STAR * fwhm**2))
+    highest = np.argsort(-flux[y, x], kind="stable")[: max(most_stars - len(field.flux), 0)]
+    xy = np.vstack([field.xy, np.c_[x, y][highest]])
+    return replace(field, xy=xy, flux=np.append(field.flux, flux[y, x][highest]))
 
 
-def _step(picture: Picture, field: Field, *, prune: bool) -> Field:
-    """One Gauss–Newton step in every flux and position and the sky's plane. The slopes use the stars' cores alone."""
+def _with_refined_stars(picture: Picture, field: Field, *, steps: int, known: bool) -> Field:
+    """Take so many Gauss–Newton steps. Stars that fade into the noise are dropped, unless the list is `known`."""
+    noise = picture.flux_noise(field.psf)
+    for _ in range(steps):
+        movable = field.flux > (_PLACEABLE_IF_KNOWN if known else _PLACEABLE) * noise
+        field = _gauss_newton_step(picture, field, movable)
+        if not known:
+            kept = field.flux > _KEPT * noise
+            field = replace(field, xy=field.xy[kept], flux=field.flux[kept])
+    return field
+
+
+def _gauss_newton_step(picture: Picture, field: Field, movable: Array) -> Field:
+    """One step in every star's flux, in the positions of the `movable` stars, and in the sky's plane."""
     rows, columns = picture.image.shape
-    fwhm, model = fwhm_of(field.psf), field.model()
+    fwhm = fwhm_of(field.psf)
+    model = field.model()
     light = np.maximum(model, picture.image) - field.sky
-    weight = (picture.good / np.sqrt(with_light_error(picture.variance, light, ACCURACY.star_error))).ravel()
-    reach = math.ceil(1.4 * fwhm)
-    x, y = (field.xy[:, axis, None].round().astype(int) + np.arange(-reach, reach + 1) for axis in (0, 1))
+    inverse_sigma = (picture.good / np.sqrt(with_light_error(picture.variance, light, ACCURACY.star_error))).ravel()
+
+    y, x = np.indices((rows, columns)).reshape(2, -1)
+    plane = np.array([np.ones(rows * columns), y - rows / 2, x - columns / 2])
+    by_stars = _star_slopes(field, movable, inverse_sigma, radius=math.ceil(_CORE_RADIUS * fwhm))
+    slopes = sparse.vstack([by_stars, sparse.csr_array(plane * inverse_sigma)], format="csr")
+    step = _solve_sparse(slopes, (picture.image - model).ravel() * inverse_sigma)
+    flux_step, x_step, y_step = step[: -len(plane)].reshape(3, -1)
+    sky_step = (step[-len(plane) :] @ plane).reshape(rows, columns)
+
+    # A full step overshoots, for the wings that the slopes leave out. A star on masked pixels could take any flux.
+    flux = np.maximum(field.flux + 0.9 * flux_step, 0)
+    xy = field.xy + np.clip(np.c_[x_step, y_step], -_LONGEST_MOVE * fwhm, _LONGEST_MOVE * fwhm)
+    return Field(xy, flux, field.sky + sky_step, field.psf)
+
+
+def _star_slopes(field: Field, movable: Array, inverse_sigma: Array, *, radius: int) -> sparse.csr_array:
+    """(3 × stars, pixels): the whitened model's derivatives by all the fluxes, then by every x, then by every y.
+
+    Args:
+        field: the stars.
+        movable: (stars,). The others get no derivative by their position.
+        inverse_sigma: (pixels,), of the flattened picture; 0 where it is masked.
+        radius: in pixels, of the square around each star beyond which its derivatives are taken as zero.
+    """
+    rows, columns = field.sky.shape
+    offsets = np.arange(-radius, radius + 1)
+    centres = field.xy.round().astype(int)
+    x = centres[:, 0, None] + offsets
+    y = centres[:, 1, None] + offsets
     inside = ((y >= 0) & (y < rows))[:, :, None] & ((x >= 0) & (x < columns))[:, None, :]
     pixel = (y[:, :, None] * columns + x[:, None, :]) * inside
-    slopes = np.array(stars_and_slopes(resized(field.psf, reach + 6), field.xy, x, y)) * (weight[pixel] * inside)
-    noise = _flux_noise(picture, field.psf)
-    # Stars too faint to place stay where they are.
-    slopes[1:] *= (field.flux * (field.flux > (4 if prune else 20) * noise))[:, None, None]
-    slopes = slopes.reshape(3 * len(field.flux), -1)
-    starts = np.arange(len(slopes) + 1) * slopes.shape[1]
-    stars = sparse.csr_array((slopes.ravel(), np.tile(pixel.ravel(), 3), starts), (len(slopes), rows * columns))
-    plane = np.vstack(
-        [np.ones(rows * columns), np.indices((rows, columns)).reshape(2, -1) - [[rows / 2], [columns / 2]]]
+
+    slopes = np.array(stars_and_slopes(resized(field.psf, radius + 6), field.xy, x, y))
+    slopes *= inverse_sigma[pixel] * inside
+    slopes[1:] *= (field.flux * movable)[:, None, None]
+    count = 3 * len(field.flux)
+    row_starts = np.arange(count + 1) * len(offsets) ** 2
+    return sparse.csr_array((slopes.ravel(), np.tile(pixel.ravel(), 3), row_starts), (count, rows * columns))
+
+
+def _solve_sparse(slopes: sparse.csr_array, residual: Array) -> Array:
+    """The damped least-squares step, given (unknowns, pixels) `slopes`, which are rescaled in place."""
+    unknown_of_entry = np.repeat(np.arange(slopes.shape[0]), np.diff(slopes.indptr))
+    norms = np.sqrt(np.bincount(unknown_of_entry, slopes.data**2, slopes.shape[0])) + 1e-30
+    slopes.data /= norms[unknown_of_entry]
+    step, *_ = lsqr(slopes.T, residual, damp=0.1, iter_lim=12)
+    return np.asarray(step / norms)
+
+
+def _with_refined_psf(picture: Picture, field: Field, position: Position) -> Field:
+    """Fit the PSF and the sky again. Faint stars are often pairs, which would widen it, so they are subtracted."""
+    count = min(len(field.flux), max(_FEWEST_PSF_STARS, int(_PSF_STAR_SHARE * len(field.flux))))
+    bright = field.flux >= np.sort(field.flux)[-count]
+    faint_light = render(field.psf, field.xy[~bright], field.flux[~bright], picture.image.shape)
+    psf, sky = fit_psf(
+        replace(picture, image=picture.image - faint_light),
+        PointSources(field.flux, field.xy)[bright],
+        fwhm=fwhm_of(field.psf),
+        position=position,
     )
-    jacobian = sparse.vstack([stars, sparse.csr_array(plane * weight)], format="csr")
-    norms = np.sqrt(np.append((slopes**2).sum(1), ((plane * weight) ** 2).sum(1))) + 1e-30
-    jacobian.data /= np.repeat(norms, np.diff(jacobian.indptr))
-    change = lsqr(jacobian.T, (picture.image - model).ravel() * weight, damp=0.1, iter_lim=12)[0] / norms
-    flux_change, *moves = change[:-3].reshape(3, -1)
-    # A full step overshoots, for the wings that the slopes leave out. A star on masked pixels could take any flux.
-    flux = np.maximum(field.flux + 0.9 * flux_change, 0)
-    xy = field.xy + np.clip(np.transpose(moves), -0.2 * fwhm, 0.2 * fwhm)
-    keep = flux > 2 * noise if prune else np.ones(len(flux), bool)
-    return Field(xy[keep], flux[keep], field.sky + (change[-3:] @ plane).reshape(rows, columns), field.psf)
-
-
-def _with_psf(picture: Picture, field: Field, position: Position) -> Field:
-    """Faint stars are often pairs, which would widen the PSF, so only the bright ones give its shape."""
-    bright = field.flux >= np.sort(field.flux)[-min(len(field.flux), max(8, len(field.flux) // 20))]
-    image = picture.image - render(field.psf, field.xy[~bright], field.flux[~bright], picture.image.shape)
-    stars = PointSources(field.flux, field.xy)[bright]
-    psf, sky = fit_psf(image, picture.variance, picture.good, stars, fwhm=fwhm_of(field.psf), position=position)
     return Field(field.xy, field.flux * psf.sum(), sky, psf / psf.sum())

@@ -15,17 +15,19 @@ from lensblend.data.mapper import Mapper, in_batches, one_by_one
 from lensblend.errors import StageError
 from lensblend.photometry.calibration import calibrate, with_series_flags
 from lensblend.photometry.check_stars import choose_check_stars
-from lensblend.photometry.locating import VARIES, FluxMaps, map_dataset, search_radius
+from lensblend.photometry.locating import FluxMaps, map_dataset, search_radius
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.measurement import Measurement, PhotometryPlan, measure_frames
-from lensblend.photometry.neighbourhood import ReferenceFit, fit_reference
 from lensblend.photometry.points import Flag, Point
+from lensblend.photometry.reference_fit import ReferenceFit, fit_reference
 from lensblend.photometry.variable_neighbour import VariableNeighbour
 from lensblend.subtraction.subtracted import SubtractedEpoch, SubtractionPlan
 
 
 @dataclass(frozen=True)
 class LightCurves:
+    """The source as every dataset measured it."""
+
     datasets: list[MeasuredDataset]  # the best-measured first
     set_aside: dict[str, str]  # the reason for each frame that gave no point, by its name
     warnings: list[str]
@@ -58,33 +60,40 @@ def measure_light_curves(
         untimed: the names of the frames whose headers gave no time of day.
         mapper: does the work on single frames.
     """
-    looked = []
-    for dataset, plan in datasets:
-        here = dataset.from_main.of(target)
-        maps = map_dataset(dataset, here, fwhm=plan.reference().fwhm, mapper=mapper)
-        looked.append(_Unmeasured(dataset, plan, here, maps))
-    first, *others = _best_first(looked, target)
-    best = fit_reference(first.dataset, first.subtraction.reference(), first.maps, first.target)
-    fits = [best, *mapper("fitting the other references", _follow_best, [(other, best) for other in others])]
+    best, *others = _best_first([_first_look(dataset, plan, target, mapper) for dataset, plan in datasets], target)
+    best_fit = fit_reference(best.dataset, best.subtraction.reference(), best.maps, best.target)
+    other_fits = mapper("fitting the other references", _fit_other_reference, [(one, best_fit) for one in others])
 
-    measured, set_aside, warnings, notes = [], dict[str, str](), [], []
-    for one, fit in zip([first, *others], fits, strict=True):
+    measured: list[MeasuredDataset] = []
+    set_aside: dict[str, str] = {}
+    warnings: list[str] = []
+    notes: list[str] = []
+    for one, fit in zip([best, *others], [best_fit, *other_fits], strict=True):
         names = [epoch.name for epoch in one.dataset.epochs]
         try:
             if isinstance(fit, str):
                 raise StageError(fit)
-            found = _measure_dataset(one.dataset, one.subtraction, fit, mapper)
+            dataset = _measure_dataset(one.dataset, one.subtraction, fit, mapper)
         except StageError as error:
-            if one is first:
+            if one is best:
                 raise
             set_aside |= dict.fromkeys(names, str(error))
             continue
-        measured.append(found)
-        lost = set(names) - {epoch.name for epoch in found.epochs}
-        set_aside |= dict.fromkeys(sorted(lost), "the source is off the frame or masked")
-        warnings += _warnings(found, varies=fit.varies)
-        notes += _notes(found)
+        measured.append(dataset)
+        unmeasured = set(names) - {epoch.name for epoch in dataset.epochs}
+        set_aside |= dict.fromkeys(sorted(unmeasured), "the source is off the frame or masked")
+        warnings += _warnings(dataset, varies=fit.varies)
+        notes += _notes(dataset)
     return LightCurves(_with_time_flags(measured, untimed), set_aside, warnings, notes)
+
+
+def _first_look(
+    dataset: Dataset[SubtractedEpoch], subtraction: SubtractionPlan, target: Position, mapper: Mapper
+) -> _Unmeasured:
+    """Map the dataset's differences around the `target`, which is given on the main grid."""
+    on_own_grid = dataset.from_main.of(target)
+    maps = map_dataset(dataset, on_own_grid, fwhm=subtraction.reference().fwhm, mapper=mapper)
+    return _Unmeasured(dataset, subtraction, on_own_grid, maps)
 
 
 def _best_first(datasets: list[_Unmeasured], target: Position) -> list[_Unmeasured]:
@@ -94,14 +103,14 @@ def _best_first(datasets: list[_Unmeasured], target: Position) -> list[_Unmeasur
 
     def merit(one: _Unmeasured) -> tuple[bool, float]:
         seeing = one.dataset.median_fwhm / one.dataset.from_main.scale_at(target)
-        _, sigmas = one.maps.strongest(one.target, radius=search_radius(one.dataset))
-        return sigmas > VARIES, len(one.dataset) / seeing**4
+        saw_event = one.maps.strongest(one.target, radius=search_radius(one.dataset)).varies
+        return saw_event, len(one.dataset) / seeing**4
 
     return sorted(datasets, key=merit, reverse=True)
 
 
-def _follow_best(job: tuple[_Unmeasured, ReferenceFit]) -> ReferenceFit | str:
-    """A further dataset's fit, or why there is none."""
+def _fit_other_reference(job: tuple[_Unmeasured, ReferenceFit]) -> ReferenceFit | str:
+    """A further dataset's fit, given the best dataset's; or the reason why there is none."""
     one, best = job
     try:
         return fit_reference(one.dataset, one.subtraction.reference(), one.maps, one.target, best)
@@ -112,37 +121,41 @@ def _follow_best(job: tuple[_Unmeasured, ReferenceFit]) -> ReferenceFit | str:
 def _measure_dataset(
     dataset: Dataset[SubtractedEpoch], subtraction: SubtractionPlan, fit: ReferenceFit, mapper: Mapper
 ) -> MeasuredDataset:
-    near, seeing = fit.neighbourhood, dataset.median_fwhm
+    """Measure the source and the check stars in every frame, then flag the points and give them their errors."""
+    around = fit.neighbourhood
+    seeing = dataset.median_fwhm
     checks = choose_check_stars(
-        near.xy[near.resolved], near.flux[near.resolved], fit.variables.positions, seeing=seeing
+        around.xy[around.resolved], around.flux[around.resolved], fit.variables.positions, seeing=seeing
     )
     plan = PhotometryPlan(fit.variables, fit.group, fit.blended_flux.value, checks, stamp_radius=math.ceil(3 * seeing))
     jobs = [(batch, plan) for batch in in_batches(dataset.epochs)]
     results = [one for batch in mapper(f"photometry in {dataset.name}", measure_frames, jobs) for one in batch]
+
     epochs = tuple(epoch for epoch, result in zip(dataset.epochs, results, strict=True) if result is not None)
     if not epochs:
         raise StageError(f"The source is masked or off the frame in all of {dataset.label}. Check [target].")
     measurements = with_series_flags(epochs, [result for result in results if result is not None], fit)
     calibrated = calibrate(epochs, measurements, fit, checks)
-    points = tuple(
-        _point(dataset, *each) for each in zip(epochs, measurements, calibrated.errors.tolist(), strict=True)
-    )
-    neighbour_flux = np.transpose([one.neighbour_flux for one in measurements])
-    neighbours = zip(fit.variables.neighbours.tolist(), neighbour_flux, calibrated.neighbour_errors, strict=True)
+
+    by_epoch = zip(epochs, measurements, calibrated.errors.tolist(), strict=True)
+    neighbour_fluxes = np.transpose([one.neighbour_flux for one in measurements])
+    by_neighbour = zip(fit.variables.neighbours.tolist(), neighbour_fluxes, calibrated.neighbour_errors, strict=True)
     return MeasuredDataset(
         **{**vars(dataset), "epochs": epochs},
-        points=points,
+        points=tuple(_point(dataset, epoch, measurement, error) for epoch, measurement, error in by_epoch),
         calibration=calibrated.calibration,
-        neighbourhood=near,
+        neighbourhood=around,
         reference=subtraction.reference,
         broad_fwhm=subtraction.broad_fwhm,
         stamps=InMemory(np.array([one.stamp for one in measurements], np.float32)),
         source_images=InMemory(np.array([one.source_image for one in measurements])),
-        variable_neighbours=tuple(VariableNeighbour((x, y), flux, error) for (x, y), flux, error in neighbours),
+        variable_neighbours=tuple(VariableNeighbour((x, y), flux, error) for (x, y), flux, error in by_neighbour),
     )
 
 
 def _point(dataset: Dataset[SubtractedEpoch], epoch: SubtractedEpoch, found: Measurement, error: float) -> Point:
+    """One epoch's point of the light curve. `error` is the whole error of its difference flux."""
+    over_photon_noise = error / found.error
     return Point(
         name=epoch.name,
         band=dataset.band,
@@ -153,9 +166,9 @@ def _point(dataset: Dataset[SubtractedEpoch], epoch: SubtractedEpoch, found: Mea
         delta_flux_err=error,
         photon_err=found.error,
         crowded_flux=found.crowded.flux,
-        crowded_flux_err=found.crowded.error * error / found.error,
+        crowded_flux_err=found.crowded.error * over_photon_noise,
         centroid=found.crowded.centroid,
-        centroid_err=found.crowded.centroid_err * (error / found.error if found.from_wings else 1.0),
+        centroid_err=found.crowded.centroid_err * (over_photon_noise if found.from_wings else 1.0),
         centre=found.centre,
         fwhm=found.fwhm,
         sky=epoch.sky,
@@ -166,7 +179,7 @@ def _point(dataset: Dataset[SubtractedEpoch], epoch: SubtractedEpoch, found: Mea
 
 
 def _with_time_flags(datasets: list[MeasuredDataset], untimed: Collection[str]) -> list[MeasuredDataset]:
-    """A made-up date among real ones would spoil a fit. Where all are made up, they still give the order."""
+    """Flag the points of the `untimed` frames, whose dates are made up, unless all are: those still give the order."""
     if all(point.name in untimed for dataset in datasets for point in dataset.points):
         return datasets
 
@@ -177,7 +190,9 @@ def _with_time_flags(datasets: list[MeasuredDataset], untimed: Collection[str]) 
 
 
 def _warnings(dataset: MeasuredDataset, *, varies: bool) -> list[str]:
-    warnings, calibration = [], dataset.calibration
+    """What the user must know before trusting this dataset's light curve."""
+    warnings = []
+    calibration = dataset.calibration
     if not varies:
         warnings.append("The target varies too little to be placed, so its position is only as good as the one given.")
     if abs(calibration.slope - 1) > 0.02 + 4 * calibration.slope_err:
@@ -189,6 +204,7 @@ def _warnings(dataset: MeasuredDataset, *, varies: bool) -> list[str]:
 
 
 def _notes(dataset: MeasuredDataset) -> list[str]:
+    """What was unusual in the way that this dataset was measured."""
     notes = [
         f"In {dataset.label} a star {math.dist(star.position, dataset.source):.1f} pixels from the source varies, "
         f"with an rms of {star.rms:.3g} counts. It is measured together with the source."

@@ -18,7 +18,6 @@ from lensblend.photometry.check_stars import CheckFluxes, CheckStars, measure_ch
 from lensblend.photometry.crowded import CrowdedFlux, Group, crowded_flux
 from lensblend.photometry.difference import (
     DifferenceFlux,
-    box_around_all,
     difference_flux,
     frame_psf,
     local_sky,
@@ -29,12 +28,14 @@ from lensblend.photometry.difference import (
 from lensblend.photometry.points import Flag
 from lensblend.photometry.psf import centroid_of, fwhm_of, star_in, stars_in
 from lensblend.photometry.source_fit import SourceFit
-from lensblend.subtraction.subtracted import SubtractedEpoch
+from lensblend.photometry.squares import bounding_box, in_squares, squares_around
+from lensblend.subtraction.subtracted import SubtractedEpoch, SubtractedFrame
 
 _CORE = 0.4  # of the PSF's peak
-_CROWDED_RADIUS = 2.6  # in FWHM, as are the next two
+_CROWDED_RADIUS = 2.6  # in FWHM, as are the next three
 _FLUX_RADIUS = 1.5  # of the difference fit: on real frames the pixels beyond bring more error than signal
-_SKY_REACH = (20.6, 6.6)  # along the rows and across them
+_SKY_ALONG_ROWS = 20.6
+_SKY_ACROSS_ROWS = 6.6
 _LEAST_SEEN = 0.03  # the share of Σ PSF² that must be unmasked
 _LEAST_WINGS = 0.05  # and where the core is saturated, the share of Σ PSF
 _FLAG_OF = {
@@ -62,7 +63,7 @@ class PhotometryPlan:
 
 @dataclass(frozen=True)
 class Measurement:
-    """Fluxes are in the unit of the reference."""
+    """All that one frame's photometry gives. Fluxes are in the unit of the reference."""
 
     flux: float  # the source's, less its flux in the reference
     error: float  # from photon noise
@@ -80,6 +81,46 @@ class Measurement:
     checks: CheckFluxes
 
 
+@dataclass(frozen=True)
+class _Cutout:
+    """The pixels of one frame around the source, and that frame's PSF."""
+
+    kernel: Array  # at the source; it sums to 1
+    psf: Array
+    fwhm: float  # pixels
+    strip: Stamp  # a wide one, for the sky
+    strip_stars: Array  # (1 + neighbours, rows, columns): the source and each variable neighbour on it, of unit flux
+    stamp: Stamp  # the part of the strip that holds those stars
+    fitted: Stamp  # the same, less the reference's noise, and NaN beyond the pixels that the difference fit uses
+    defects: Defect  # why pixels of the source's core are masked
+
+    @property
+    def stars(self) -> Array:
+        """The `strip_stars` on the pixels of the `stamp`."""
+        return self.strip_stars[:, *self.stamp.box.within(self.strip.box)]
+
+    @property
+    def star(self) -> Array:
+        """The source's image among them."""
+        return self.stars[0]
+
+    @property
+    def neighbours(self) -> Array:
+        return self.stars[1:]
+
+    @property
+    def saturated(self) -> bool:
+        return Defect.SATURATED in self.defects
+
+    @property
+    def shows_source(self) -> bool:
+        """Whether enough of the source is unmasked to give a flux."""
+        shown = self.star[np.isfinite(self.fitted.difference)]
+        if self.saturated:
+            return bool(shown.sum() >= _LEAST_WINGS)
+        return bool((shown**2).sum() >= _LEAST_SEEN * (self.star**2).sum())
+
+
 def measure_frames(job: tuple[Sequence[SubtractedEpoch], PhotometryPlan]) -> list[Measurement | None]:
     """`measure_frame` for each of a batch of epochs."""
     epochs, plan = job
@@ -88,71 +129,85 @@ def measure_frames(job: tuple[Sequence[SubtractedEpoch], PhotometryPlan]) -> lis
 
 def measure_frame(epoch: SubtractedEpoch, plan: PhotometryPlan) -> Measurement | None:
     """Measure the source, with its variable neighbours, at fixed positions. None if the frame shows too little."""
-    frame, source, positions = epoch.open(), plan.variables.source, plan.variables.positions
-    kernel = frame.kernel.at(source.position) / epoch.scale
-    psf, reference_noise = frame_psf(np.array([source.psf, source.reference_noise]), kernel)
-    fwhm, (x, y) = fwhm_of(psf), np.round(source.position).astype(int).tolist()
-    along, across = (math.ceil(reach * fwhm) for reach in _SKY_REACH)
-    strip = frame.stamp(Box(x - along, y - across, x + along + 1, y + across + 1))
-    strip_stars = stars_in(psf, positions, strip.box)
-
-    defects, saturated = _core_defects(epoch, strip, strip_stars[0], fwhm)
-    radius = math.ceil(_FLUX_RADIUS * fwhm + math.sqrt(saturated / math.pi))
-    box = box_around_all(positions, max(radius, math.ceil(_CROWDED_RADIUS * fwhm))).overlap(strip.box)
-    stamp, stars = part_of(strip, box), strip_stars[:, *box.within(strip.box)]
-    stamp = without_ringing(stamp) if saturated else stamp
-    star, fitted = stars[0], np.zeros(box.shape, bool)
-    for place in positions.tolist():
-        fitted[Box.around(place, radius).overlap(box).within(box)] = True
-    shown = star[fitted & np.isfinite(stamp.difference)]
-    if shown.sum() < _LEAST_WINGS if saturated else (shown**2).sum() < _LEAST_SEEN * (star**2).sum():
+    frame = epoch.open()
+    source = plan.variables.source
+    cutout = _cut_out(epoch, frame, plan.variables)
+    if not cutout.shows_source:
         return None
+    box = cutout.stamp.box
 
-    difference = stamp.difference - star_in(reference_noise, source.position, box)
-    cleaned = replace(stamp, difference=np.where(fitted, difference, np.nan))
-    rough = difference_flux(cleaned, star, neighbours=stars[1:])
+    # A first fit gives the source's brightness, on which the sky and the judging of outliers depend.
+    rough = difference_flux(cutout.fitted, cutout.star, neighbours=cutout.neighbours)
     if not np.isfinite(rough.flux):
         return None
-    without_neighbours = strip.difference - np.tensordot(rough.neighbour_flux, strip_stars[1:], 1)
-    sky = local_sky(replace(strip, difference=without_neighbours), strip_stars[0], flux=rough.flux)
-    total = rough.flux + plan.reference_flux
-    checks = measure_check_stars(frame, plan.check_stars, psf, fwhm=fwhm, scale=epoch.scale, like=total)
+    total_flux = rough.flux + plan.reference_flux
+    sky = _sky_around(cutout, rough)
+    checks = measure_check_stars(
+        frame, plan.check_stars, cutout.psf, fwhm=cutout.fwhm, scale=epoch.scale, like=total_flux
+    )
     fit = difference_flux(
-        cleaned,
-        star,
+        cutout.fitted,
+        cutout.star,
         sky=sky,
         mismatch=float(np.fmax(plan.variables.mismatch.usual(rough.flux), checks.mismatch)),
-        neighbours=stars[1:],
-        psf_changes=star_in(frame_psf(plan.jitter, kernel), source.position, box) if saturated else None,
+        neighbours=cutout.neighbours,
+        psf_changes=star_in(frame_psf(plan.jitter, cutout.kernel), source.position, box) if cutout.saturated else None,
     )
     if not np.isfinite(fit.flux):
         return None
 
     # With the neighbours' changes taken out, only the source differs from the reference.
-    image = np.where(fit.clipped, np.nan, stamp.stars + stamp.difference - fit.neighbour_light - sky)
-    variance = variance_with(stamp, fit.flux * star + fit.neighbour_light)
-    kept_box = Box.around(source.position, plan.stamp_radius)
-    kept = frame.difference(kept_box)
-    kept[kept_box.relative_to(box).cut(np.isnan(image), False)] = np.nan
-    # Without the core, the PSF's fixed errors no longer act alike on all frames, so they count as this frame's own.
-    unknown = np.concatenate([plan.jitter, _keeping_flux(source.psf_errors, source.psf)]) if saturated else plan.jitter
-    centre = source.position + centroid_of(psf, fwhm)
+    image = cutout.stamp.stars + cutout.stamp.difference - fit.neighbour_light - sky
+    image[fit.clipped] = np.nan
+    variance = variance_with(cutout.stamp, fit.flux * cutout.star + fit.neighbour_light)
+    crowded = crowded_flux(image, variance, box, cutout.psf, plan.group, fwhm=cutout.fwhm)
+
+    stored_box = Box.around(source.position, plan.stamp_radius)
+    stored_difference = frame.difference(stored_box)
+    stored_difference[stored_box.relative_to(box).cut(np.isnan(image), False)] = np.nan
+    x, y = source.position + centroid_of(cutout.psf, cutout.fwhm)
     return Measurement(
         flux=fit.flux,
         error=fit.error,
-        psf_error=abs(total) * _flux_error_from(unknown, fit.response, box, kernel, source.position),
+        psf_error=abs(total_flux) * _fractional_psf_error(cutout, fit, plan),
         chi2=fit.chi2,
-        from_wings=bool(saturated),
+        from_wings=cutout.saturated,
         neighbour_flux=fit.neighbour_flux,
         neighbour_error=fit.neighbour_error,
-        crowded=crowded_flux(image, variance, box, psf, plan.group, fwhm=fwhm),
-        fwhm=fwhm,
-        centre=(float(centre[0]), float(centre[1])),
-        flag=_flag(defects, stamp, star, fit),
-        stamp=kept,
-        source_image=star_in(psf, source.position, kept_box).astype(np.float32),
+        crowded=crowded,
+        fwhm=cutout.fwhm,
+        centre=(float(x), float(y)),
+        flag=_flag(cutout, fit),
+        stamp=stored_difference,
+        source_image=star_in(cutout.psf, source.position, stored_box).astype(np.float32),
         checks=checks,
     )
+
+
+def _cut_out(epoch: SubtractedEpoch, frame: SubtractedFrame, variables: SourceFit) -> _Cutout:
+    """Read the pixels around the source from an epoch's opened `frame`, and choose those to fit."""
+    source = variables.source
+    kernel = frame.kernel.at(source.position) / epoch.scale
+    psf, reference_noise = frame_psf(np.array([source.psf, source.reference_noise]), kernel)
+    fwhm = fwhm_of(psf)
+
+    x, y = np.round(source.position).astype(int).tolist()
+    half_width = math.ceil(_SKY_ALONG_ROWS * fwhm)
+    half_height = math.ceil(_SKY_ACROSS_ROWS * fwhm)
+    strip = frame.stamp(Box(x - half_width, y - half_height, x + half_width + 1, y + half_height + 1))
+    strip_stars = stars_in(psf, variables.positions, strip.box)
+
+    # The fit reaches as far beyond a saturated patch as it otherwise does beyond the centre.
+    defects, saturated_pixels = _core_defects(epoch, strip, strip_stars[0], fwhm)
+    fit_radius = math.ceil(_FLUX_RADIUS * fwhm + math.sqrt(saturated_pixels / math.pi))
+    stamp_radius = max(fit_radius, math.ceil(_CROWDED_RADIUS * fwhm))
+    stamp = part_of(strip, bounding_box(squares_around(variables.positions, stamp_radius)))
+    if saturated_pixels:
+        stamp = without_ringing(stamp)
+    difference = stamp.difference - star_in(reference_noise, source.position, stamp.box)
+    is_fitted = in_squares(variables.positions, fit_radius, stamp.box)
+    fitted = replace(stamp, difference=np.where(is_fitted, difference, np.nan))
+    return _Cutout(kernel, psf, fwhm, strip, strip_stars, stamp, fitted, defects)
 
 
 def _core_defects(epoch: SubtractedEpoch, strip: Stamp, star: Array, fwhm: float) -> tuple[Defect, int]:
@@ -168,29 +223,44 @@ def _core_defects(epoch: SubtractedEpoch, strip: Stamp, star: Array, fwhm: float
     return defects, int(np.count_nonzero(mask[near] & Defect.SATURATED))
 
 
+def _sky_around(cutout: _Cutout, fit: DifferenceFlux) -> float:
+    """The `local_sky` of the strip, once the variable neighbours' fitted changes are taken out of it."""
+    source = cutout.strip_stars[0]
+    neighbours = cutout.strip_stars[1:]
+    difference = cutout.strip.difference - np.tensordot(fit.neighbour_flux, neighbours, 1)
+    return local_sky(replace(cutout.strip, difference=difference), source, flux=fit.flux)
+
+
 def _keeping_flux(changes: Array, psf: Array) -> Array:
     """A stack of changes to a PSF, each less enough of the PSF to sum to zero: a wrong shape only moves light about."""
     return changes - changes.sum((1, 2), keepdims=True) * psf
 
 
-def _flux_error_from(changes: Array, response: Array, box: Box, kernel: Array, position: Position) -> float:
-    """The fractional error of a flux that independent 1σ `changes` to the reference's PSF cause.
+def _fractional_psf_error(cutout: _Cutout, fit: DifferenceFlux, plan: PhotometryPlan) -> float:
+    """The error of the fitted flux that comes from what is not known of this frame's PSF, as a share of that flux.
 
-    It is Σ response × (kernel ⊗ change) for each. Filtering the one response is quicker than blurring every change.
+    Each independent 1σ change to the reference's PSF moves the flux by Σ response × (kernel ⊗ change). Filtering the
+    one response with the kernel gives the same, and is quicker than blurring every change.
     """
+    source = plan.variables.source
+    changes = plan.jitter
+    if cutout.saturated:
+        # Without the core, the PSF's fixed errors no longer act alike on all frames, so they count as this frame's own.
+        changes = np.concatenate([changes, _keeping_flux(source.psf_errors, source.psf)])
     radius = changes.shape[-1] // 2
-    around = Box.around(position, radius)
-    unblurred = correlate(around.relative_to(box).cut(response, 0.0), kernel)
-    dx, dy = np.subtract(around.centre, position).tolist()
-    centred = star_in(unblurred, (dx, dy), Box.around((0, 0), radius))
-    return float(np.linalg.norm(changes.reshape(len(changes), -1) @ centred.ravel()))
+    around = Box.around(source.position, radius)
+    response = correlate(around.relative_to(cutout.stamp.box).cut(fit.response, 0.0), cutout.kernel)
+    dx, dy = np.subtract(around.centre, source.position).tolist()
+    centred_response = star_in(response, (dx, dy), Box.around((0, 0), radius))
+    return float(np.linalg.norm(np.tensordot(changes, centred_response, 2)))
 
 
-def _flag(defects: Defect, stamp: Stamp, star: Array, fit: DifferenceFlux) -> Flag:
-    core = star > _CORE * star.max()
-    flag = Flag(sum(flag for defect, flag in _FLAG_OF.items() if defects & defect))
+def _flag(cutout: _Cutout, fit: DifferenceFlux) -> Flag:
+    """The flags for masked or rejected pixels in the source's core."""
+    core = cutout.star > _CORE * cutout.star.max()
+    flag = Flag(sum(flag for defect, flag in _FLAG_OF.items() if cutout.defects & defect))
     if fit.clipped[core].any():
         flag |= Flag.CORE_COSMIC_RAY
-    if not (flag or defects) and np.isnan(stamp.difference[core]).any():
+    if not (flag or cutout.defects) and np.isnan(cutout.stamp.difference[core]).any():
         flag |= Flag.CORE_BAD_PIXEL  # in the reference
     return flag

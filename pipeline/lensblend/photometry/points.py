@@ -60,7 +60,7 @@ class FluxCalibration:
     """The regression of crowded-field flux on difference flux: flux = delta_flux + zero_point."""
 
     zero_point: float
-    zero_point_err: float  # all told, confusion included
+    zero_point_err: float  # the whole error, confusion included
     confusion: float  # the part of that error which unresolved and crowding stars cause
     slope: float  # with the slope left free: 1 if the two kinds of photometry share a scale
     slope_err: float

@@ -1,4 +1,8 @@
-"""A PSF is a square stamp of odd side, centred on its middle pixel. These functions put it between pixels."""
+"""A PSF is a square stamp of odd side, centred on its middle pixel. These functions draw stars with it, and measure it.
+
+A star is put between pixels by sinc interpolation, along the rows and then the columns. Each of the two is a matrix,
+so the image of a star is  (shift along y) @ psf @ (shift along x)ᵀ.
+"""
 
 from __future__ import annotations
 
@@ -9,24 +13,30 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy import special
 
-from lensblend.data.arrays import FWHM_PER_SIGMA, Array
+from lensblend.data.arrays import FWHM_PER_SIGMA, Array, Position
 from lensblend.data.box import Box
 from lensblend.data.fourier import convolve
 from lensblend.data.masks import distance_from
 
-_REACH = 8  # of the windowed sinc, in pixels
-_MOST_REMEMBERED = 96  # stars
-_LAGS = np.arange(1 - _REACH, _REACH + 1)
+_SINC_RADIUS = 8  # pixels
+_SINC_LAGS = np.arange(1 - _SINC_RADIUS, _SINC_RADIUS + 1)
+_KAISER_BETA = 7  # of the window on the sinc
+_MOST_CACHED_STARS = 96
+_FWHM_SAMPLES = 40  # on each side of the centre, of the fine grid on which a FWHM is measured
+# The Gauss–Hermite functions behind `shape_modes`: the Gaussian's width over the PSF's, and the polynomials' orders.
+_SHAPE_FUNCTIONS = ((1.15, range(2, 7)), (2.3, range(4)))
 
 
 def moffat(fwhm: float, radius: int, beta: float = 3.0) -> Array:
-    distance = distance_from((radius, radius), (2 * radius + 1,) * 2)
+    """A round Moffat (1969) PSF that sums to 1, with `fwhm` and the stamp's `radius` in pixels."""
+    side = 2 * radius + 1
+    distance = distance_from((radius, radius), (side, side))
     profile = (1 + (2 ** (1 / beta) - 1) * (2 * distance / fwhm) ** 2) ** -beta
     return profile / profile.sum()
 
 
 def resized(stamp: Array, radius: int) -> Array:
-    """The stamp, or a stack of them, cut or padded with zeros to that radius."""
+    """The stamp, or a stack of them, cut or padded with zeros to that radius in pixels."""
     extra = radius - stamp.shape[-1] // 2
     if extra < 0:
         return stamp[..., -extra:extra, -extra:extra]
@@ -37,20 +47,30 @@ def resized(stamp: Array, radius: int) -> Array:
 
 
 def stars_at(psf: Array, xy: Array, x: Array, y: Array) -> Array:
-    """A unit star for each position in `xy`, on the columns `x` and rows `y`, which may differ from star to star."""
-    return _shifter(xy[:, 1], y, psf) @ psf @ _shifter(xy[:, 0], x, psf).swapaxes(1, 2)
+    """(stars, rows, columns): the image of a star of unit flux at each position.
+
+    Args:
+        psf: (side, side).
+        xy: (stars, 2), the positions.
+        x, y: the pixels' columns and rows: (columns,) and (rows,), or with a first axis if each star has its own.
+    """
+    along_x = _shift_matrices(xy[:, 0], x, psf)
+    along_y = _shift_matrices(xy[:, 1], y, psf)
+    return along_y @ psf @ along_x.swapaxes(1, 2)
 
 
 def stars_and_slopes(psf: Array, xy: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
-    """`stars_at`, and its derivatives by each star's x and y."""
-    across, across_slope = (_shifter(xy[:, 0], x, psf, slope=slope).swapaxes(1, 2) for slope in (False, True))
-    rows = _shifter(xy[:, 1], y, psf) @ psf
-    return rows @ across, rows @ across_slope, _shifter(xy[:, 1], y, psf, slope=True) @ psf @ across
+    """The images of `stars_at`, and their derivatives by each star's x and by its y."""
+    along_x = _shift_matrices(xy[:, 0], x, psf).swapaxes(1, 2)
+    slope_x = _shift_matrices(xy[:, 0], x, psf, slope=True).swapaxes(1, 2)
+    shifted_in_y = _shift_matrices(xy[:, 1], y, psf) @ psf
+    sloped_in_y = _shift_matrices(xy[:, 1], y, psf, slope=True) @ psf
+    return shifted_in_y @ along_x, shifted_in_y @ slope_x, sloped_in_y @ along_x
 
 
-def star_in(psf: Array, position: tuple[float, float], box: Box) -> Array:
-    """One unit star on the pixels of a box. With a stack of PSFs, one image for each."""
-    images = stars_at(psf, np.array([position]), np.arange(box.x0, box.x1), np.arange(box.y0, box.y1))
+def star_in(psf: Array, position: Position, box: Box) -> Array:
+    """One star of unit flux on the pixels of a box. With a stack of PSFs, one image for each."""
+    images = stars_in(psf, np.array([position]), box)
     return images if psf.ndim == 3 else images[0]
 
 
@@ -59,40 +79,79 @@ def stars_in(psf: Array, xy: Array, box: Box) -> Array:
     return stars_at(psf, xy, np.arange(box.x0, box.x1), np.arange(box.y0, box.y1))
 
 
-def points(xy: Array, flux: Array, shape: tuple[int, ...]) -> Array:
-    """The band-limited image of these stars before any PSF. Those far off the image are left out."""
-    base = np.floor(xy).astype(int)
-    x, y = (base[:, axis, None] + _LAGS for axis in (0, 1))
-    along_x, along_y = (_taps(xy[:, axis] - base[:, axis]) for axis in (0, 1))
-    along_x, along_y = along_x * ((x >= 0) & (x < shape[1])), along_y * ((y >= 0) & (y < shape[0]))
-    index = np.clip(y, 0, shape[0] - 1)[:, :, None] * shape[1] + np.clip(x, 0, shape[1] - 1)[:, None, :]
+def position_slopes(psf: Array) -> Array:
+    """(2, side, side): the derivatives of a centred star by its x and by its y."""
+    box = Box.around((0, 0), len(psf) // 2)
+    step = 0.01  # pixels
+    along_x = star_in(psf, (step, 0), box) - star_in(psf, (-step, 0), box)
+    along_y = star_in(psf, (0, step), box) - star_in(psf, (0, -step), box)
+    return np.array([along_x, along_y]) / (2 * step)
+
+
+def delta_image(xy: Array, flux: Array, shape: tuple[int, ...]) -> Array:
+    """The image of some stars before any PSF: a sinc for each. Convolved with a PSF, it gives their image in that PSF.
+
+    Args:
+        xy: (stars, 2), on the image. Stars far off it are left out.
+        flux: (stars,).
+        shape: the image's rows and columns.
+    """
+    rows, columns = shape
+    whole = np.floor(xy).astype(int)
+    fraction = xy - whole
+    x = whole[:, 0, None] + _SINC_LAGS
+    y = whole[:, 1, None] + _SINC_LAGS
+    along_x = _sinc_taps(fraction[:, 0]) * ((x >= 0) & (x < columns))
+    along_y = _sinc_taps(fraction[:, 1]) * ((y >= 0) & (y < rows))
     light = (along_y * flux[:, None])[:, :, None] * along_x[:, None, :]
-    return np.bincount(index.ravel(), light.ravel(), shape[0] * shape[1]).reshape(shape).astype(float)
+    pixel = np.clip(y, 0, rows - 1)[:, :, None] * columns + np.clip(x, 0, columns - 1)[:, None, :]
+    return np.bincount(pixel.ravel(), light.ravel(), rows * columns).reshape(shape).astype(float)
 
 
 def render(psf: Array, xy: Array, flux: Array, shape: tuple[int, ...]) -> Array:
-    """An image of many stars, with the wings of those beyond its edges."""
+    """An image of many stars, with the wings of those beyond its edges. With a stack of PSFs, one image for each.
+
+    `xy`, `flux` and `shape` are as for `delta_image`.
+    """
     margin = psf.shape[-1] // 2
-    sky = points(xy + margin, flux, (shape[0] + 2 * margin, shape[1] + 2 * margin))
-    return convolve(sky, psf)[..., margin:-margin, margin:-margin]
+    deltas = delta_image(xy + margin, flux, (shape[0] + 2 * margin, shape[1] + 2 * margin))
+    return convolve(deltas, psf)[..., margin:-margin, margin:-margin]
+
+
+def flux_filter(psf: Array, radius: int) -> Array:
+    """The stamp, of that radius in pixels, whose correlation with an image gives the flux of a star at each pixel.
+
+    It has no response to a flat sky, so large-scale errors of the sky are not taken for stars.
+    """
+    core = resized(psf, radius)
+    core = core - core.mean()
+    return core / (core**2).sum()
 
 
 def fwhm_of(psf: Array) -> float:
-    """The diameter of the circle with the same area as the part above half of the peak."""
-    reach = min(len(psf) // 2, math.ceil(1.5 * math.sqrt((psf > psf.max() / 2).sum())) + 2)
-    core, step = resized(psf, min(len(psf) // 2, reach + _REACH)), reach / 40
-    fine = _shifter(np.arange(-40, 41) * step, np.zeros(1, int), core)[:, 0]
-    image = fine @ core @ fine.T
-    share = np.clip((image / image.max() - 0.5) / 0.04 + 0.5, 0, 1)  # a soft edge, so the area varies smoothly
-    return float(2 * step * np.sqrt(share.sum() / np.pi))
+    """The FWHM in pixels: the diameter of the circle with the same area as the part above half of the peak."""
+    radius = len(psf) // 2
+    rough_width = math.sqrt((psf > psf.max() / 2).sum())
+    reach = min(radius, math.ceil(1.5 * rough_width) + 2)
+    core = resized(psf, min(radius, reach + _SINC_RADIUS))
+
+    step = reach / _FWHM_SAMPLES
+    samples = np.arange(-_FWHM_SAMPLES, _FWHM_SAMPLES + 1) * step
+    interpolate = _shift_matrices(samples, np.zeros(1, int), core)[:, 0]
+    fine = interpolate @ core @ interpolate.T
+    above_half = np.clip((fine / fine.max() - 0.5) / 0.04 + 0.5, 0, 1)  # a soft edge, so the area varies smoothly
+    return float(2 * step * np.sqrt(above_half.sum() / np.pi))
 
 
 def centroid_of(psf: Array, fwhm: float | None = None) -> Array:
     """The (x, y) of the PSF's centre of light from its middle pixel, under a broad window that keeps out the noise."""
-    offsets, width, centre = np.arange(len(psf)) - len(psf) // 2, 1.5 * (fwhm or fwhm_of(psf)), np.zeros(2)
+    offsets = np.arange(len(psf)) - len(psf) // 2
+    window_sigma = 1.5 * (fwhm or fwhm_of(psf))
+    centre = np.zeros(2)
     for _ in range(4):
-        along_x, along_y = np.exp(-0.5 * (offsets - centre[:, None]) ** 2 / width**2)
-        columns, rows = along_y @ psf * along_x, psf @ along_x * along_y
+        window_x, window_y = np.exp(-0.5 * (offsets - centre[:, None]) ** 2 / window_sigma**2)
+        columns = window_y @ psf * window_x
+        rows = psf @ window_x * window_y
         centre = np.array([columns @ offsets, rows @ offsets]) / rows.sum()
     return centre
 
@@ -104,48 +163,69 @@ def star_modes(stars: Array) -> Array:
     """
     along_y, along_x = np.gradient(stars, axis=(-2, -1))
     xy, xx = np.gradient(along_x, axis=(-2, -1))
-    return np.stack([stars, along_x, along_y, xx, np.gradient(along_y, axis=-2), xy], axis=-3)
+    yy = np.gradient(along_y, axis=-2)
+    return np.stack([stars, along_x, along_y, xx, yy, xy], axis=-3)
 
 
 def shape_modes(psf: Array, fwhm: float) -> Array:
-    """Orthogonal changes to the shape of a PSF, each as large as the PSF, that leave its flux and place alone."""
-    u = np.arange(len(psf)) - len(psf) // 2
-    candidates = [psf, *np.gradient(psf)]
-    for width, orders in ((1.15, range(2, 7)), (2.3, range(4))):
-        z = u * FWHM_PER_SIGMA / (width * fwhm)
-        profile = hermevander(z * 2**0.5, max(orders)).T * np.exp(-0.5 * z**2)
-        candidates += [np.outer(profile[j], profile[order - j]) for order in orders for j in range(order + 1)]
-    orthonormal = np.linalg.qr(np.reshape(candidates, (len(candidates), -1)).T)[0].T
-    return orthonormal[3:].reshape(-1, *psf.shape) * np.linalg.norm(psf)
+    """(modes, side, side): orthogonal changes to the shape of a PSF, each with the PSF's own norm.
+
+    They are Gauss–Hermite functions (shapelets; Refregier 2003) of rising order, less whatever a change of the star's
+    flux or position could mimic. `fwhm` is the PSF's, in pixels.
+    """
+    offsets = np.arange(len(psf)) - len(psf) // 2
+    flux_and_position = [psf, *np.gradient(psf)]
+    functions = []
+    for width, orders in _SHAPE_FUNCTIONS:
+        z = offsets * FWHM_PER_SIGMA / (width * fwhm)
+        profiles = hermevander(z * 2**0.5, max(orders)).T * np.exp(-0.5 * z**2)
+        functions += [np.outer(profiles[j], profiles[order - j]) for order in orders for j in range(order + 1)]
+    columns = np.reshape(flux_and_position + functions, (-1, psf.size)).T
+    orthonormal, _ = np.linalg.qr(columns)
+    return orthonormal.T[len(flux_and_position) :].reshape(-1, *psf.shape) * np.linalg.norm(psf)
 
 
-def _taps(fraction: Array) -> Array:
+def _sinc_taps(fraction: Array) -> Array:
     """(stars, 16): the Kaiser-windowed sinc that moves a point by each `fraction` of a pixel."""
-    offset = _LAGS - fraction[:, None]
-    taps = np.sinc(offset) * special.i0(7 * np.sqrt(np.maximum(1 - (offset / _REACH) ** 2, 0)))
+    offset = _SINC_LAGS - fraction[:, None]
+    window = special.i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (offset / _SINC_RADIUS) ** 2, 0)))
+    taps = np.sinc(offset) * window
     return taps / taps.sum(1, keepdims=True)
 
 
-def _shifter(position: Array, pixels: Array, psf: Array, *, slope: bool = False) -> Array:
-    """For each star, the matrix from the PSF's pixels along one axis to the image's, or its slope by the position."""
-    if pixels.ndim > 1 or len(position) > _MOST_REMEMBERED:
-        return _shift_matrices(position, pixels, psf.shape[-1], slope)
-    return _remembered(tuple(position.tolist()), tuple(pixels.tolist()), psf.shape[-1], slope)
+def _shift_matrices(position: Array, pixels: Array, psf: Array, *, slope: bool = False) -> Array:
+    """(stars, pixels, side): for each star, the matrix from the PSF's pixels along one axis to the image's.
+
+    Args:
+        position: (stars,), along that axis.
+        pixels: the image's along that axis: (pixels,), or (stars, pixels).
+        psf: only its side matters.
+        slope: give the matrices' derivatives by the position instead.
+    """
+    side = psf.shape[-1]
+    if pixels.ndim > 1 or len(position) > _MOST_CACHED_STARS:
+        return _build_shift_matrices(position, pixels, side, slope)
+    return _cached_shift_matrices(tuple(position.tolist()), tuple(pixels.tolist()), side, slope)
 
 
 @lru_cache(maxsize=256)
-def _remembered(position: tuple[float, ...], pixels: tuple[int, ...], side: int, slope: bool) -> Array:
-    """The source and the check stars have the same positions in every frame."""
-    matrices = _shift_matrices(np.array(position, float), np.array(pixels, int), side, slope)
+def _cached_shift_matrices(position: tuple[float, ...], pixels: tuple[int, ...], side: int, slope: bool) -> Array:
+    """`_shift_matrices`, kept because the source and the check stars have the same positions in every frame."""
+    matrices = _build_shift_matrices(np.array(position, float), np.array(pixels, int), side, slope)
     matrices.flags.writeable = False
     return matrices
 
 
-def _shift_matrices(position: Array, pixels: Array, side: int, slope: bool) -> Array:
-    base = np.floor(position).astype(int)
-    fraction = position - base
-    table = np.zeros((len(position), 2 * _REACH + 2))
-    table[:, 1:-1] = (_taps(fraction + 1e-3) - _taps(fraction - 1e-3)) / 2e-3 if slope else _taps(fraction)
-    lag = (pixels - base[:, None])[:, :, None] - (np.arange(side) - side // 2)
-    index = np.clip(lag + _REACH, 0, 2 * _REACH + 1) + (np.arange(len(position)) * table.shape[1])[:, None, None]
-    return table.take(index)
+def _build_shift_matrices(position: Array, pixels: Array, side: int, slope: bool) -> Array:
+    """`_shift_matrices`: each entry is the star's sinc tap for the lag between an image pixel and a PSF pixel."""
+    whole = np.floor(position).astype(int)
+    fraction = position - whole
+    step = 1e-3
+    taps = (_sinc_taps(fraction + step) - _sinc_taps(fraction - step)) / (2 * step) if slope else _sinc_taps(fraction)
+    # A zero at each end of a star's taps stands for all the lags beyond them.
+    table = np.zeros((len(position), len(_SINC_LAGS) + 2))
+    table[:, 1:-1] = taps
+    lag = (pixels - whole[:, None])[:, :, None] - (np.arange(side) - side // 2)
+    column = np.clip(lag + _SINC_RADIUS, 0, table.shape[1] - 1)
+    row_start = np.arange(len(position)) * table.shape[1]
+    return table.take(column + row_start[:, None, None])

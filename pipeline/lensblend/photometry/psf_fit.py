@@ -1,8 +1,15 @@
-"""The PSF of a crowded image, fitted as the kernel from a list of its stars to all its pixels."""
+"""The PSF of a crowded image, fitted as the kernel from a list of its stars to all its pixels.
+
+The PSF is a first guess plus a sum of components, so the image is linear in their amplitudes: each component's term is
+that component convolved with the stars' `delta_image`. The method is that of Alard & Lupton (1998), with the list of
+stars as the reference.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
@@ -13,88 +20,145 @@ from lensblend.data.box import Box
 from lensblend.data.fourier import convolve
 from lensblend.data.masks import distance_from, grow
 from lensblend.data.noise import with_light_error
+from lensblend.photometry.picture import Picture
 from lensblend.photometry.point_sources import PointSources
-from lensblend.photometry.psf import moffat, points
+from lensblend.photometry.psf import delta_image, moffat
 
 _RADIUS = 5.5  # in FWHM, as are the widths and radii below
-_BETA = 2.7
-_CORE = ((0.29, 4), (0.48, 6))  # Gaussians, and the highest degree of the polynomials that multiply each
-_WINGS = (1.3, 1.9, 2.7, 3.8)
-_CORE_PRIOR, _GRADIENT_PRIOR, _WING_PRIOR = 0.1, 0.02, 0.4  # as shares of the PSF
+_CORE_GAUSSIANS = ((0.29, 4), (0.48, 6))  # each one's sigma, and the highest degree of the polynomials that multiply it
+_WING_RINGS = (1.3, 1.9, 2.7, 3.8)
+_LEAST_FWHM = 1.8  # pixels: components sized for a sharper PSF would fall between the pixels
+_MOFFAT_BETA = 2.7
+_CORE_PRIOR = 0.1  # as a share of the PSF, as are the next two
+_GRADIENT_PRIOR = 0.02
+_WING_PRIOR = 0.4
+_OUTLIER = 3.0  # sigmas, at which a pixel has half of its weight
+
+
+@dataclass(frozen=True)
+class _Component:
+    """One term of the PSF."""
+
+    stamp: Array
+    prior: float  # the error of its amplitude before the fit, about zero
+    varies: bool = False  # its amplitude may change linearly across the image
+
+
+class PsfAndSky(NamedTuple):
+    """The result of `fit_psf`."""
+
+    psf: Array  # its sum is the factor that the stars' fluxes lack
+    sky: Array  # a plane, with the image's shape
 
 
 def first_guess(fwhm: float) -> Array:
     """A Moffat PSF with that FWHM in pixels, on a stamp as large as a fitted PSF's."""
-    return moffat(fwhm, math.ceil(_RADIUS * max(fwhm, 1.8)), _BETA)
+    return moffat(fwhm, math.ceil(_RADIUS * max(fwhm, _LEAST_FWHM)), _MOFFAT_BETA)
 
 
-def fit_psf(
-    image: Array, variance: Array, good: Array, stars: PointSources, *, fwhm: float, position: Position
-) -> tuple[Array, Array]:
-    """The PSF at `position`, whose sum is the factor that the stars' fluxes lack, and the plane of the sky.
+def fit_psf(picture: Picture, stars: PointSources, *, fwhm: float, position: Position) -> PsfAndSky:
+    """Fit the PSF at `position`, and the plane of the sky, to an image of known stars.
 
     The core is free. The wings trade against the sky and the neighbours' fluxes, and left free they turn negative,
     so they may only depart by some share from those of a Moffat profile.
 
     Args:
-        image: the stars and the sky.
-        variance: of its pixels.
-        good: the pixels that may be used.
-        stars: with positions on the image.
+        picture: the stars and the sky.
+        stars: with positions on the picture.
         fwhm: a guess at the PSF's, in pixels.
-        position: on the image. The PSF's second moments may vary linearly around it.
+        position: on the picture. The PSF's second moments may vary linearly around it.
     """
-    stamps, priors, varying = _components(fwhm)
-    y, x = np.nonzero(_usable(good, fwhm))
-    u, v = (np.array([x, y]).T - position).T.astype(np.float32) / max(image.shape) * 2
-    columns = convolve(points(stars.xy, stars.flux, image.shape).astype(np.float32), stamps)
-    columns = columns.reshape(len(stamps), -1).take(y * image.shape[1] + x, axis=1)
-    columns = np.vstack([columns, columns[varying] * u, columns[varying] * v, np.ones_like(u), u, v], dtype=float)
-    prior = np.concatenate([priors, np.full(2 * len(varying), _GRADIENT_PRIOR), np.full(3, np.inf)]) ** -2.0
-
-    data, light = image[y, x], columns[0]
-    residual = data - light - np.median(data - light)
-    for _ in range(3):
-        # The stars that the list lacks are noise too, but noise that a whole seeing disc shares.
-        uneven = max(robust_sigma(residual) ** 2 - np.median(variance[y, x]), 0)
-        scatter = with_light_error(variance[y, x] + uneven, light, ACCURACY.star_error)
-        weight = 1 / ((scatter + 2 * fwhm**2 * (scatter - variance[y, x])) * (1 + residual**2 / (9 * scatter)))
-        weighted = columns * np.sqrt(weight)
-        solution = np.linalg.solve(weighted @ weighted.T + np.diag(prior), weighted @ (data * np.sqrt(weight)))
-        residual = data - solution @ columns
-    rows, across = (np.indices(image.shape) - np.reshape(position[::-1], (2, 1, 1))) / max(image.shape) * 2
-    return np.tensordot(solution[: len(stamps)], stamps, 1), solution[-3] + solution[-2] * across + solution[-1] * rows
-
-
-def _usable(good: Array, fwhm: float) -> Array:
-    """Away from the light of stars that the list cannot hold: saturated ones, and those beyond the edge."""
-    inner = np.zeros_like(good)
-    inner[Box.of(good.shape).grown(-math.ceil(fwhm)).within(Box.of(good.shape))] = True
-    patches = ~grow(good, 1)
-    usable = inner & good & ~grow(patches, 4 * fwhm)
-    usable = usable if usable.sum() > 0.3 * good.sum() else inner & good
-    usable[1::2, ::2] &= fwhm < 3  # a well-sampled image says all in half of its pixels
-    usable[::2, 1::2] &= fwhm < 3
-    return usable
-
-
-def _components(fwhm: float) -> tuple[Array, Array, Array]:
-    """The stamps whose sum is the PSF, the prior error of each, and which of them may vary across the image."""
     guess = first_guess(fwhm)
-    fwhm, radius = max(fwhm, 1.8), len(guess) // 2
-    stamps, priors, varying = [guess], [np.inf], []
-    for width, degree in _CORE:
-        z = np.arange(-radius, radius + 1) / (width * fwhm)
-        profile = hermevander(z, degree).T * np.exp(-0.5 * z**2)
-        for i, j in ((total - j, j) for total in range(degree + 1) for j in range(total + 1)):
-            stamp = np.outer(profile[j], profile[i])
-            varying += [len(stamps)] * (i + j == 2)
-            stamps.append(stamp * np.linalg.norm(guess) / np.linalg.norm(stamp))
-            priors.append(_CORE_PRIOR)
-    distance = distance_from((radius, radius), guess.shape) / fwhm + 1e-9
+    components = [_Component(guess, prior=np.inf), *_core_components(guess, fwhm), *_wing_components(guess, fwhm)]
+    stamps = np.array([component.stamp for component in components])
+    varying = [index for index, component in enumerate(components) if component.varies]
+
+    shape = picture.image.shape
+    fitted = _fitted_pixels(picture.good, fwhm)
+    plane = _plane_terms(shape, position)
+    level, u, v = plane[:, fitted]
+    deltas = delta_image(stars.xy, stars.flux, shape).astype(np.float32)
+    images = convolve(deltas, stamps).reshape(len(stamps), -1).take(np.flatnonzero(fitted), axis=1)
+    design = np.vstack([images, images[varying] * u, images[varying] * v, level, u, v], dtype=float)
+    priors = np.r_[[component.prior for component in components], [_GRADIENT_PRIOR] * 2 * len(varying), [np.inf] * 3]
+
+    amplitudes = _solve(design, picture.image[fitted], picture.variance[fitted], priors, fwhm=fwhm)
+    return PsfAndSky(np.tensordot(amplitudes[: len(stamps)], stamps, 1), np.tensordot(amplitudes[-3:], plane, 1))
+
+
+def _plane_terms(shape: tuple[int, ...], position: Position) -> Array:
+    """(3, rows, columns): 1, and each pixel's x and y from `position`, in halves of the image's longer side."""
+    y, x = np.indices(shape)
+    half_side = max(shape) / 2
+    return np.array([np.ones(shape), (x - position[0]) / half_side, (y - position[1]) / half_side], np.float32)
+
+
+def _solve(design: Array, data: Array, variance: Array, priors: Array, *, fwhm: float) -> Array:
+    """The terms' amplitudes, by least squares that is reweighted to give outliers little say.
+
+    Args:
+        design: (terms, pixels). The first term is the stars' light with the first guess at the PSF.
+        data: (pixels,), the image.
+        variance: (pixels,), of its photon noise.
+        priors: (terms,), the error of each amplitude before the fit.
+        fwhm: the PSF's, in pixels.
+    """
+    light = design[0]
+    residual = data - light - np.median(data - light)
+    pixels_in_star = 2 * fwhm**2
+    for _ in range(3):
+        # The stars that the list lacks are noise too, as are the errors of those that it holds. But all the pixels of
+        # a star share that noise, so it does not average down among them.
+        unlisted_stars = max(robust_sigma(residual) ** 2 - np.median(variance), 0)
+        total = with_light_error(variance + unlisted_stars, light, ACCURACY.star_error)
+        shared = total - variance
+        weight = 1 / ((total + pixels_in_star * shared) * (1 + residual**2 / (_OUTLIER**2 * total)))
+        weighted = design * np.sqrt(weight)
+        normal = weighted @ weighted.T + np.diag(priors**-2.0)
+        amplitudes = np.linalg.solve(normal, weighted @ (data * np.sqrt(weight)))
+        residual = data - amplitudes @ design
+    return amplitudes
+
+
+def _fitted_pixels(good: Array, fwhm: float) -> Array:
+    """The good pixels clear of the stars that the list cannot hold: the saturated, and those off the edge."""
+    whole = Box.of(good.shape)
+    inside = np.zeros_like(good)
+    inside[whole.grown(-math.ceil(fwhm)).within(whole)] = True
+    masked_patches = ~grow(good, 1)
+    fitted = inside & good & ~grow(masked_patches, 4 * fwhm)
+    if fitted.sum() <= 0.3 * good.sum():
+        fitted = inside & good
+    if fwhm >= 3:  # a well-sampled image says all in half of its pixels
+        fitted[1::2, ::2] = False
+        fitted[::2, 1::2] = False
+    return fitted
+
+
+def _core_components(guess: Array, fwhm: float) -> list[_Component]:
+    """Gauss–Hermite functions, each with the norm of the first `guess`. Those of second order may vary with place."""
+    offsets = np.arange(len(guess)) - len(guess) // 2
+    components = []
+    for sigma, highest_degree in _CORE_GAUSSIANS:
+        z = offsets / (sigma * max(fwhm, _LEAST_FWHM))
+        profiles = hermevander(z, highest_degree).T * np.exp(-0.5 * z**2)
+        for degree in range(highest_degree + 1):
+            for in_y in range(degree + 1):
+                stamp = np.outer(profiles[in_y], profiles[degree - in_y])
+                stamp *= np.linalg.norm(guess) / np.linalg.norm(stamp)
+                components.append(_Component(stamp, _CORE_PRIOR, varies=degree == 2))
+    return components
+
+
+def _wing_components(guess: Array, fwhm: float) -> list[_Component]:
+    """Soft rings of the first `guess`: each whole, and times the first two harmonics of the angle."""
+    radius = len(guess) // 2
+    distance = distance_from((radius, radius), guess.shape) / max(fwhm, _LEAST_FWHM) + 1e-9
     angle = np.arctan2(*(np.indices(guess.shape) - radius))
-    for ring in _WINGS:
-        bump = guess * np.exp(-0.5 * (np.log(distance / ring) / 0.25) ** 2)
-        stamps += [bump, *(bump * wave(m * angle) for m in (1, 2) for wave in (np.cos, np.sin))]
-        priors += [_WING_PRIOR] + [_WING_PRIOR / 2] * 4
-    return np.array(stamps), np.array(priors), np.array(varying)
+    harmonics = [wave(order * angle) for order in (1, 2) for wave in (np.cos, np.sin)]
+    components = []
+    for ring_radius in _WING_RINGS:
+        ring = guess * np.exp(-0.5 * (np.log(distance / ring_radius) / 0.25) ** 2)
+        components.append(_Component(ring, _WING_PRIOR))
+        components += [_Component(ring * harmonic, _WING_PRIOR / 2) for harmonic in harmonics]
+    return components

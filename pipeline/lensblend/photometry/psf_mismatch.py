@@ -29,7 +29,7 @@ def peak_nearby(light: Array) -> Array:
     A mismatch scales with this rather than with the pixel's own light, since it moves light between pixels.
     """
     peak = np.abs(light)
-    for _ in range(2):
+    for _ in range(2):  # once along each axis
         rows = peak.copy()
         np.maximum(rows[..., 1:, :], peak[..., :-1, :], out=rows[..., 1:, :])
         np.maximum(rows[..., :-1, :], peak[..., 1:, :], out=rows[..., :-1, :])

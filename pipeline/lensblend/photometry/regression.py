@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from lensblend.data.arrays import Array, robust_sigma
+from lensblend.data.value import Value
+
+_OUTLIER = 3.5  # times the points' own scatter
+_FEWEST_FOR_SEEING = 6  # frames
+_FEWEST_FOR_SLOPE = 3
 
 
 @dataclass(frozen=True)
@@ -30,15 +36,17 @@ def robust_fit(design: Array, values: Array, errors: Array) -> tuple[Array, Arra
     Returns:
         The terms' coefficients, and their covariance, which grows if the points scatter beyond their errors.
     """
-    weighted, target = design / errors[:, None], values / errors
-    share = np.ones(len(values))
+    weighted = design / errors[:, None]
+    target = values / errors
+    kept = np.ones(len(values))  # each point's share of its weight, which falls smoothly to 0 for an outlier
     for _ in range(8):
-        inverse = np.linalg.pinv(weighted * np.sqrt(share)[:, None])
-        solution = inverse @ (target * np.sqrt(share))
-        pulls = target - weighted @ solution
-        share = 1 / (1 + (pulls / (3.5 * max(robust_sigma(pulls), 0.1))) ** 6)
-    chi2 = (share * pulls**2).sum() / max(share.sum() - design.shape[1], 1)
-    return solution, inverse @ inverse.T * max(chi2, 1.0)
+        solver = np.linalg.pinv(weighted * np.sqrt(kept)[:, None])
+        coefficients = solver @ (target * np.sqrt(kept))
+        pulls = target - weighted @ coefficients
+        outlier_limit = _OUTLIER * max(robust_sigma(pulls), 0.1)
+        kept = 1 / (1 + (pulls / outlier_limit) ** 6)
+    reduced_chi2 = (kept * pulls**2).sum() / max(kept.sum() - design.shape[1], 1)
+    return coefficients, solver @ solver.T * max(reduced_chi2, 1.0)
 
 
 def zero_point(delta: Array, crowded: Array, errors: Array, *, seeing: Array) -> ZeroPoint:
@@ -52,11 +60,12 @@ def zero_point(delta: Array, crowded: Array, errors: Array, *, seeing: Array) ->
         errors: (frames,), of `crowded`.
         seeing: (frames,), each frame's FWHM less the reference's, in pixels.
     """
-    columns = [np.ones(len(delta)), *([seeing] if len(delta) > 5 else [])]
-    solution, covariance = robust_fit(np.transpose(columns), crowded - delta, errors)
-    if len(delta) < 3:
-        return ZeroPoint(float(solution[0]), float(np.sqrt(covariance[0, 0])), np.nan, np.nan)
-    free, free_covariance = robust_fit(np.transpose([*columns, delta]), crowded, errors)
-    return ZeroPoint(
-        float(solution[0]), float(np.sqrt(covariance[0, 0])), float(free[-1]), float(np.sqrt(free_covariance[-1, -1]))
-    )
+    terms = [np.ones(len(delta))]
+    if len(delta) >= _FEWEST_FOR_SEEING:
+        terms.append(seeing)
+    coefficients, covariance = robust_fit(np.transpose(terms), crowded - delta, errors)
+    intercept = Value(float(coefficients[0]), math.sqrt(covariance[0, 0]))
+    if len(delta) < _FEWEST_FOR_SLOPE:
+        return ZeroPoint(intercept.value, intercept.error, slope=np.nan, slope_err=np.nan)
+    coefficients, covariance = robust_fit(np.transpose([*terms, delta]), crowded, errors)
+    return ZeroPoint(intercept.value, intercept.error, float(coefficients[-1]), math.sqrt(covariance[-1, -1]))

@@ -49,7 +49,8 @@ def blend_radius(scenes: SceneFits, fwhm: float) -> float:
     """
     scene = scenes.best(fwhm)
     fwhm = min(fwhm, 0.9 * INNER_RADIUS * scenes.fitter.fwhm / 1.3)  # stars farther out are not fitted
-    stars, radii = scene.stars + scenes.outer, fwhm * np.linspace(0.8, 1.3, 26)
+    stars = scene.stars + scenes.outer
+    radii = fwhm * np.linspace(0.8, 1.3, 26)
     gaps = radii[:, None] - stars.distance
     astride = np.exp(-0.5 * (gaps / (0.1 * fwhm)) ** 2) @ stars.flux
-    return float(radii[np.argmin(astride / scene.light_within(1.3 * fwhm)[1] + 2 * (radii / fwhm - 1.05) ** 2)])
+    return float(radii[np.argmin(astride / scene.light_within(1.3 * fwhm).error + 2 * (radii / fwhm - 1.05) ** 2)])

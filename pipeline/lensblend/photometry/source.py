@@ -29,5 +29,11 @@ class Source:
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Source:
         """The inverse of `arrays`."""
         x, y = map(float, arrays["position"])
-        stamps = (arrays[_STORED_AS.get(name, name)] for name in ("psf", "psf_errors", "reference_noise", "jitter"))
-        return cls((x, y), float(arrays["position_err"]), *stamps)
+        return cls(
+            position=(x, y),
+            position_err=float(arrays["position_err"]),
+            psf=arrays["psf"],
+            psf_errors=arrays["psf_errors"],
+            reference_noise=arrays[_STORED_AS["reference_noise"]],
+            jitter=arrays["jitter"],
+        )

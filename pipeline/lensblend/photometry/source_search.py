@@ -18,13 +18,16 @@ from lensblend.photometry.psf_mismatch import LEAST_MISMATCH
 from lensblend.photometry.source_fit import PositionPrior, SourceFit, fit_source
 from lensblend.subtraction.subtracted import SubtractedEpoch
 
-_BRIGHTEST, _FAINTEST, _OTHERS = 32, 16, 16  # frames
-_FEW_MASKED, _MOSTLY_MASKED = 0.08, 0.5  # shares of the pixels within a FWHM of the source
+_BRIGHTEST = 32  # frames, as are the next two
+_FAINTEST = 16
+_OTHERS = 16
+_FEW_MASKED = 0.08  # a share of the pixels within a FWHM of the source, as is the next
+_MOSTLY_MASKED = 0.5
 _MOST_NEIGHBOURS = 4
-_FOUND_TO = 1.0  # pixels: the error of a position that the search gives
+_SEARCH_ERROR = 1.0  # pixels: of a position that the search gives
 
 
-def telling_stamps(dataset: Dataset[SubtractedEpoch], position: Position, maps: FluxMaps) -> list[Stamp]:
+def stamps_for_source_fit(dataset: Dataset[SubtractedEpoch], position: Position, maps: FluxMaps) -> list[Stamp]:
     """The differences around the source in the frames that say most about it and its neighbours.
 
     Those are the frames where it is brightest and faintest, and some of the others, spread over time. Frames that
@@ -35,19 +38,19 @@ def telling_stamps(dataset: Dataset[SubtractedEpoch], position: Position, maps: 
         position: the source's, to a pixel or two.
         maps: the first look at them.
     """
-    box = Box.around(position, math.ceil((SEARCH_RADIUS + 1.5) * dataset.median_fwhm))
     masked = maps.masked_share(position, radius=dataset.median_fwhm)
     if masked.min() > _MOSTLY_MASKED:
         raise StageError(
             f"The source is masked in every frame of {dataset.label}: it is saturated, beside a saturated star, "
             "or within two FWHM of the edge. Check [target], and the saturation level under [instrument]."
         )
-    chosen = np.flatnonzero(masked <= np.percentile(masked, 10) + _FEW_MASKED)
-    chosen = chosen[np.argsort(maps.light_curve(position)[chosen], kind="stable")]
+    with_core = np.flatnonzero(masked <= np.percentile(masked, 10) + _FEW_MASKED)
+    chosen = with_core[np.argsort(maps.light_curve(position)[with_core], kind="stable")]
     if len(chosen) > _BRIGHTEST + _FAINTEST + _OTHERS:
-        others = np.sort(chosen[_FAINTEST:-_BRIGHTEST])
-        spread = others[np.linspace(0, len(others) - 1, _OTHERS).round().astype(int)]
+        others_in_time = np.sort(chosen[_FAINTEST:-_BRIGHTEST])
+        spread = others_in_time[np.linspace(0, len(others_in_time) - 1, _OTHERS).round().astype(int)]
         chosen = np.r_[chosen[:_FAINTEST], spread, chosen[-_BRIGHTEST:]]
+    box = Box.around(position, math.ceil((SEARCH_RADIUS + 1.5) * dataset.median_fwhm))
     return [dataset.epochs[index].open().stamp(box) for index in chosen]
 
 
@@ -64,21 +67,26 @@ def find_source_and_neighbours(
         target: if the first prior is only the strongest variable near some position, that position. Of the variables
             found, the nearest to it is then the source.
     """
-    stars = list(priors)
-    fit = fit_source(stamps, psf, stars, seeing=seeing)
-    while len(stars) <= _MOST_NEIGHBOURS:
+    known_neighbours = len(priors) - 1
+    source, *neighbours = priors
+    fit = fit_source(stamps, psf, priors, seeing=seeing)
+    while len(neighbours) < _MOST_NEIGHBOURS:
         trials = fit_trial_stars(stamps, fit.source.psf, fit.positions)
-        # An unfitted neighbour swells the source's mismatch, so it is judged by the mismatch that is left after it.
-        found = None if trials is None else strongest_variable(trials, mismatch=LEAST_MISMATCH)
-        if trials is None or found is None:
+        if trials is None:
             break
-        more = [*stars, PositionPrior(found, _FOUND_TO)]
+        # An unfitted neighbour swells the source's mismatch, so the least is assumed until the neighbour is fitted.
+        found = strongest_variable(trials, mismatch=LEAST_MISMATCH)
+        if found is None:
+            break
+        candidate = PositionPrior(found, _SEARCH_ERROR)
         if target is not None and math.dist(found, target) < math.dist(fit.source.position, target):
-            more[0], more[-1] = more[-1], more[0]
-        attempt = fit_source(stamps, psf, more, seeing=seeing)
-        again = strongest_variable(trials, mismatch=attempt.mismatch.usual())
-        apart = np.hypot(*(attempt.neighbours - attempt.source.position).T) >= LEAST_SEPARATION * trials.fwhm
-        if again is None or not (apart[len(priors) - 1 :].all()):
+            source, candidate = candidate, source
+        attempt = fit_source(stamps, psf, [source, *neighbours, candidate], seeing=seeing)
+
+        still_significant = strongest_variable(trials, mismatch=attempt.mismatch.usual()) is not None
+        separations = np.linalg.norm(attempt.neighbours[known_neighbours:] - attempt.source.position, axis=1)
+        if not still_significant or (separations < LEAST_SEPARATION * trials.fwhm).any():
             break
-        stars, fit = more, attempt
+        neighbours.append(candidate)
+        fit = attempt
     return fit
