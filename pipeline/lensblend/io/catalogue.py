@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.errors import InputError
+from lensblend.io.tables.cells import is_missing
 from lensblend.io.tables.columns import Columns
 from lensblend.io.tables.formats import read_columns
-from lensblend.io.tables.headings import read_heading
-from lensblend.io.text import decode, read_bytes
 from lensblend.physical.magnitudes import from_gaia
 from lensblend.physical.sky import StarCatalogue
 
@@ -25,8 +23,14 @@ _USUAL_NAMES = {
     "I": r"ic?(mag)?|magi",
     "V": r"v(mag)?|magv",
     "G": r"photgmeanmag|gmag",
+    "BP": r"photbpmeanmag|bpmag",
+    "RP": r"photrpmeanmag|rpmag",
     "BP-RP": r"bprp",
 }
+_SLOAN_NAMES = ("i", "imag", "gmag", "magi")  # in VizieR only the case tells these from Cousins' Imag and Gaia's Gmag
+_SEXAGESIMAL = re.compile(r"(?P<sign>[-+]?)(?P<whole>\d{1,3})[: ](?P<minutes>[0-5]?\d)[: ](?P<seconds>\d\d?(\.\d*)?)")
+    r"(?P<sign>[-+]?)(?P<whole>\d{1,3})[: ](?P<minutes>[0-5]?\d)[: ](?P<seconds>[0-6]?\d(\.\d*)?)"
+)
 _FAINTEST = 40.0  # a larger magnitude, such as 99.999, marks one that is missing
 _FEWEST_STARS = 5
 
@@ -37,71 +41,86 @@ def read_catalogue(path: Path, *, columns: Mapping[str, int | str] | None = None
     Args:
         path: A table in any format that `read_columns` takes.
         columns: The column of "ra", "dec" or a band, by its name or its number from 1, where its name is unusual.
-        hours: Whether ra is in decimal hours, not degrees.
+        hours: Whether a decimal ra is in hours, not degrees. A sexagesimal one always is.
 
     Raises:
         InputError: If the file lacks a position or any magnitude.
     """
-    table = _with_names(read_columns(path))
-    chosen = {what: index for what in _USUAL_NAMES if (index := _usual_column(table, what)) is not None}
-    chosen |= {what: _given_column(table, what, column) for what, column in (columns or {}).items()}
-    if not {"ra", "dec"} < set(chosen) or not set(chosen) - {"ra", "dec", "BP-RP"}:
+    table = read_columns(path, _names_a_position)
+    chosen = {quantity: column for quantity in _USUAL_NAMES if (column := _usual_column(table, quantity)) is not None}
+    chosen |= {quantity: _given_column(table, quantity, column) for quantity, column in (columns or {}).items()}
+    if "ra" not in chosen or "dec" not in chosen or set(chosen) <= {"ra", "dec", "BP-RP"}:
         raise InputError(
-            f"{path} needs columns of ra, dec and a magnitude, and {_names(table)}. Say which they are under "
+            f"{path} needs columns of ra, dec and a magnitude, and {_describe_names(table)}. Say which they are under "
             "[catalogue], as in columns = { ra = 2, dec = 3, V = 6, I = 8 }."
         )
-    ra, dec = table.numbers(chosen.pop("ra")) * (15 if hours else 1), table.numbers(chosen.pop("dec"))
+    ra_column = chosen.pop("ra")
+    degrees_per_unit = 15 if hours or table.is_text(ra_column) else 1
+    ra = degrees_per_unit * _angles(table, ra_column)
+    dec = _angles(table, chosen.pop("dec"))
     if (np.abs(ra) > 360).any() or (np.abs(dec) > 90).any():
         raise InputError(f"{path} has an ra beyond 360° or a dec beyond 90°. Check `columns` and `ra_unit`.")
     placed = np.isfinite(ra + dec)
     if placed.sum() < _FEWEST_STARS:
         raise InputError(f"{path} gives the places of {placed.sum()} stars, and a match needs {_FEWEST_STARS}.")
+
     mags = {band: _magnitudes(table, column)[placed] for band, column in chosen.items()}
-    bp_rp = mags.pop("BP-RP", None)
-    if bp_rp is not None and "G" in mags and not {"V", "I"} & set(mags):
-        return StarCatalogue(ra[placed] % 360, dec[placed], mags | from_gaia(mags["G"], bp_rp), from_gaia=True)
+    colour = mags.pop("BP-RP", None)
+    if colour is None and "BP" in mags and "RP" in mags:
+        colour = mags["BP"] - mags["RP"]
+    if colour is not None and "G" in mags and "V" not in mags and "I" not in mags:
+        return StarCatalogue(ra[placed] % 360, dec[placed], mags | from_gaia(mags["G"], colour), from_gaia=True)
     return StarCatalogue(ra[placed] % 360, dec[placed], mags)
 
 
-def _with_names(table: Columns) -> Columns:
-    """`read_columns` takes a line of plain text for names only if one of them is a time's. Here it must name an ra."""
-    if table.counted_in != "line" or any(heading.label for heading in table.headings):
-        return table
-    text = decode(read_bytes(table.path, unpack=True), table.path, numbers_only=True)
-    for line in reversed(text.split("\n", table.places[0])[: table.places[0] - 1]):
-        for separator in (",", "\t", ";", "|", None):
-            names = [name.strip(' "') for name in line.lstrip("# ").split(separator)]
-            named = replace(table, headings=[read_heading(name) for name in names])
-            if len(names) == len(table.headings) and any(re.search("^_?ra", name.lower()) for name in names):
-                return named
-    return table
+def _names_a_position(names: Sequence[str]) -> bool:
+    """Whether a line's words could be a catalogue's names: one begins as a right ascension's, or is a magnitude's."""
+    return any(re.search(r"^_?ra|^alpha|.mag$", name, re.IGNORECASE) for name in names)
 
 
-def _usual_column(table: Columns, what: str) -> int | None:
-    for index, heading in enumerate(table.headings):
+def _usual_column(table: Columns, quantity: str) -> int | None:
+    """The first column with one of the usual names of `quantity`, which is "ra", "dec", a band or a colour."""
+    for column, heading in enumerate(table.headings):
         name = re.sub(r"[\W_]", "", heading.label)
-        # VizieR's imag and gmag are the Sloan bands, and its Imag and Gmag are Cousins' and Gaia's.
-        if re.fullmatch(_USUAL_NAMES[what], name.lower()) and name not in ("i", "imag", "gmag", "magi"):
-            return index
+        if re.fullmatch(_USUAL_NAMES[quantity], name.lower()) and name not in _SLOAN_NAMES:
+            return column
     return None
 
 
-def _given_column(table: Columns, what: str, column: int | str) -> int:
+def _given_column(table: Columns, quantity: str, column: int | str) -> int:
+    """The column that the settings give for `quantity`, by its exact name or its number from 1."""
     labels = [heading.label for heading in table.headings]
     if isinstance(column, int) and column <= len(labels):
         return column - 1
     if column in labels:
         return labels.index(str(column))
-    raise InputError(f"{table.path} has no column {column!r} for {what}: {_names(table)}. Correct `columns`.")
+    raise InputError(
+        f"{table.path} has no column {column!r} for {quantity}: {_describe_names(table)}. Correct `columns`."
+    )
 
 
-def _names(table: Columns) -> str:
+def _describe_names(table: Columns) -> str:
     labels = [heading.label for heading in table.headings if heading.label]
     if not labels:
         return f"its {len(table.headings)} columns have no names"
     return f"its columns are {', '.join(labels[:20])}{', …' if len(labels) > 20 else ''}"
 
 
+def _angles(table: Columns, column: int) -> Array:
+    """A column of decimal or sexagesimal angles, shape (rows,), in its own hours or degrees. A blank is NaN."""
+    if not table.is_text(column):
+        return table.numbers(column)
+    angles = np.full(len(table), np.nan)
+    for row, cell in enumerate(table.cells[column]):
+        if parts := _SEXAGESIMAL.fullmatch(cell):
+            size = int(parts["whole"]) + int(parts["minutes"]) / 60 + float(parts["seconds"]) / 3600
+            angles[row] = -size if parts["sign"] == "-" else size
+        elif not is_missing(cell):
+            raise table.error(row, f"{cell[:40]!r} is not an angle. Write it as 270.0302 or 18:00:07.25.")
+    return angles
+
+
 def _magnitudes(table: Columns, column: int) -> Array:
+    """A column of magnitudes, shape (rows,), with NaN for a blank or for a mark such as 99.999."""
     values = table.numbers(column)
     return np.where(np.abs(values) < _FAINTEST, values, np.nan)

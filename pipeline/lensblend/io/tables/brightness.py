@@ -78,7 +78,7 @@ def judge_kind(columns: Columns, value: Array, error: Array) -> Values:
         return "magnitudes"
     if np.mean(np.abs(value[good]) > NO_MAGNITUDE) > 0.1:
         return "fluxes"
-    raise columns.fault(0, 'these may be magnitudes or fluxes. Say which: values = "magnitudes" or values = "fluxes".')
+    raise columns.error(0, 'these may be magnitudes or fluxes. Say which: values = "magnitudes" or values = "fluxes".')
 
 
 def magnitudes_beside(columns: Columns, chosen: MeasuredColumns, flux: Array, error: Array) -> MagnitudesBeside | None:
@@ -93,10 +93,14 @@ def magnitudes_beside(columns: Columns, chosen: MeasuredColumns, flux: Array, er
     Returns:
         What they tell, or None if no column follows the fluxes closely.
     """
-    headings, order = columns.headings, columns.in_order()
-    found = {i: columns.loosely(i) for i, one in enumerate(headings) if (one.role, one.kind) == ("value", "magnitudes")}
+    headings, order = columns.headings, columns.numeric_columns()
+    found = {
+        i: columns.numbers_or_nan(i)
+        for i, one in enumerate(headings)
+        if (one.role, one.kind) == ("value", "magnitudes")
+    }
     if len(order) >= 5 and order[1] == chosen.value and not headings[order[3]].label:
-        fourth, fifth = columns.loosely(order[3]), columns.loosely(order[4])
+        fourth, fifth = columns.numbers_or_nan(order[3]), columns.numbers_or_nan(order[4])
         good = is_measured(fourth, fifth, None)
         found |= {order[3]: fourth} if good.any() and _like_magnitudes(fourth[good], fifth[good]) else {}
     for column, magnitudes in found.items():

@@ -4,6 +4,11 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from lensblend.data.arrays import Array
 
 CALENDAR_DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?[- ][a-z]{3}[- ]\d{4})([T ]\d\d?:\d\d[\d:.Z+-]*)?",
@@ -16,6 +21,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:[,']\d{3})+\.\d*|(?:[,']\d{3}){2,
 _UNIT_AFTER = re.compile(r"(?<=\d) ?(mag|days?|d|adu|counts|ct)$", re.IGNORECASE)
 _LIMIT = re.compile(r"[<>]=? ?[-\d.,]+|[-\d.,]++:")  # fainter than, or uncertain
 _LONGEST = 40  # characters, of a number with separators or a unit
+_LARGEST = 1e100  # so that squares do not overflow
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _MISSING = {"", "-", "--", "---", "...", "—", "nan", "-nan", "+nan", "inf", "-inf", "+inf", "infinity", "-infinity"}
 _MISSING |= {"null", "none", "na", "n/a", "#n/a", "indef", "masked", "untrusted", "\\nodata"}
@@ -44,6 +50,17 @@ def number(cell: str, decimal: str) -> float | None:
         if not _NUMBER.fullmatch(cell):
             return None
     return float(cell.replace("d", "e").replace("D", "e"))
+
+
+def read_cells(cells: Sequence[str], decimal: str) -> Array:
+    """Read each cell as `number` does. The result, shape (cells,), is NaN for whatever is not a number."""
+    values = np.array([number(cell, decimal) for cell in cells], float)
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def is_number_or_date(cell: str, decimal: str) -> bool:
+    """Whether the cell is a number, with this decimal mark, or a calendar date."""
+    return number(cell, decimal) is not None or bool(CALENDAR_DATE.fullmatch(cell))
 
 
 def is_missing(cell: str) -> bool:

@@ -12,10 +12,10 @@ import numpy as np
 from lensblend.data.arrays import Array
 from lensblend.errors import InputError
 from lensblend.io import limits
-from lensblend.io.tables.cells import CALENDAR_DATE, is_missing, number
+from lensblend.io.tables.cells import is_missing, is_number_or_date, read_cells
 from lensblend.io.tables.headings import Heading, read_heading
 
-_LARGEST = 1e100  # so that squares do not overflow
+_SAMPLE_ROWS = 200  # from which the nature of a column is judged
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Columns:
         counted_in: "line" or "row".
         decimal: The decimal mark.
         keywords: What the format's own header states, by lower-case keyword.
-        remarks: The free text above the rows, in lower case. It may raise a doubt, but it settles nothing.
+        remarks: The free text above the rows, in lower case. It can make us ask for a setting, but never sets one.
         warnings: Sentences on what could not be understood.
     """
 
@@ -49,54 +49,70 @@ class Columns:
     def __len__(self) -> int:
         return len(self.places)
 
-    def loosely(self, column: int) -> Array:
+    def numbers_or_nan(self, column: int) -> Array:
         """A column's numbers, shape (rows,), with NaN for whatever is not one."""
-        values = np.array([number(cell, self.decimal) for cell in self.cells[column]], float)
-        return np.where(np.abs(values) < _LARGEST, values, np.nan)
+        return read_cells(self.cells[column], self.decimal)
 
     def numbers(self, column: int) -> Array:
         """A column's numbers, shape (rows,), with NaN where one is marked as missing. Any other text is refused."""
-        values = self.loosely(column)
+        values = self.numbers_or_nan(column)
         for row in np.flatnonzero(np.isnan(values)).tolist():
-            if not is_missing(cell := self.cells[column][row]):
-                raise self.fault(row, f"{cell[:40]!r} is not a plain number. Mend the {self.counted_in}, or remove it.")
+            cell = self.cells[column][row]
+            if not is_missing(cell):
+                raise self.error(row, f"{cell[:40]!r} is not a plain number. Mend the {self.counted_in}, or remove it.")
         return values
 
+    def sample(self, column: int) -> Sequence[str]:
+        """At most 200 of a column's cells, evenly spread."""
+        return self.cells[column][:: len(self) // _SAMPLE_ROWS + 1]
+
     def is_empty(self, column: int) -> bool:
+        """Whether every cell of a column is blank, or marked as missing."""
         return all(map(is_missing, self.cells[column]))
 
-    def in_order(self) -> list[int]:
+    def is_text(self, column: int) -> bool:
+        """Whether most of a column is words, and not numbers, dates or blanks."""
+        sample = self.sample(column)
+        words = [cell for cell in sample if not is_missing(cell) and not is_number_or_date(cell, self.decimal)]
+        return len(words) > len(sample) / 2
+
+    def numeric_columns(self) -> list[int]:
         """The columns that count where only position tells their meaning: not text, nor a blank margin."""
         filled = [column for column, cells in enumerate(self.cells) if any(cells)] or [0]
         return [column for column in range(filled[0], filled[-1] + 1) if not self.is_text(column)]
 
-    def is_text(self, column: int) -> bool:
-        """Whether most of a column is words, and not numbers, dates or blanks."""
-        sample = self.cells[column][:: len(self) // 200 + 1]
-        others = (cell for cell in sample if not is_missing(cell) and not CALENDAR_DATE.fullmatch(cell))
-        return 2 * sum(number(cell, self.decimal) is None for cell in others) > len(sample)
+    def named(self, names: str) -> int | None:
+        """The column with the first of `names`, such as "hjd|jd", that the table has. Case and `_` do not matter."""
+        keys = [heading.key for heading in self.headings]
+        wanted = [read_heading(name).key for name in names.split("|")]
+        return next((keys.index(key) for key in wanted if key and key in keys), None)
 
     def find(self, wanted: str | int) -> int:
-        """The column that a setting names, by its name or by its number from 1."""
+        """The column that a setting names, by its name or by its number from 1. An InputError lists the choices."""
+        columns = range(len(self.cells))
         if isinstance(wanted, int) or (wanted.isascii() and wanted.isdigit()):
-            found = [column for column in range(len(self.cells)) if str(column + 1) == str(wanted)]
+            found = [column for column in columns if str(column + 1) == str(wanted)]
         else:
             key = read_heading(wanted).key
-            found = [column for column, heading in enumerate(self.headings) if heading.label == wanted]
-            found = found or [column for column, heading in enumerate(self.headings) if heading.key == key != ""]
+            exact = [column for column in columns if self.headings[column].label == wanted]
+            found = exact or [column for column in columns if key and self.headings[column].key == key]
         if len(found) != 1:
-            known = ", ".join(map(self.title, range(min(len(self.cells), 40))))
+            known = ", ".join(map(self.title, columns[:40]))
             raise InputError(f"{self.path} has no one column {wanted!r}. Give a number from 1, or a name: {known}.")
         return found[0]
 
     def title(self, column: int) -> str:
         """How messages name a column."""
-        return f"`{label}`" if (label := self.headings[column].label) else f"column {column + 1}"
+        label = self.headings[column].label
+        return f"`{label}`" if label else f"column {column + 1}"
 
     def setting(self, *columns: int) -> str:
         """The line of the settings that would choose these columns."""
-        names = [f'"{label}"' if (label := self.headings[one].label) else str(one + 1) for one in columns]
-        names = [str(one + 1) if "\\" in name else name for one, name in zip(columns, names, strict=True)]
+        names = []
+        for column in columns:
+            label = self.headings[column].label
+            can_be_quoted = label and "\\" not in label
+            names.append(f'"{label}"' if can_be_quoted else str(column + 1))
         return f"columns = [{', '.join(names)}]"
 
     def where(self, keep: Array) -> Columns:
@@ -105,7 +121,7 @@ class Columns:
         cells = [list(compress(column, wanted)) for column in self.cells]
         return replace(self, cells=cells, places=list(compress(self.places, wanted)))
 
-    def fault(self, row: int | np.integer, cause: str) -> InputError:
+    def error(self, row: int | np.integer, cause: str) -> InputError:
         """An error that names the file and the row's place in it."""
         return InputError(f"{self.path}, {self.counted_in} {self.places[int(row)]}: {cause}")
 

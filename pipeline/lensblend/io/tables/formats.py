@@ -7,36 +7,44 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lensblend.data.arrays import Array
 from lensblend.errors import FrameError, InputError
 from lensblend.io import limits
 from lensblend.io.fitsfile import open_fits
 from lensblend.io.tables.columns import Columns, check_size
+from lensblend.io.tables.header_lines import HeaderTest, names_a_curve
 from lensblend.io.tables.headings import read_heading
 from lensblend.io.tables.plain import read_plain
 from lensblend.io.text import decode, read_bytes
 
 _FITS = re.compile(rb"SIMPLE *= *T")
 _VOTABLE = re.compile(r"<(\w+:)?VOTABLE\b")
+_VOTABLE_LINK = re.compile(r"<!ENTITY|<(\w+:)?(FITS|PARQUET)\b|<(\w+:)?STREAM\b[^<>]*href")
+_VOTABLE_ROWS = 4096  # astropy makes room for at least this many
 _IPAC_KEYWORD = re.compile(r"""^\\(\w+) *= *["']?([^"'\n]*)""", re.MULTILINE)
 _AAVSO_DATE = re.compile(r"^#DATE=(H?JD)$", re.MULTILINE)
 _BYTE_BY_BYTE = re.compile(r"^Byte-by-byte Description", re.MULTILINE | re.IGNORECASE)
-_VOTABLE_ROWS = 4096  # astropy makes room for at least this many
+_DECLARED_COLUMN = re.compile(r"#\s*- \{?name:|\s*\d+\s*(-\s*\d+)?\s+[AIFE]\d+(\.\d+)?\s")  # in ECSV, and byte by byte
+_ECSV_ARRAY_OR_ALIAS = re.compile(r"^#.*(subtype:.*\[|: [*&]\w+ *[\[{])", re.MULTILINE)
+_VIZIER_RULE = re.compile(r"-+(?P<separator>[\t;|])[-\t;|]+")
+_VIZIER_DESCRIPTION = re.compile(r"^#Column\t([^\t\n]+)\t[^\t\n]*\t([^\t\n]*)", re.MULTILINE)
 
 
-def read_columns(path: Path) -> Columns:
+def read_columns(path: Path, is_header: HeaderTest = names_a_curve) -> Columns:
     """Read a table's cells and headings, without yet asking what they mean.
 
     Args:
-        path: FITS, VOTable, ECSV, IPAC, an AAS journal's machine-readable table, or plain columns. It may be
-            compressed.
+        path: FITS, VOTable, ECSV, IPAC, an AAS journal's machine-readable table, VizieR's separated values, or plain
+            columns. It may be compressed.
+        is_header: Tells the line of names above plain columns from a remark. By default they are a light curve's.
 
     Returns:
         The table, with at least one row.
@@ -51,21 +59,35 @@ def read_columns(path: Path) -> Columns:
     if _VOTABLE.search(text[:10_000]):
         return _read_votable(path, raw, text)
     check_size(path, rows=text.count("\n"))
-    lines = text.rstrip().split("\n")
+    lines = text.rstrip("\n").split("\n")
     if max(map(len, lines)) > limits.MAX_LINE:
         raise InputError(f"{path} has a line beyond the limit of {limits.MAX_LINE:,} characters. Is it a table?")
     if _BYTE_BY_BYTE.search(text):
         return _read_ascii(path, lines, "cds", "a machine-readable table")
     # A damaged ECSV or IPAC table is still columns with names, and read as such its faults get their line numbers.
-    with suppress(_Unreadable):
-        if text.startswith("# %ECSV"):
+    with suppress(_UnreadableError):
+        # For a column of arrays, astropy would make room for whatever shape the header claims.
+        if text.startswith("# %ECSV") and not _ECSV_ARRAY_OR_ALIAS.search(text):
             return _read_ascii(path, lines, "ecsv", "an ECSV table")
         if _is_aligned_ipac(lines):
             return _read_ascii(path, lines, "ipac", "an IPAC table")
     keywords = {key.lower(): value for key, value in _IPAC_KEYWORD.findall(text)}
     if stated := _AAVSO_DATE.search(text):
         keywords["time_reference_frame"] = stated[1]
-    return replace(read_plain(path, text), keywords=keywords)
+    return _read_vizier(path, lines) or replace(read_plain(path, text, is_header), keywords=keywords)
+
+
+def read_numbers(path: Path) -> dict[str, Array]:
+    """Read every column of numbers in a table of any kind, such as a sampler's chain.
+
+    Returns:
+        The columns in order, each of shape (rows,) with NaN for a blank. One with no name goes by its number from 1.
+    """
+    table = read_columns(path, is_header=lambda _: True)
+    names = {column: table.headings[column].label or str(column + 1) for column in table.numeric_columns()}
+    if len(set(names.values())) < len(names):
+        raise InputError(f"{path} gives two columns the same name. Rename one.")
+    return {name: table.numbers(column) for column, name in names.items()}
 
 
 def table_contents(path: Path) -> str:
@@ -74,51 +96,80 @@ def table_contents(path: Path) -> str:
     return hashlib.sha256(raw).hexdigest() if _FITS.match(raw) else decode(raw, path, numbers_only=True)
 
 
-class _Unreadable(InputError):
+class _UnreadableError(InputError):
     """astropy refused the table."""
 
-    def __init__(self, path: Path, form: str, error: Exception) -> None:
+
+@contextmanager
+def _astropy_reading(path: Path, form: str) -> Iterator[None]:
+    """Silence astropy's warnings, and turn the many kinds of error that its readers raise into one."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except Exception as error:
         cause = str(error).partition("\n")[0][:200] or type(error).__name__
-        super().__init__(f"{path} seems to be {form}, but cannot be read as one: {cause}")
+        raise _UnreadableError(f"{path} seems to be {form}, but cannot be read as one: {cause}") from None
+
+
+def _data_lines(lines: Sequence[str]) -> list[int]:
+    """The numbers, from 1, of the lines that are neither blank nor comments."""
+    return [number for number, line in enumerate(lines, start=1) if line.strip() and not line.lstrip().startswith("#")]
+
+
+def _read_vizier(path: Path, lines: Sequence[str]) -> Columns | None:
+    """Read VizieR's separated values: names, units, a rule of dashes, and rows. None for any other text."""
+    rules = [index for index, line in enumerate(lines) if _VIZIER_RULE.fullmatch(line)]
+    if len(rules) != 1 or rules[0] < 2:
+        return None
+    (rule,) = rules
+    separator = lines[rule].lstrip("-")[0]
+    places = [number for number in _data_lines(lines) if number > rule + 1]
+    check_size(path, rows=len(places), columns=lines[rule].count(separator) + 1)
+    wanted = [lines[rule - 2], lines[rule - 1], *(lines[number - 1] for number in places)]
+    if not places or any(line.count(separator) != lines[rule].count(separator) for line in wanted):
+        return None
+    names, units, *rows = ([cell.strip() for cell in line.split(separator)] for line in wanted)
+    if not all(names):
+        return None
+    descriptions = dict(_VIZIER_DESCRIPTION.findall("\n".join(lines[:rule])))
+    headings = [read_heading(name, unit, descriptions.get(name, "")) for name, unit in zip(names, units, strict=True)]
+    return Columns(path, "a VizieR table", headings, list(zip(*rows, strict=True)), places)
 
 
 def _is_aligned_ipac(lines: Sequence[str]) -> bool:
-    """astropy cuts cells at the header's bars, so a number that strayed beneath one would lose a digit."""
+    """Whether this is an IPAC table with nothing beneath its header's bars. astropy would lose a digit that was."""
     body = [line for line in lines if line.strip() and not line.startswith("\\")]
-    if not body or not body[0].startswith("|") or body[-1].startswith("|") or body[0].count("|") > limits.MAX_COLUMNS:
+    if not body or not body[0].startswith("|") or body[-1].startswith("|"):
         return False
     bars = [place for place, character in enumerate(body[0]) if character == "|"]
-    if len(bars) * len(body) > limits.MAX_CELLS:
+    if len(bars) > limits.MAX_COLUMNS or len(bars) * len(body) > limits.MAX_CELLS:
         return False
     rows = (line for line in body if not line.startswith("|"))
     return all(len(row.rstrip()) <= bars[-1] and not any(row[bar : bar + 1].strip() for bar in bars) for row in rows)
 
 
 def _read_ascii(path: Path, lines: list[str], reader: str, form: str) -> Columns:
+    """Read `lines` with the astropy reader of that name. `form` is the format in words."""
     from astropy.io import ascii as readers
 
-    places = [place for place, line in enumerate(lines, start=1) if line.strip() and not line.lstrip().startswith("#")]
-    declared = {"ecsv": r"#\s*- \{?name:", "cds": r"\s*\d+\s*(-\s*\d+)?\s+[AIFE]\d"}.get(reader, "(?!)")
-    check_size(path, rows=len(places), columns=sum(bool(re.match(declared, line)) for line in lines))
+    places = _data_lines(lines)
+    if reader != "ipac":
+        check_size(path, rows=len(places), columns=sum(bool(_DECLARED_COLUMN.match(line)) for line in lines))
     if reader == "ecsv" and places and places[0] > limits.MAX_TABLE_HEADER:
         raise InputError(f"{path} has a header beyond the limit of {limits.MAX_TABLE_HEADER:,} lines.")
-    if reader == "ecsv" and any(re.search(r"subtype:.*\[|: [*&]\w+ *[\[{]", line) for line in lines if line[:1] == "#"):
-        return read_plain(path, "\n".join(lines))  # astropy would make room for whatever shape the header claims
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            table = readers.read(lines, format=reader, guess=False)
-    except Exception as error:  # the readers raise all sorts
-        raise _Unreadable(path, form, error) from None
-    stated = table.meta.get("keywords") if reader == "ipac" else None
-    keywords = {key: one.get("value") for key, one in stated.items()} if stated else table.meta
+    with _astropy_reading(path, form):
+        table = readers.read(lines, format=reader, guess=False)
+    keywords = table.meta
+    if reader == "ipac":
+        keywords = {key: card.get("value") for key, card in table.meta.get("keywords", {}).items()}
     columns = _from_astropy(path, form, table, keywords)
-    return (
-        replace(columns, places=places[-len(columns) :], counted_in="line") if len(places) >= len(columns) else columns
-    )
+    if len(places) < len(columns):
+        return columns
+    return replace(columns, places=places[-len(columns) :], counted_in="line")
 
 
 def _read_fits(path: Path) -> Columns:
+    """Read the one table of a FITS file; or, of several, the one that has dates."""
     from astropy.io import fits
     from astropy.table import Table
 
@@ -126,9 +177,7 @@ def _read_fits(path: Path) -> Columns:
         with open_fits(path) as hdus:
             tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and not hdu.is_image]
             dated = [hdu for hdu in tables if any(read_heading(name).role == "time" for name in hdu.columns.names)]
-            if len(dated or tables) != 1:
-                raise InputError(f"{path} holds {len(dated or tables)} tables. Give a file with one.")
-            (hdu,) = dated or tables
+            hdu = _only_table(path, dated or tables)
             check_size(path, rows=hdu.header["NAXIS2"], columns=hdu.header["TFIELDS"])
             return _from_astropy(path, "a FITS table", Table.read(hdu), dict(hdu.header))
     except FrameError as error:
@@ -136,42 +185,48 @@ def _read_fits(path: Path) -> Columns:
 
 
 def _read_votable(path: Path, raw: bytes, text: str) -> Columns:
+    """Read a VOTable from its bytes, once its text shows that it holds its own rows and claims no vast size."""
     from astropy.io.votable import parse
 
-    if re.search(r"<!ENTITY|<(\w+:)?(FITS|PARQUET)\b|<(\w+:)?STREAM\b[^<>]*href", text):
+    if _VOTABLE_LINK.search(text):
         raise InputError(f"{path} refers to data outside itself, which are not fetched. Save it with its rows inside.")
-    claimed = [int(count[:18]) for count in re.findall(r"""\bnrows\s*=\s*["']\s*\+?(\d+)""", text)]
-    rows = max(sum(claimed), len(re.findall(r"<(?:\w+:)?TR\b", text)))
+    claimed_rows = sum(int(count[:18]) for count in re.findall(r"""\bnrows\s*=\s*["']\s*\+?(\d+)""", text))
+    rows = max(claimed_rows, len(re.findall(r"<(?:\w+:)?TR\b", text)))
     check_size(path, rows=rows, columns=len(re.findall(r"<(?:\w+:)?FIELD\b", text)))
     shapes = re.findall(r"""\barraysize\s*=\s*["']([^"']{0,99})""", text)
-    room = sum(math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes)
-    if room * max(rows, _VOTABLE_ROWS) > limits.MAX_TEXT_BYTES:
+    elements_in_row = sum(math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes)
+    if elements_in_row * max(rows, _VOTABLE_ROWS) > limits.MAX_TEXT_BYTES:
         raise InputError(f"{path} claims cells that pass the limit of {limits.MAX_TEXT_BYTES // 2**20} MB for a table.")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tables = [one.to_table(use_names_over_ids=True) for one in parse(io.BytesIO(raw)).iter_tables()]
-    except Exception as error:  # the reader raises all sorts
-        raise _Unreadable(path, "a VOTable", error) from None
+    with _astropy_reading(path, "a VOTable"):
+        tables = [table.to_table(use_names_over_ids=True) for table in parse(io.BytesIO(raw)).iter_tables()]
+    return _from_astropy(path, "a VOTable", _only_table(path, tables), {})
+
+
+def _only_table(path: Path, tables: Sequence[Any]) -> Any:
     if len(tables) != 1:
         raise InputError(f"{path} holds {len(tables)} tables. Give a file with one.")
-    return _from_astropy(path, "a VOTable", tables[0], {})
+    return tables[0]
 
 
 def _from_astropy(path: Path, form: str, table: Any, keywords: Mapping[Any, Any]) -> Columns:
+    """The cells of an astropy table as text, blank where they are masked. Columns of arrays are left out."""
     from astropy.time import Time
 
     check_size(path, rows=len(table), columns=len(table.columns))
-    headings, cells = [], []
+    headings = []
+    cells = []
     for name, column in table.columns.items():
-        unit, description = str(getattr(column, "unit", None) or ""), str(column.info.description or "")
+        unit = str(getattr(column, "unit", None) or "")
+        description = str(column.info.description or "")
         if isinstance(column, Time):
-            column, unit = column.jd, "JD"
-        values = np.asarray(getattr(column, "value", column)) if hasattr(column, "dtype") else None
-        if values is not None and values.ndim == 1:
-            hidden = np.broadcast_to(getattr(column, "mask", False), values.shape)
-            headings.append(read_heading(str(name), unit, description))
-            cells.append(["" if blank else _text(value) for value, blank in zip(values, hidden, strict=True)])
+            column = column.jd
+            unit = "JD"
+        if not hasattr(column, "dtype") or column.ndim != 1:
+            continue
+        values = np.asarray(getattr(column, "value", column))
+        masked = np.broadcast_to(getattr(column, "mask", False), values.shape)
+        headings.append(read_heading(str(name), unit, description))
+        cells.append(["" if blank else _text(value) for value, blank in zip(values, masked, strict=True)])
     if not cells or not len(table):
         raise InputError(f"{path} is {form} with no row of numbers.")
     stated = {str(key).lower(): value for key, value in keywords.items() if isinstance(value, str)}

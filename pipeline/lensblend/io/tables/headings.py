@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 Values = Literal["magnitudes", "fluxes"]
@@ -15,20 +15,21 @@ BANDS = r"[ubvrijhkgzyw]|[ri]c|ks|[br]p"
 _ERROR = r"errors?|errs?|sigma|sig|uncertainty|uncert|unc"
 _KINDS: dict[Values, str] = {"magnitudes": r"magnitudes?|mags?", "fluxes": r"fluxes|flux|counts|adus?"}
 _LETTERS: dict[str, Values] = {"m": "magnitudes", "f": "fluxes"}
+# The words that say how a star's light was measured, and leave it the star's light.
 _QUALIFIER = (
     r"relative|rel|delta|d|diff|difference|differential|dia|forcediffim|corr?|corrected|detrended|cal|calibrated|inst|"
     r"instrumental|psf|ap|aper|aperture|auto|average|avg|mean|obs|observed|apparent|source|target|star|net|total|norm|"
     r"normali[sz]ed|raw|sap|pdcsap|crowded|ab|vega|band|phot|value|ogle|moa|kmt|[mun]?jy"
 )
-_NOT_THE_STAR = re.compile(
+_NOT_THE_STAR = (
     r"sky|bkg|bg|back|background|lim|limit|limiting|zp|zero|zeropoint|comp|comparison|check|ref|reference|model|fit|"
     r"res|resid|residuals?|blend|fwhm|seeing|airmass|secz|chi|exp|exptime|exposure|snr|ra|dec|flags?|quality|over|id|"
     r"weight|wt|ivar|invvar|var|variance|sn"
 )
 _JULIAN = r"[hbr]?m?jd|m[hb]jd|b[tk]jd|julian"
 _TIME = r"times?|dates?|datetime|timestamp|epoch|t"
-_OF_TIME = re.compile(
-    rf"{_JULIAN}|{_TIME}|obs|observation|of|mid|start|end|utc?|tdb|tcb|tt|iso|days?|helio(centric)?|bary(centric)?|\d{(4,)}"
+_OF_TIME = (  # the words that may stand beside one of _TIME in the name of a date
+    rf"{_TIME}|obs|observation|of|mid|start|end|utc?|tdb|tcb|tt|iso|days?|helio(centric)?|bary(centric)?|\d{{4,}}"
 )
 _MAGNIFICATION = re.compile(r"(model|total|pspl|fspl)?(a|at|mu|μ|amp|ampl|magnif|magnifications?|amplif|amplification)")
 # Names that run their words together, such as magerr, Imag, dI and obsmjd.
@@ -45,6 +46,7 @@ _UNITS: dict[Values, re.Pattern[str]] = {
     "magnitudes": re.compile(r"m?mags?|magnitudes?|mag\(\w+\)|abmag", re.IGNORECASE),
     "fluxes": re.compile(r"(adus?|counts?|cts?|dn|e-?|electrons?|[muμn]?jy)( ?/ ?s)?|erg.*", re.IGNORECASE),
 }
+_BROKER_PREFIX = re.compile(r"^([idrv]:|ant_|ztf_|lsst_diaSource_|candidate\.)")  # as in Fink's i:magpsf
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -77,6 +79,7 @@ class Heading:
 
     @property
     def bands(self) -> set[str]:
+        """The tags that are the names of filters, in lower case."""
         return {tag for tag in self.tags if re.fullmatch(BANDS, tag)}
 
     @property
@@ -99,14 +102,13 @@ def read_heading(label: str, unit: str = "", description: str = "") -> Heading:
     label = label.strip()[:200]
     if re.fullmatch(r"col(umn)?[ _]?\d+", label, re.IGNORECASE):
         label = ""
-    name = unicodedata.normalize("NFKC", label)
+    name = _BROKER_PREFIX.sub("", unicodedata.normalize("NFKC", label))
     bracketed = [text.strip() for text in _BRACKETS.findall(name)]
     unit = unit.strip("()[] ") or next((text for text in bracketed if kind_of_unit(text)), "")
     words = _words(_BRACKETS.sub(" ", name))
     # Brackets may hold the band or the time system, as in err(I) and Time(HJD).
     words += tuple(word for text in bracketed for word in _words(text) if re.fullmatch(rf"{BANDS}|{_JULIAN}", word))
-    role, kind, tags = _meaning(words, kind_of_unit(unit))
-    return Heading(label, unit, description, words, role, kind, tags)
+    return _with_meaning(Heading(label, unit, description, words))
 
 
 def kind_of_unit(unit: str) -> Values | None:
@@ -115,6 +117,7 @@ def kind_of_unit(unit: str) -> Values | None:
 
 
 def _words(name: str) -> tuple[str, ...]:
+    """Split a name into lower-case words: `psfFluxErr`, `psf_flux_err` and `psffluxerr` all give psf, flux and err."""
     name = name.replace("Δ", "delta ").replace("σ", "sigma ")
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()
     words: list[str] = []
@@ -124,31 +127,41 @@ def _words(name: str) -> tuple[str, ...]:
     return tuple(words)
 
 
-def _meaning(words: tuple[str, ...], by_unit: Values | None) -> tuple[Role, Values | None, frozenset[str]]:
-    def having(pattern: str | re.Pattern[str]) -> set[str]:
-        return {word for word in words if re.fullmatch(pattern, word)}
+def _matching(words: tuple[str, ...], pattern: str) -> set[str]:
+    """Those of `words` that match the whole of `pattern`."""
+    return {word for word in words if re.fullmatch(pattern, word)}
 
-    none: frozenset[str] = frozenset()
-    errors = having(rf"{_ERROR}|e|std|stdev")
-    kinds = [kind for kind, pattern in _KINDS.items() if having(pattern)]
-    if _MAGNIFICATION.fullmatch("".join(words)):
-        return "magnification", by_unit, none
-    if having(_NOT_THE_STAR):
-        return "other", kinds[0] if kinds else by_unit, none
-    if having(_JULIAN) or (having(_TIME) and having(_OF_TIME) == set(words)):
-        return "other" if errors or having("corr|correction|offset") else "time", None, none
-    tags = frozenset(words) - errors - having("|".join(_KINDS.values())) - having("in|of|[mun]?jy")
-    kind = kinds[0] if kinds else by_unit
-    if len(letter := tags - {"d"}) == 1 and min(letter) in _LETTERS and not kinds:
-        kind, tags = by_unit or _LETTERS[min(letter)], tags - letter
-    elif not kind and not errors and "y" not in tags and having(BANDS) and len(tags - {"d", "band"}) == 1:
+
+def _with_meaning(heading: Heading) -> Heading:
+    """The heading with the role, kind and tags that its words and unit imply."""
+    words = heading.words
+    error_words = _matching(words, rf"{_ERROR}|e|std|stdev")
+    named_kinds = [kind for kind, pattern in _KINDS.items() if _matching(words, pattern)]
+    unit_kind = kind_of_unit(heading.unit)
+    if _MAGNIFICATION.fullmatch(heading.key):
+        return replace(heading, role="magnification", kind=unit_kind)
+    if _matching(words, _NOT_THE_STAR):
+        return replace(heading, role="other", kind=named_kinds[0] if named_kinds else unit_kind)
+    if _matching(words, _JULIAN) or (_matching(words, _TIME) and _matching(words, _OF_TIME) == set(words)):
+        is_the_date = not error_words and not _matching(words, "corr|correction|offset")
+        return replace(heading, role="time" if is_the_date else "other")
+
+    kind = named_kinds[0] if named_kinds else unit_kind
+    tags = frozenset(words) - error_words - _matching(words, "|".join([*_KINDS.values(), "in|of|[mun]?jy"]))
+    has_band = bool(_matching(words, BANDS))
+    if not named_kinds and tags - {"d"} in ({"m"}, {"f"}):  # as in m, dm and f_err
+        (letter,) = tags - {"d"}
+        kind = unit_kind or _LETTERS[letter]
+        tags -= {letter}
+    elif not kind and not error_words and has_band and len(tags - {"d", "band"}) == 1 and "y" not in tags:
         kind = "magnitudes"  # a band's letter alone, though y is more often just the ordinate
-    elif not kinds and not errors and not having(BANDS):
-        return "unknown", by_unit, none
-    if len(kinds) > 1 or (by_unit and kind != by_unit):
-        return "unknown", None, none  # it contradicts itself
-    if errors:
-        return "error", kind, tags
-    if words[0] == "d" and len(words) > 1:
-        return "error", kind, tags - {"d"}  # or a difference, which only the other columns can tell
-    return ("value", kind, tags) if kind else ("unknown", None, none)
+    elif not named_kinds and not error_words and not has_band:
+        return replace(heading, kind=unit_kind)
+
+    if len(named_kinds) > 1 or (unit_kind and kind != unit_kind):
+        return heading  # it contradicts itself
+    if error_words:
+        return replace(heading, role="error", kind=kind, tags=tags)
+    if words[0] == "d" and len(words) > 1:  # an error; or a difference, which only the other columns can tell
+        return replace(heading, role="error", kind=kind, tags=tags - {"d"})
+    return replace(heading, role="value", kind=kind, tags=tags) if kind else heading

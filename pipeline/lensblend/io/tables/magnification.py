@@ -47,17 +47,17 @@ def read_table(
     values, times = table.numbers(column), read_times(table, time, near, time_offset)
     if not (possible := values >= LEAST_MAGNIFICATION).all():
         wrong = possible.argmin()
-        raise table.fault(wrong, f"{values[wrong]:g} is not a magnification, which is 1 far from the lens, or more.")
+        raise table.error(wrong, f"{values[wrong]:g} is not a magnification, which is 1 far from the lens, or more.")
     order = np.lexsort((values, times.hjd))
     dates, group, counts = np.unique(times.hjd[order], return_inverse=True, return_counts=True)
     means = np.bincount(group, values[order]) / counts
     if (clash := np.abs(values[order] / means[group] - 1) > LOOSE).any():
         cause = "another line has this date and a different magnification. Give one model and band, to more decimals."
-        raise table.fault(order[clash].max(), cause)
+        raise table.error(order[clash].max(), cause)
     if dates.size < 2:
-        raise table.fault(0, "this is the table's only date. It must span the frames' dates.")
+        raise table.error(0, "this is the table's only date. It must span the frames' dates.")
     if not columns and table.headings[column].role != "magnification" and (kind := _other_quantity(dates, means)):
-        raise table.fault(
+        raise table.error(
             0,
             f"these values, {means.min():.4g} to {means.max():.4g}, look like {kind}. {_ADVICE} If that is what they "
             f"are, say so with {table.setting(time, column)}.",
@@ -70,10 +70,10 @@ def read_table(
 
 
 def _magnification_column(table: Columns, time: int) -> int:
-    others = [index for index in table.in_order() if index != time and not table.is_empty(index)]
+    others = [index for index in table.numeric_columns() if index != time and not table.is_empty(index)]
     named = [index for index in others if table.headings[index].role == "magnification"]
     if len(named or others) != 1:
-        raise table.fault(
+        raise table.error(
             0,
             f"there are {len(others) + 1} columns of numbers. Name two of them `hjd` and `magnification` in a line "
             f"above, or choose them, as in {table.setting(time, *(named or others)[:1])}.",
@@ -82,9 +82,9 @@ def _magnification_column(table: Columns, time: int) -> int:
     heading = table.headings[column]
     # Some codes shorten magnification to `mag`, so that name alone is left to the numbers.
     if heading.kind and not (
-        heading.key == "mag" and not heading.unit and np.any(np.abs(table.loosely(column) - 1) < 0.5)
+        heading.key == "mag" and not heading.unit and np.any(np.abs(table.numbers_or_nan(column) - 1) < 0.5)
     ):
-        raise table.fault(0, f"the header says that {table.title(column)} holds {heading.kind}. {_ADVICE}")
+        raise table.error(0, f"the header says that {table.title(column)} holds {heading.kind}. {_ADVICE}")
     return column
 
 

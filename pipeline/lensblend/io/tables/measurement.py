@@ -49,7 +49,7 @@ def choose_measurement(columns: Columns, time: int, values: Values | None, band:
     pairs = _pairs(stars, errors)
     if values and stars and all(heading.kind != values for heading in stars.values()):
         cause = f"the settings say {values}, but the header names none. Mend `values`, or choose with `columns`."
-        raise columns.fault(0, cause)
+        raise columns.error(0, cause)
     if pairs := [pair for pair in pairs if values in (None, pair.kind)]:
         return _best(columns, time, pairs, stars, band)
     gaia = [index for index, heading in stars.items() if heading.key == _GAIA_ALERT]
@@ -119,7 +119,7 @@ def _best(
 
 
 def _by_convention(columns: Columns, time: int, stars: dict[int, Heading], values: Values | None) -> MeasuredColumns:
-    order, headings = columns.in_order(), columns.headings
+    order, headings = columns.numeric_columns(), columns.headings
     if len(order) >= 3 and order[0] == time:
         value, error = order[1:3]
         if len(order) == 3 and headings[value].role == "error" and not headings[value].kind:
@@ -130,7 +130,7 @@ def _by_convention(columns: Columns, time: int, stars: dict[int, Heading], value
         is_error = is_unnamed or headings[error].role == "error"
         if is_value and is_error and len(kinds) < 2 and not _is_another_date(columns, time, value):
             return MeasuredColumns(value, error, values or next(iter(kinds), None))
-    raise columns.fault(
+    raise columns.error(
         0,
         "the date, the value and its error must come first, or be named above, as in `hjd mag mag_err`. Otherwise "
         "give their names or numbers, as in columns = [1, 4, 5].",
@@ -138,6 +138,6 @@ def _by_convention(columns: Columns, time: int, stars: dict[int, Heading], value
 
 
 def _is_another_date(columns: Columns, time: int, column: int) -> bool:
-    dates, others = columns.loosely(time), columns.loosely(column)
+    dates, others = columns.numbers_or_nan(time), columns.numbers_or_nan(column)
     known = np.isfinite(dates + others)
     return known.sum() > 2 and np.ptp(dates[known]) > 0.2 and np.ptp((dates - others)[known]) < 0.02

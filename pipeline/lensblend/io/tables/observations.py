@@ -117,7 +117,7 @@ def read_photometry(
 
     table, dates = rows.table, read_times(rows.table, time, near, time_offset)
     if (dates.hjd == dates.hjd.round()).all():
-        raise table.fault(0, "the dates are whole days. Save them with their decimals, after a point.")
+        raise table.error(0, "the dates are whole days. Save them with their decimals, after a point.")
     sign = 1 if kind == "magnitudes" else flux_sign or (beside.sign if beside else 1)
     flux, flux_error = _as_fluxes(sign * value[good], error[good], kind)
     points, first = np.unique(np.column_stack([dates.hjd, flux, flux_error]), axis=0, return_index=True)
@@ -166,7 +166,7 @@ def _settle_kind(
         return chosen, None
     value, error = _numbers(table, chosen)
     beside = brightness.magnitudes_beside(table, chosen, value, error)
-    if beside and np.allclose(value, table.loosely(beside.column), atol=3, equal_nan=True):
+    if beside and np.allclose(value, table.numbers_or_nan(beside.column), atol=3, equal_nan=True):
         beside = None  # the values are magnitudes themselves, as from a second aperture
     if chosen.kind == "magnitudes":  # the setting asks for them, and pySIS has them after its fluxes
         return (MeasuredColumns(beside.column, beside.column + 1, "magnitudes") if beside else chosen), None

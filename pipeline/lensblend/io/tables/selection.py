@@ -43,7 +43,7 @@ def matching(columns: Columns, where: Mapping[str, object]) -> Array:
     for name, value in where.items():
         column, wanted = columns.find(name), str(value)
         keep &= np.array([cell.lower() == wanted.lower() for cell in columns.cells[column]]) | (
-            columns.loosely(column) == number(wanted, ".")
+            columns.numbers_or_nan(column) == number(wanted, ".")
         )
         if not keep.any():
             held = _listed(set(columns.cells[column]))
@@ -68,7 +68,9 @@ def in_band(columns: Columns, band: str | None) -> tuple[Array, str]:
     named = [index for index in named if not columns.is_empty(index)]
     if not named:
         return np.ones(len(columns), bool), ""
-    column = min(named, key=lambda index: bool(np.isfinite(columns.loosely(index)).any()))  # a name before a number
+    column = min(
+        named, key=lambda index: bool(np.isfinite(columns.numbers_or_nan(index)).any())
+    )  # a name before a number
     cells = columns.cells[column]
     spellings = {_band_key(cell): cell for cell in reversed(cells) if not is_missing(cell)}
     if len(spellings) == 1:
@@ -108,7 +110,11 @@ def unflagged(columns: Columns, where: Mapping[str, object]) -> tuple[Array, lis
             verdicts = {mark: _is_good(mark, marks, heading.key, columns.decimal) for mark in marks}
             good = np.array([verdicts.get(cell) is not False for cell in cells])
             advice = f"Say which rows to keep, as in where = {{ {heading.label!r} = {min(marks, default='')!r} }}."
-            if _QUALITY.fullmatch(heading.key) and good.mean() < 0.5 and np.isfinite(columns.loosely(column)).any():
+            if (
+                _QUALITY.fullmatch(heading.key)
+                and good.mean() < 0.5
+                and np.isfinite(columns.numbers_or_nan(column)).any()
+            ):
                 raise InputError(
                     f"{columns.path}: {columns.title(column)} is mostly not 0, so 0 may not mean good. {advice}"
                 )

@@ -45,8 +45,8 @@ def time_column(columns: Columns) -> int:
     """Choose the column of dates: HJD before BJD, JD and other times, and with no names the first column of numbers."""
     named = [index for index, heading in enumerate(columns.headings) if heading.role == "time"]
     if len(named) < 2:
-        return (named or columns.in_order() or [0])[0]
-    filled = {index: np.isfinite(columns.loosely(index)).sum() for index in named}
+        return (named or columns.numeric_columns() or [0])[0]
+    filled = {index: np.isfinite(columns.numbers_or_nan(index)).sum() for index in named}
 
     def rank(index: int) -> tuple[bool, int, bool, bool, bool]:
         words = set(columns.headings[index].words)
@@ -84,14 +84,14 @@ def read_times(columns: Columns, column: int, near: tuple[float, float], offset:
     """
     dates, says = _dates(columns, column), _says(columns, column)
     if np.isnan(dates).any():
-        raise columns.fault(np.isnan(dates).argmax(), "the date is missing. Mend the line, or start it with #.")
+        raise columns.error(np.isnan(dates).argmax(), "the date is missing. Mend the line, or start it with #.")
     source, warnings = "`time_offset`", []
     if offset is None:
         offset, source = _offset(columns, column, dates, near)
     if not (full := are_full(dates + offset)).all():
         wrong = full.argmin()
         added = f", with {offset:.10g} added," if offset else ""
-        raise columns.fault(wrong, f"{dates[wrong]:.10g}{added} is not a Julian date. Write all the dates in one form.")
+        raise columns.error(wrong, f"{dates[wrong]:.10g}{added} is not a Julian date. Write all the dates in one form.")
     system = _system(says) or ("JD" if _is_calendar(columns, column) else "")
     if system == "JD":
         warnings.append(
@@ -134,21 +134,21 @@ def _offset(columns: Columns, column: int, dates: Array, near: tuple[float, floa
         reaches = [_reaches(dates + offset, near) for offset in (taken_off, *USUAL_OFFSETS)]
         if not reaches[0] and any(reaches):
             cause = f"{columns.title(column)} puts the dates years from the frames', which a usual offset would reach."
-            raise columns.fault(0, f"{cause} {_ADVICE}")
+            raise columns.error(0, f"{cause} {_ADVICE}")
         return taken_off, "its heading"
     if zero is not None:
         if not are_full(np.array(middle + zero + taken_off)):
-            raise columns.fault(0, f"{middle:.4f} is too short for what {columns.title(column)} names. {_ADVICE}")
+            raise columns.error(0, f"{middle:.4f} is too short for what {columns.title(column)} names. {_ADVICE}")
         return zero + taken_off, "its heading"
     if ".diapl" in columns.path.suffixes and are_full(np.array(middle + MJD_ZERO)):
         return 2400000.0, "KMTNet's use of HJD"
     try:
         offset = missing_offset(dates, near, _ADVICE)
     except InputError as error:
-        raise columns.fault(0, str(error)) from None
+        raise columns.error(0, str(error)) from None
     # The frames' dates cannot tell HJD − 2450000 from MJD − 50000, so a hint of the second is reason to ask.
     if hint := re.search(r"(m[hb]?jd|[hb]mjd) *- *[56]0000|jd *- *24[56]0000\.5", columns.remarks):
-        raise columns.fault(
+        raise columns.error(
             0, f"a remark mentions {hint[0].upper()}, so the dates are in doubt by half a day. {_ADVICE}"
         )
     return offset, "the frames' dates"
@@ -160,7 +160,7 @@ def _reaches(dates: Array, near: tuple[float, float]) -> bool:
 
 def _same_instants(columns: Columns, one: int, other: int) -> bool:
     """Whether two columns differ by no more than a round offset and a minute or two, as a JD and an MJD do."""
-    apart = columns.loosely(one) - columns.loosely(other)
+    apart = columns.numbers_or_nan(one) - columns.numbers_or_nan(other)
     apart = apart[np.isfinite(apart)]
     return bool(apart.size) and float(np.median(np.abs((apart + 0.25) % 0.5 - 0.25))) < 0.002
 
@@ -183,5 +183,5 @@ def _dates(columns: Columns, column: int) -> Array:
             dates[row] = day + fraction
         elif not is_missing(cell):
             cause = f"{cell[:40]!r} lacks a time of day, or could be two days. Write it as 2017-06-08T03:09:09."
-            raise columns.fault(row, cause)
+            raise columns.error(row, cause)
     return dates
