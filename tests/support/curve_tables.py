@@ -13,9 +13,9 @@ FIELDS["short_mjd"] = TIMES - 2450000.5
 ZTF = "oid,expid,hjd,mjd,mag,magerr,catflags,filtercode,limitmag,magzp,exptime"
 
 
-def table(header, row, *extra):
+def table(header, row, *extra, fields=FIELDS):
     """A row for each date, from a template such as "{t} {m} 0.02"."""
-    rows = [row.format(**{name: values[index] for name, values in FIELDS.items()}) for index in range(30)]
+    rows = [row.format(**{name: values[index] for name, values in fields.items()}) for index in range(30)]
     return "\n".join([header, *rows[:10], *extra, *rows[10:], ""])
 
 

@@ -29,8 +29,6 @@ _USUAL_NAMES = {
 }
 _SLOAN_NAMES = ("i", "imag", "gmag", "magi")  # in VizieR only the case tells these from Cousins' Imag and Gaia's Gmag
 _SEXAGESIMAL = re.compile(r"(?P<sign>[-+]?)(?P<whole>\d{1,3})[: ](?P<minutes>[0-5]?\d)[: ](?P<seconds>\d\d?(\.\d*)?)")
-    r"(?P<sign>[-+]?)(?P<whole>\d{1,3})[: ](?P<minutes>[0-5]?\d)[: ](?P<seconds>[0-6]?\d(\.\d*)?)"
-)
 _FAINTEST = 40.0  # a larger magnitude, such as 99.999, marks one that is missing
 _FEWEST_STARS = 5
 

@@ -81,11 +81,18 @@ class Columns:
         filled = [column for column, cells in enumerate(self.cells) if any(cells)] or [0]
         return [column for column in range(filled[0], filled[-1] + 1) if not self.is_text(column)]
 
-    def named(self, names: str) -> int | None:
-        """The column with the first of `names`, such as "hjd|jd", that the table has. Case and `_` do not matter."""
+    def has(self, names: str) -> bool:
+        """Whether a column has one of `names`, such as "hjd|jd". Case, spaces and underscores do not matter."""
+        return bool(self._with_names(names))
+
+    def first_of(self, names: str) -> int:
+        """The column with the earliest of `names`, of which the table `has` at least one."""
+        return self._with_names(names)[0]
+
+    def _with_names(self, names: str) -> list[int]:
         keys = [heading.key for heading in self.headings]
-        wanted = [read_heading(name).key for name in names.split("|")]
-        return next((keys.index(key) for key in wanted if key and key in keys), None)
+        wanted = [read_heading(name).key for name in names.split("|") if name]
+        return [keys.index(key) for key in wanted if key in keys]
 
     def find(self, wanted: str | int) -> int:
         """The column that a setting names, by its name or by its number from 1. An InputError lists the choices."""

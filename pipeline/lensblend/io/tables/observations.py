@@ -10,18 +10,22 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.errors import InputError
-from lensblend.io.tables import brightness, selection
+from lensblend.io.tables import selection
+from lensblend.io.tables.brightness import Brightness, only_dips, read_brightness
 from lensblend.io.tables.columns import Columns
 from lensblend.io.tables.formats import read_columns
 from lensblend.io.tables.headings import Values
-from lensblend.io.tables.measurement import MeasuredColumns, choose_measurement
+from lensblend.io.tables.layout import Layout
+from lensblend.io.tables.measurement import choose_measurement, given_measurement
+from lensblend.io.tables.surveys import recognise
 from lensblend.io.tables.time_column import failed_dates, read_times, time_column
 from lensblend.lensing.curves import LightCurve
 
-ZERO_POINT = 22.0  # the magnitude of unit flux, as in MulensModel
 FEWEST_POINTS = 3  # the first two only give the telescope's F_s and F_b
 
-_FLAGGED, _FAILED = "flagged as bad", "with no measurement"
+_FLAGGED = "flagged as bad"
+_FAILED = "with no measurement"
+_REPEATED = "repeated"
 
 
 @dataclass(frozen=True)
@@ -49,11 +53,13 @@ class _Rows:
     dropped: dict[str, list[int]] = field(default_factory=dict)
 
     def keep(self, wanted: Array, reason: str) -> None:
+        """Drop the rows where `wanted`, shape (rows,), is false."""
         if not wanted.all():
             self.dropped.setdefault(reason, []).extend(np.asarray(self.table.places)[~wanted].tolist())
             self.table = self.table.where(wanted)
 
     def require_enough(self) -> None:
+        """Raise an InputError if too few rows remain for a fit."""
         if len(self.table) < FEWEST_POINTS:
             raise InputError(
                 f"{self.table.path} has {len(self.table)} usable points{self.tally()}, and a fit needs "
@@ -61,15 +67,20 @@ class _Rows:
             )
 
     def tally(self) -> str:
+        """How many rows were dropped for each reason, in brackets; or nothing."""
         counts = ", ".join(f"{len(places)} {reason}" for reason, places in self.dropped.items())
         return f" (dropped: {counts})" if counts else ""
 
     def warnings(self) -> list[str]:
-        if not (bad := self.dropped.get(_FLAGGED, []) + self.dropped.get(_FAILED, [])):
-            return []
-        place = f"{self.table.counted_in} {min(bad)}"
-        rows = f"1 row, on {place}, is" if len(bad) == 1 else f"{len(bad)} rows, the first on {place}, are"
-        return [f"{self.table.path}: {rows} dropped as flagged or as holding no measurement."]
+        """Sentences on the rows that the user did not ask to drop."""
+        warnings = []
+        if bad := self.dropped.get(_FLAGGED, []) + self.dropped.get(_FAILED, []):
+            place = f"{self.table.counted_in} {min(bad)}"
+            rows = f"1 row, on {place}, is" if len(bad) == 1 else f"{len(bad)} rows, the first on {place}, are"
+            warnings.append(f"{self.table.path}: {rows} dropped as flagged or as holding no measurement.")
+        if repeats := self.dropped.get(_REPEATED):
+            warnings.append(f"{self.table.path}: {len(repeats)} rows repeat others, and are counted once.")
+        return warnings
 
 
 def read_photometry(
@@ -84,6 +95,8 @@ def read_photometry(
     flux_sign: int | None = None,
 ) -> Photometry:
     """Read one band of one observatory's photometry. The keyword arguments are the settings of the same names.
+
+    What the settings leave open is taken from the survey's layout, if the table has one, or else from its names.
 
     Args:
         path: A table in any format that `read_columns` opens.
@@ -103,86 +116,67 @@ def read_photometry(
     """
     rows = _Rows(read_columns(path))
     total = len(rows.table)
-    band_found, warnings = _select(rows, band, where or {})
-    time = rows.table.find(columns[0]) if columns else time_column(rows.table)
-    chosen = _given(rows.table, columns, values) if columns else choose_measurement(rows.table, time, values, band)
+    layout = recognise(rows.table, band)
+    band_found, selection_warnings = _keep_wanted_rows(rows, layout, band, where or {})
+
+    if columns:
+        time = rows.table.find(columns[0])
+        chosen = given_measurement(rows.table, layout, columns, values)
+    else:
+        time = time_column(rows.table, layout)
+        chosen = choose_measurement(rows.table, layout, time, values, band)
     rows.keep(~failed_dates(rows.table, time), _FAILED)
     rows.require_enough()
-    chosen, beside = _settle_kind(rows.table, chosen, is_given=bool(columns))
-    kind = chosen.kind or "fluxes"
-    value, error = _numbers(rows.table, chosen)
-    good = brightness.is_measured(value, error, kind) & ~(beside.failed if beside else np.False_)
-    rows.keep(good, _FAILED)
+    light = read_brightness(rows.table, chosen, is_given=bool(columns))
+    rows.keep(light.good, _FAILED)
     rows.require_enough()
 
-    table, dates = rows.table, read_times(rows.table, time, near, time_offset)
+    dates = read_times(rows.table, layout, time, near, time_offset)
     if (dates.hjd == dates.hjd.round()).all():
-        raise table.error(0, "the dates are whole days. Save them with their decimals, after a point.")
-    sign = 1 if kind == "magnitudes" else flux_sign or (beside.sign if beside else 1)
-    flux, flux_error = _as_fluxes(sign * value[good], error[good], kind)
-    points, first = np.unique(np.column_stack([dates.hjd, flux, flux_error]), axis=0, return_index=True)
+        raise rows.table.error(0, "the dates are whole days. Save them with their decimals, after a point.")
+    sign = (flux_sign or light.sign or layout.flux_sign) if light.kind == "fluxes" else 1
+    points = np.column_stack([dates.hjd, sign * light.flux[light.good], light.error[light.good]])
+    points, first_rows = np.unique(points, axis=0, return_index=True)  # which also sorts them by date
+    rows.keep(np.isin(np.arange(len(rows.table)), first_rows), _REPEATED)
     curve = LightCurve(*points.T.copy())
 
-    warnings = [*table.warnings, *dates.warnings, *rows.warnings(), *warnings, *selection.mixed_sources(table)]
-    if repeats := len(table) - len(points):
-        rows.keep(np.isin(np.arange(len(table)), first), "repeated")
-        warnings.append(f"{path}: {repeats} rows repeat others, and are counted once.")
-    if chosen.error is None:
-        warnings.append(f"{path} gives no errors, so each is taken as the usual scatter of one Gaia transit.")
-    errors = "estimated errors" if chosen.error is None else f"errors from {table.title(chosen.error)}"
-    description = (
-        f"{path} was read as {table.form}: {dates.description}; {kind} from {table.title(chosen.value)}"
-        f"{', turned over so that they rise as the star brightens' * (sign < 0)}, with {errors}; "
-        f"{f'band {band_found}; ' * bool(band_found)}{len(points)} of {total} rows kept{rows.tally()}."
-    )
-    if kind == "fluxes" and not (flux_sign or beside) and brightness.only_dips(curve.flux, curve.error):
-        description += " The fluxes dip: if they fall as the star brightens, set flux_sign = -1."
-    return Photometry(curve, kind, warnings, description)
+    table = rows.table
+    warnings = [*table.warnings, *dates.warnings, *rows.warnings(), *selection_warnings]
+    warnings += selection.mixed_series(table, layout)
+    if chosen.known and chosen.known.warning:
+        warnings.append(f"{path} {chosen.known.warning}")
+    form = f"{layout.name}, in {table.form}" if layout.name else table.form
+    parts = [dates.description, _describe(table, light, sign), *([f"band {band_found}"] if band_found else [])]
+    description = f"{path} was read as {form}: {'; '.join(parts)}; {len(table)} of {total} rows kept{rows.tally()}."
+    if light.kind == "fluxes" and not (flux_sign or light.sign) and only_dips(curve.flux, curve.error):
+        description += f" The fluxes dip: if they fall as the star brightens, set flux_sign = {-sign}."
+    return Photometry(curve, light.kind, warnings, description)
 
 
-def _select(rows: _Rows, band: str | None, where: Mapping[str, object]) -> tuple[str, list[str]]:
-    """Keep the wanted rows that are not flagged. Returns their band as the table spells it, and warnings."""
+def _keep_wanted_rows(
+    rows: _Rows, layout: Layout, band: str | None, where: Mapping[str, object]
+) -> tuple[str, list[str]]:
+    """Keep the rows of `where` and `band` that are not flagged. Returns their band as it is spelt, and warnings."""
     rows.keep(selection.matching(rows.table, where), "left out by `where`")
-    wanted, band_found = selection.in_band(rows.table, band)
-    rows.keep(wanted, "of other bands")
-    wanted, warnings = selection.unflagged(rows.table, where)
-    rows.keep(wanted, _FLAGGED)
+    of_band = selection.in_band(rows.table, band)
+    rows.keep(of_band.keep, "of other bands")
+    good = selection.unflagged(rows.table, layout, where)
+    rows.keep(good.keep, _FLAGGED)
     rows.require_enough()
-    if band and band_found and band[-1].lower() not in band_found.lower() and not band_found.isdigit():
-        warnings.append(f"{rows.table.path} holds only the band {band_found}, which is taken as {band}.")
-    return band_found, warnings
+    found = of_band.name or layout.band
+    if band and found and band[-1].lower() not in found.lower() and not found.isdigit():
+        return found, [*good.warnings, f"{rows.table.path} has no band {band}, so its {found} is taken for that."]
+    return found, good.warnings
 
 
-def _given(table: Columns, columns: Sequence[str | int], values: Values | None) -> MeasuredColumns:
-    value, error = table.find(columns[1]), table.find(columns[2])
-    return MeasuredColumns(value, error, values or table.headings[value].kind)
-
-
-def _settle_kind(
-    table: Columns, chosen: MeasuredColumns, *, is_given: bool
-) -> tuple[MeasuredColumns, brightness.MagnitudesBeside | None]:
-    """The columns with their kind known, and for fluxes any magnitudes beside them."""
-    if chosen.kind == "magnitudes" and (is_given or table.headings[chosen.value].label):
-        return chosen, None
-    value, error = _numbers(table, chosen)
-    beside = brightness.magnitudes_beside(table, chosen, value, error)
-    if beside and np.allclose(value, table.numbers_or_nan(beside.column), atol=3, equal_nan=True):
-        beside = None  # the values are magnitudes themselves, as from a second aperture
-    if chosen.kind == "magnitudes":  # the setting asks for them, and pySIS has them after its fluxes
-        return (MeasuredColumns(beside.column, beside.column + 1, "magnitudes") if beside else chosen), None
-    kind = chosen.kind or ("fluxes" if beside else brightness.judge_kind(table, value, error))
-    return MeasuredColumns(chosen.value, chosen.error, kind), beside
-
-
-def _numbers(table: Columns, chosen: MeasuredColumns) -> tuple[Array, Array]:
-    """The values and their errors, in one unit."""
-    value_scale, error_scale = brightness.unit_scales(table, chosen)
-    value = value_scale * table.numbers(chosen.value)
-    return value, brightness.gaia_errors(value) if chosen.error is None else error_scale * table.numbers(chosen.error)
-
-
-def _as_fluxes(value: Array, error: Array, kind: Values) -> tuple[Array, Array]:
-    if kind == "fluxes":
-        return value, error
-    flux = 10 ** (0.4 * (ZERO_POINT - value))
-    return flux, 0.4 * np.log(10) * flux * error
+def _describe(table: Columns, light: Brightness, sign: int) -> str:
+    """A phrase on the columns of values and errors, and on what was done to them."""
+    chosen = light.columns
+    phrases = [f"{light.kind} from {table.title(chosen.value)}"]
+    if chosen.known and chosen.known.note:
+        phrases.append(chosen.known.note)
+    if sign < 0:
+        phrases.append("turned over so that they rise as the star brightens")
+    is_estimated = chosen.known and chosen.known.estimate_errors
+    phrases.append("with estimated errors" if is_estimated else f"with errors from {table.title(chosen.error)}")
+    return ", ".join(phrases)
