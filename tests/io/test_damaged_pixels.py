@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from lensblend.calibration.clipping import find_clipping
 from lensblend.data.box import Box
 from lensblend.data.frame import Defect
 
@@ -41,3 +42,31 @@ def test_a_negative_column_through_a_star_is_not_taken_for_wrapping(camera):
 )
 def test_a_filter_is_named_without_its_slot(facts, text, band):
     assert facts(f"FILTER = '{text}'").band.value == band
+
+
+@pytest.mark.parametrize("level", [500, 510])
+def test_clipped_pixels_are_restored_without_bias_and_keep_the_headers_gain(camera, level):
+    light = camera.light(size=256)
+    counts = camera.counts(light) - level
+    record, frame = camera.reduce(np.maximum(counts, 0))
+    sigma = np.sqrt(camera.sky + camera.read_noise**2) / camera.gain
+    on_sky = light < camera.sky + 10
+    assert (frame.image - counts)[on_sky].mean() == pytest.approx(0, abs=0.08 * sigma)  # clipping adds 0.4σ or more
+    assert 1 < frame.noise.floor.item() / sigma**2 < 2
+    assert record.frames[0].gain == (camera.gain, "GAIN")
+    assert ["clipped" in warning for warning in record.warnings] == [True]
+    assert np.array_equal(camera.load(record.frames[0], Box(70, 80, 130, 150)).image, frame.image[80:150, 70:130])
+
+
+def test_a_frame_that_is_clipped_beyond_repair_is_set_aside(camera):
+    camera.write("good.fits")
+    camera.write("clipped.fits", np.maximum(camera.counts(camera.light()) - 545, 0))
+    assert "clipped at 0" in camera.ingest().set_aside["clipped.fits"]
+
+
+def test_a_few_photons_a_pixel_and_a_padded_border_are_not_clipping(camera):
+    photons = camera.rng.poisson(camera.light() - camera.sky + 0.5).astype(np.float32)
+    padded = camera.counts(camera.light())
+    padded[:30] = 0
+    assert find_clipping(photons / 60) is None
+    assert find_clipping(padded) is None

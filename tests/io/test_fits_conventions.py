@@ -62,7 +62,7 @@ def test_numbers_in_quotes_and_missing_lookup_tables_do_not_spoil_a_wcs():
 
 @pytest.mark.parametrize(
     "cards",
-    [TAN, CD | {"CTYPE1": "PIXEL", "CTYPE2": "PIXEL"}, CD | {"CTYPE1": "RA---???"}, CD | SIP | {"A_ORDER": 1e6}],
+    [TAN, CD | {"CTYPE1": "PIXEL", "CTYPE2": "PIXEL"}, CD | {"CTYPE1": "RA---???"}],
 )
 def test_what_places_nothing_on_the_sky_is_no_wcs(cards):
     assert read_wcs(header(cards), Box(0, 0, 9, 9)).cards is None

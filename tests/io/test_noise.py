@@ -3,7 +3,8 @@ import pytest
 from astropy.io import fits
 from scipy import ndimage
 
-from lensblend.calibration.noise import measure_scatter, settle_noise
+from lensblend.calibration.noise import settle_noise
+from lensblend.calibration.scatter import measure_scatter
 from lensblend.data.frame import Defect
 from lensblend.data.reading import Reading
 
@@ -108,3 +109,20 @@ def test_chance_in_a_small_frame_is_not_taken_for_a_bias_level():
     frames = rng.normal(500, np.sqrt(500 / 2 + 3**2), (200, 64, 64)).astype(np.float32)
     found = [settle_noise(measure_scatter(frame, frame < 0, 3.0), *stated, None) for frame in frames]
     assert {noise.pedestal for noise in found} == {0}
+
+
+@pytest.mark.parametrize(("shift", "order"), [(0.08, 1), (0.3, 1), (0.5, 1), (0.4, 3)])
+def test_resampled_noise_is_measured_as_a_star_feels_it(camera, light, shift, order):
+    counts = ndimage.shift(camera.counts(light), (shift, shift), order=order, mode="mirror")
+    scatter = measure_scatter(counts, counts < 0, 4.0)
+    assert scatter.variance == pytest.approx((scatter.sky * camera.gain + 64) / camera.gain**2, rel=0.25)
+    assert settle_noise(scatter, Reading(2.0, "GAIN"), Reading(8.0, "RDNOISE"), None).pedestal == 0
+
+
+def test_few_stars_and_no_sky_level_give_the_gain_when_frames_are_pooled(camera):
+    y, x = np.indices((96, 96))
+    stars = sum(4e4 * np.exp(-((x - at) ** 2 + (y - at) ** 2) / 8) for at in (20, 38, 57, 75))
+    for number in range(30):
+        camera.write(f"{number}.fits", camera.counts(stars + camera.sky) - 500, GAIN=None)
+    gains = {frame.gain for frame in camera.ingest().frames}
+    assert list(gains) == [(pytest.approx(camera.gain, rel=0.2), "the data")]

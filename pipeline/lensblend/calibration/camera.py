@@ -8,20 +8,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lensblend.calibration.linearity import StarPeaks, is_linear_above, linearity_limit
-from lensblend.calibration.noise import ASSUMED, DATA, SETTINGS, Scatter, settle_noise
+from lensblend.calibration.noise import ASSUMED, DATA, settle_noise
+from lensblend.calibration.scatter import Scatter, fit_slope
 from lensblend.calibration.sky_patterns import SkyPatterns, SkyStep, common_step, is_common
 from lensblend.data.arrays import Array, median
 from lensblend.data.reading import Reading
 
-_FEWEST_FOR_GAIN, _FEWEST_SKIES = 3, 5  # frames
+_FEWEST_FOR_GAIN = 3  # frames
+_FEWEST_SKIES = 5
 _SKY_PRECISION = 0.12  # of the slope, at 95% confidence
-_SAME_GAIN, _SAME_LEVEL = 1.25, 0.9
+_SAME_GAIN = 1.25  # a factor
+_SAME_LEVEL = 0.9
 # Values are rounded to steps of these factors, so that one more frame seldom makes all the others out of date.
-_GAIN_STEP, _LEVEL_STEP = 1.03, 1.02
+_GAIN_STEP = 1.03
+_LEVEL_STEP = 1.02
 
 
 @dataclass(frozen=True)
@@ -94,21 +99,38 @@ class CameraValues:
         return replace(stated, camera_gain=gain, camera_saturation=self.saturation)
 
 
+class SlopeRange(NamedTuple):
+    """A slope, between its 95% limits."""
+
+    low: float
+    slope: float
+    high: float
+
+
 def measure_camera(frames: Sequence[DetectorEvidence]) -> CameraValues:
     """Pool the evidence of frames that have one camera, and about one stated gain."""
-    measured_gain, gain = _gain([frame for frame in frames if frame.scatter])
-    level = _saturation(frames)
-    known = [frame.stated.saturation.value for frame in frames if frame.stated.saturation]
-    known += sorted(frame.ceiling for frame in frames if frame.ceiling)[-1:]
-    is_news = level is not None and level < _SAME_LEVEL * min(known, default=math.inf)
+    with_scatter = [frame for frame in frames if frame.scatter]
+    measured_gain = _measured_gain(with_scatter)
+    level = _measured_saturation(frames)
+    known_levels = [frame.stated.saturation.value for frame in frames if frame.stated.saturation]
+    if ceilings := [frame.ceiling for frame in frames if frame.ceiling]:
+        known_levels.append(max(ceilings))
+    is_lower = level is not None and level < _SAME_LEVEL * min(known_levels, default=math.inf)
     searched = [frame.patterns for frame in frames if frame.patterns]
-    steps = tuple(common_step([found.step for found in searched]))
-    fringes = tuple(found.fringes for found in searched if found.fringes)
-    fringes = fringes if is_common(len(fringes), len(searched)) else ()
-    return CameraValues(gain, level if is_news else None, measured_gain, level, steps, fringes, len(searched))
+    fringes = tuple(patterns.fringes for patterns in searched if patterns.fringes)
+    return CameraValues(
+        gain=_gain_for_all(with_scatter, measured_gain),
+        saturation=level if is_lower else None,
+        measured_gain=measured_gain,
+        measured_saturation=level,
+        steps=tuple(common_step([patterns.step for patterns in searched])),
+        fringes=fringes if is_common(len(fringes), len(searched)) else (),
+        searched=len(searched),
+    )
 
 
-def _saturation(frames: Sequence[DetectorEvidence]) -> float | None:
+def _measured_saturation(frames: Sequence[DetectorEvidence]) -> float | None:
+    """The raw level at which the stars are cut off or stop being linear, whichever is lower. None if neither shows."""
     peaks = [frame.peaks for frame in frames if frame.peaks]
     plateaus = [frame.plateau for frame in frames if frame.plateau is not None]
     plateau = float(np.median(plateaus)) if plateaus else None
@@ -118,53 +140,77 @@ def _saturation(frames: Sequence[DetectorEvidence]) -> float | None:
     return round(_LEVEL_STEP ** math.floor(math.log(level, _LEVEL_STEP)), 6) if level > 0 else None
 
 
-def _gain(frames: Sequence[DetectorEvidence]) -> tuple[float | None, Reading[float] | None]:
-    """The gain that the noise gives, and the one that all frames are to use, if they might not find it alone."""
-    if len(frames) < _FEWEST_FOR_GAIN:
-        return None, None
-    scatters, stated = [frame.scatter for frame in frames if frame.scatter], frames[0].stated.gain
-    if stated and stated.card == SETTINGS:
-        stated = Reading(stated.value, "")  # doubted here as a card would be, though it is used in any case
-    slopes = [scatter.slope for scatter in scatters if scatter.slope]
-    flank_slope = float(np.median(slopes)) if 3 * len(slopes) >= len(scatters) else None
-
-    def gains(gain: Reading[float] | None, *, pooled: bool) -> list[Reading[float]]:
-        own = [replace(scatter, slope=flank_slope) if pooled else scatter for scatter in scatters]
-        pairs = zip(own, (frame.stated for frame in frames), strict=True)
-        return [settle_noise(scatter, gain, one.read_noise, one.read_counts).gain for scatter, one in pairs]
-
+def _measured_gain(frames: Sequence[DetectorEvidence]) -> float | None:
+    """The gain that the noise alone gives: from the skies if they differ enough, or else the frames' median."""
+    scatters = [frame.scatter for frame in frames if frame.scatter]
+    # In a resampled series, even the frames that pass for white are smoothed a little.
+    is_resampled = 2 * sum(scatter.smoothing > 1 for scatter in scatters) >= len(scatters)
+    if len(frames) < _FEWEST_FOR_GAIN or is_resampled:
+        return None
     if sky_slope := _slope_across_skies(scatters):
-        measured = 1 / sky_slope
-        is_borne_out = stated is not None and 1 / _SAME_GAIN < measured / stated.value < _SAME_GAIN
-    else:
-        values = [gain.value for gain in gains(None, pooled=True) if gain.card != ASSUMED]
-        is_white = 2 * sum(scatter.is_white for scatter in scatters) > len(scatters)
-        measured = float(np.median(values)) if 2 * len(values) >= len(scatters) and is_white else 0.0
-        is_borne_out = stated is not None and 2 * gains(stated, pooled=True).count(stated) >= len(frames)
-    if is_borne_out:
-        return measured or None, None if set(gains(stated, pooled=False)) == {stated} else frames[0].stated.gain
+        return 1 / sky_slope
+    if 2 * sum(scatter.is_white for scatter in scatters) <= len(scatters):
+        return None
+    gains = [gain.value for gain in _each_frames_gain(frames, None, pooled=True) if gain.card != ASSUMED]
+    return float(np.median(gains)) if 2 * len(gains) >= len(frames) else None
+
+
+def _gain_for_all(frames: Sequence[DetectorEvidence], measured: float | None) -> Reading[float] | None:
+    """The gain that every frame is to use: the stated one if it is borne out, or else the `measured` one.
+
+    None where each frame would choose rightly by itself, or where nothing is known.
+    """
+    if len(frames) < _FEWEST_FOR_GAIN:
+        return None
+    stated = frames[0].stated.gain
+    if stated:
+        tested = Reading(stated.value, "")  # a gain from the settings is tested as a card's would be
+        scatters = [frame.scatter for frame in frames if frame.scatter]
+        if measured and _slope_across_skies(scatters):
+            is_borne_out = 1 / _SAME_GAIN < measured / stated.value < _SAME_GAIN
+        else:
+            is_borne_out = 2 * _each_frames_gain(frames, tested, pooled=True).count(tested) >= len(frames)
+        if is_borne_out:
+            is_unanimous = set(_each_frames_gain(frames, tested, pooled=False)) == {tested}
+            return None if is_unanimous else stated
     if not measured:
-        return None, None
-    return measured, Reading(float(f"{_GAIN_STEP ** round(math.log(measured, _GAIN_STEP)):.3g}"), DATA)
+        return None
+    rounded = _GAIN_STEP ** round(math.log(measured, _GAIN_STEP))
+    return Reading(float(f"{rounded:.3g}"), DATA)
+
+
+def _each_frames_gain(
+    frames: Sequence[DetectorEvidence], stated: Reading[float] | None, *, pooled: bool
+) -> list[Reading[float]]:
+    """The gain that each frame would settle on, given a stated one. If `pooled`, it sees the stars of them all."""
+    slope = fit_slope([flank for frame in frames if frame.scatter for flank in frame.scatter.flanks])
+    gains = []
+    for frame in frames:
+        scatter = replace(frame.scatter, slope=slope) if pooled and frame.scatter else frame.scatter
+        gains.append(settle_noise(scatter, stated, frame.stated.read_noise, frame.stated.read_counts).gain)
+    return gains
 
 
 def _slope_across_skies(scatters: Sequence[Scatter]) -> float | None:
     """The photon transfer curve of the frames' skies, whose slope is 1 / gain whatever bias level is left in."""
     usable = [scatter for scatter in scatters if scatter.is_white and scatter.has_sky]
-    skies, variances = np.array([(scatter.sky, scatter.variance) for scatter in usable]).reshape(-1, 2).T
+    skies = np.array([scatter.sky for scatter in usable])
+    variances = np.array([scatter.variance for scatter in usable])
     if len(usable) < _FEWEST_SKIES or variances.max() < 1.3 * variances.min() or not np.ptp(skies):
         return None
-    low, slope, high = theil_sen_slope(skies, variances)
-    return slope if high - low < 2 * _SKY_PRECISION * slope else None
+    fitted = theil_sen_slope(skies, variances)
+    return fitted.slope if fitted.high - fitted.low < 2 * _SKY_PRECISION * fitted.slope else None
 
 
-def theil_sen_slope(x: Array, y: Array) -> tuple[float, float, float]:
-    """The median slope between pairs of points, between its 95% limits (Sen 1968).
+def theil_sen_slope(x: Array, y: Array) -> SlopeRange:
+    """The median slope between pairs of the (n,) points, between its 95% limits (Sen 1968).
 
     `scipy.stats` has this, but to import it would add half a second and 30 MB to every run.
     """
     rising = x[:, None] > x
-    slopes, count = np.sort((y[:, None] - y)[rising] / (x[:, None] - x)[rising]), len(x)
+    slopes = np.sort((y[:, None] - y)[rising] / (x[:, None] - x)[rising])
+    count = len(x)
     spread = 1.96 * math.sqrt(count * (count - 1) * (2 * count + 5) / 18)  # of Kendall's statistic
-    low, high = max(round((len(slopes) - spread) / 2) - 1, 0), min(round((len(slopes) + spread) / 2), len(slopes) - 1)
-    return float(slopes[low]), median(slopes), float(slopes[high])
+    low = max(round((len(slopes) - spread) / 2) - 1, 0)
+    high = min(round((len(slopes) + spread) / 2), len(slopes) - 1)
+    return SlopeRange(float(slopes[low]), median(slopes), float(slopes[high]))

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensblend.calibration import bad_pixels
+from lensblend.calibration import bad_pixels, clipping
+from lensblend.calibration.clipping import Clipping
 from lensblend.calibration.colour_mosaic import ColourBalance
 from lensblend.calibration.masters import Masters
 from lensblend.calibration.saturation import TRAIL, saturated_pixels
@@ -19,7 +20,8 @@ from lensblend.data.frame import Defect, Frame
 from lensblend.data.masks import grow
 from lensblend.data.noise import NoiseModel
 
-MARGIN = bad_pixels.REACH + TRAIL  # pixels: no cleaned pixel depends on a raw one farther off than this
+# Pixels: no cleaned pixel depends on a raw one farther off than this.
+MARGIN = bad_pixels.REACH + max(TRAIL, clipping.REACH + 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +36,7 @@ class PixelRules:
         sharpness: The most that a star may have; see `bad_pixels`.
         colour_balance: What evens out the pixels of a colour camera.
         wrapped_below: The raw value under which a pixel has wrapped round from above 32,767.
+        clipping: How its faintest pixels were clipped, if they were.
     """
 
     saturation: float | None
@@ -43,6 +46,7 @@ class PixelRules:
     sharpness: float = 1.0
     colour_balance: ColourBalance | None = None
     wrapped_below: float | None = None
+    clipping: Clipping | None = None
 
 
 def clean_frame(image: Array, rules: PixelRules, noise: NoiseModel, bad: Array | None, masters: Masters) -> Frame:
@@ -58,20 +62,28 @@ def clean_frame(image: Array, rules: PixelRules, noise: NoiseModel, bad: Array |
     mask = calibrate(image, rules, masters)
     if bad is not None:
         flag(mask, bad, Defect.BAD_PIXEL)
-    bright, dead = bad_pixels.find_spikes(image, mask != 0, noise, rules.sky, rules.sharpness)
-    mask.flat[bright], mask.flat[dead] = Defect.COSMIC_RAY, Defect.BAD_PIXEL
+    spikes = bad_pixels.find_spikes(image, mask != 0, noise, rules.sky, rules.sharpness)
+    mask.flat[spikes.bright] = Defect.COSMIC_RAY
+    mask.flat[spikes.dead] = Defect.BAD_PIXEL
     fill_holes(image, mask, rules.sky)
     return Frame(image, mask, noise)
 
 
 def calibrate(image: Array, rules: PixelRules, masters: Masters) -> Array:
-    """Calibrate raw counts in place.
+    """Restore and calibrate raw counts in place.
+
+    Args:
+        image: (rows, columns) float32 raw counts.
+        rules: From `measure_frame`.
+        masters: For these pixels.
 
     Returns:
         The `Defect` bits of the pixels that are saturated, have no data, or are bad in the masters.
     """
     if rules.wrapped_below is not None:
         unwrap(image, rules.wrapped_below)
+    if rules.clipping:
+        clipping.restore_clipped(image, rules.clipping)
     mask = saturated_pixels(image, rules.saturation).view(np.uint8) * np.uint8(Defect.SATURATED)
     missing = ~np.isfinite(image)
     if rules.zero_is_blank:
@@ -98,4 +110,9 @@ def flag(mask: Array, where: Array, defect: Defect) -> None:
 
 def fill_holes(image: Array, mask: Array, sky: float) -> None:
     """Give stand-in values, in place, to the masked pixels. Saturated ones keep their own."""
-    bad_pixels.fill(image, mask & np.uint8(0xFF ^ Defect.SATURATED) != 0, sky)
+    bad_pixels.fill(image, is_hole(mask), sky)
+
+
+def is_hole(mask: Array) -> Array:
+    """True at the pixels that are masked for another reason than saturation."""
+    return np.asarray(mask & np.uint8(0xFF ^ Defect.SATURATED) != 0)

@@ -54,10 +54,12 @@ def measure_colour_balance(image: Array, masked: Array) -> ColourBalance | None:
     mean = planes.mean(axis=0)
     if (values := sample(mean)).size < 20:
         return None
-    level, sigma = np.median(values), robust_sigma(values)
+    level = np.median(values)
+    sigma = robust_sigma(values)
     # Whole stars, away from masked pixels: a part of a star would favour the kind of pixel that is nearer its centre.
     # The second lowest of the four is blind to hot pixels and most cosmic rays.
-    is_lit = np.sort(planes - np.nanmedian(planes[:, ::3, ::3], axis=(1, 2))[:, None, None], axis=0)[1] > 5 * sigma
+    heights = planes - np.nanmedian(planes[:, ::3, ::3], axis=(1, 2), keepdims=True)
+    is_lit = np.sort(heights, axis=0)[1] > 5 * sigma
     on_stars = ndimage.binary_dilation(is_lit, iterations=2) & ~ndimage.binary_dilation(np.isnan(mean), iterations=2)
     on_sky = ndimage.uniform_filter(np.nan_to_num(mean, nan=level), 5) <= level + sigma
     on_sky &= np.isfinite(mean)

@@ -15,9 +15,12 @@ _HOLLOW = 0.9  # the middle over the circle. It is 1.2 for a star in focus, and 
 
 def are_rings(image: Array, stars: Stars) -> bool:
     """Whether most bright stars of the (rows, columns) counts are darker in the middle than a quarter of a FWHM out."""
-    x, y, radius = stars.x[:_BRIGHTEST, None], stars.y[:_BRIGHTEST, None], stars.fwhm / 4
-    middle, circle = (
-        ndimage.map_coordinates(image, [y + r * np.sin(_ANGLES), x + r * np.cos(_ANGLES)], order=1).mean(1) - stars.sky
-        for r in (0, radius)
-    )
-    return bool(np.mean(middle < _HOLLOW * circle) > 0.5)
+    x = stars.x[:_BRIGHTEST, None]
+    y = stars.y[:_BRIGHTEST, None]
+
+    def light_on_circle(radius: float) -> Array:
+        places = [y + radius * np.sin(_ANGLES), x + radius * np.cos(_ANGLES)]
+        return np.asarray(ndimage.map_coordinates(image, places, order=1).mean(axis=1) - stars.sky)
+
+    is_hollow = light_on_circle(0) < _HOLLOW * light_on_circle(stars.fwhm / 4)
+    return bool(is_hollow.mean() > 0.5)

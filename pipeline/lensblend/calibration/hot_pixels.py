@@ -51,7 +51,7 @@ def find_hot_pixels(stack: Array, fwhm: float) -> Array:
     y, x = np.nonzero(median > _HOT * sigma)
 
     def values(dy: int, dx: int) -> Array:
-        """With the sky put back, since its blocks have edges."""
+        """(frames, candidates): the pixel at this offset from each, with the sky's blocks put back."""
         rows, columns = _mirrored(y + dy, median.shape[0]), _mirrored(x + dx, median.shape[1])
         return np.asarray(stack[:, rows, columns] + skies[:, rows // _SKY_BLOCK, columns // _SKY_BLOCK])
 
@@ -59,11 +59,11 @@ def find_hot_pixels(stack: Array, fwhm: float) -> Array:
     around = np.median([values(dy, dx) for dy, dx in _RING], axis=0)
     heights = values(0, 0) - around
     shoulders = np.array([values(0, -1) + values(0, 1), values(-1, 0) + values(1, 0)]) / 2 - around
-    height, shoulder = np.median(heights, axis=0), np.median(shoulders, axis=1).min(axis=0)
+    height = np.median(heights, axis=0)
+    shoulder = np.median(shoulders, axis=1).min(axis=0)
     is_steady = np.percentile(heights - shoulders.min(axis=0), 20, axis=0) > 0.5 * _HOT * sigma
     median_sigma = 1.25 * sigma / np.sqrt(len(stack))
-    on_stars = [np.count_nonzero(_shoulders(image) > 5 * sigma) for image in (median, *stack[:3])]
-    if on_stars[0] < 0.1 * np.median(on_stars[1:]):
+    if _stars_have_moved(stack, median, sigma):
         is_alone = shoulder < _SHOULDER_OF_MOVED * height
     else:
         # Half of what a Gaussian star has, when it is centred on the pixel.
@@ -73,7 +73,17 @@ def find_hot_pixels(stack: Array, fwhm: float) -> Array:
     return hot
 
 
+def _stars_have_moved(stack: Array, median: Array, sigma: float) -> bool:
+    """Whether the `median` of the sky-subtracted frames has under a tenth as many pixels on stars as one frame has."""
+
+    def pixels_on_stars(image: Array) -> int:
+        return int(np.count_nonzero(_shoulders(image) > 5 * sigma))
+
+    return bool(pixels_on_stars(median) < 0.1 * np.median([pixels_on_stars(frame) for frame in stack[:3]]))
+
+
 def _mirrored(index: Array, length: int) -> Array:
+    """The indices, with those beyond an axis of this length reflected back into it."""
     return np.asarray(length - 1 - np.abs(length - 1 - np.abs(index)))
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -15,11 +16,17 @@ from scipy import ndimage
 from lensblend.data.arrays import Array, median, robust_sigma, row_medians
 
 _FAINTEST = 30.0  # sigmas of the sky, in the peak
-_MOST_BRIGHT, _MOST_REFERENCE, _FEWEST_REFERENCE = 50, 30, 3  # stars
-_WINGS, _FOOT = (0.5, 0.9), (1.2, 1.7)  # radii, in FWHM. In a crowded field, the sky farther out is of no use.
+_MOST_BRIGHT = 50  # stars of over half the greatest height
+_MOST_REFERENCE = 30  # fainter ones, which set the shape
+_FEWEST_REFERENCE = 3
+_WINGS_INNER = 0.5  # radii, in FWHM
+_WINGS_OUTER = 0.9
+_FOOT_INNER = 1.2  # the star's local sky. In a crowded field, the sky farther out is of no use
+_FOOT_OUTER = 1.7
 _WIDEST = 20.0  # FWHM, in pixels
 _LEAST_SCATTER = 0.015  # of the shortfall
-_LEAST_SHORTFALL, _CLEAR_SHORTFALL = 0.04, 0.12
+_LEAST_SHORTFALL = 0.04
+_CLEAR_SHORTFALL = 0.12
 _MARGIN = 0.9
 _WELL_ABOVE = 1.15
 
@@ -44,6 +51,13 @@ class StarPeaks:
         return not above.size or bool(above.max() > max(2 * self.scatter, _CLEAR_SHORTFALL / 2))
 
 
+class _Profiles(NamedTuple):
+    """Some stars' light above their local sky. Each field is (stars,), in counts."""
+
+    height: Array  # of the middle pixel
+    wings: Array  # the mean in a ring about the centroid
+
+
 def measure_peaks(raw: Array, image: Array, bad: Array, fwhm: float, sky_sigma: float) -> StarPeaks | None:
     """Hold each bright star's peak against its wings.
 
@@ -58,31 +72,37 @@ def measure_peaks(raw: Array, image: Array, bad: Array, fwhm: float, sky_sigma: 
         None if too few stars are bright enough to set the shape.
     """
     fwhm = float(np.clip(fwhm, 1.5, _WIDEST))
-    radius = int(np.ceil(_FOOT[1] * fwhm)) + 1
+    radius = int(np.ceil(_FOOT_OUTER * fwhm)) + 1
     y, x = _local_maxima(image, int(np.ceil(fwhm)) + 1)
     inside = (np.minimum(y, x) >= radius) & (y < image.shape[0] - radius) & (x < image.shape[1] - radius)
     y, x = y[inside], x[inside]
     corners = row_medians(np.stack([image[y + j, x + i] for j in (-radius, radius) for i in (-radius, radius)], 1))
-    rough = image[y, x] - corners
+    rough_height = image[y, x] - corners
     shoulder = np.minimum(image[y, x - 1] + image[y, x + 1], image[y - 1, x] + image[y + 1, x]) / 2 - corners
-    stars = np.flatnonzero((rough > _FAINTEST * sky_sigma) & (shoulder > 0.1 * rough) & ~bad[y, x])
-    stars = stars[np.argsort(-rough[stars], kind="stable")]
-    count = np.count_nonzero(rough[stars] > 0.5 * rough[stars].max(initial=0))
-    bright = stars[: count : 1 + count // _MOST_BRIGHT]
-    stars = np.concatenate([bright, stars[count : count + _MOST_REFERENCE]])
-    if len(stars) - len(bright) < _FEWEST_REFERENCE:
+    stars = np.flatnonzero((rough_height > _FAINTEST * sky_sigma) & (shoulder > 0.1 * rough_height) & ~bad[y, x])
+    stars = stars[np.argsort(-rough_height[stars], kind="stable")]
+
+    bright_count = np.count_nonzero(rough_height[stars] > 0.5 * rough_height[stars].max(initial=0))
+    bright = stars[: bright_count : 1 + bright_count // _MOST_BRIGHT]
+    reference = stars[bright_count : bright_count + _MOST_REFERENCE]
+    if len(reference) < _FEWEST_REFERENCE:
         return None
-    y, x, steps = y[stars], x[stars], np.arange(-radius, radius + 1)
-    heights, wings = _heights_and_wings(image[y[:, None, None] + steps[:, None], x[:, None, None] + steps], fwhm)
-    sound = (heights > 0) & (wings > 0)
-    shapes, is_reference = np.log(wings[sound] / heights[sound]), (np.arange(len(stars)) >= len(bright))[sound]
+    chosen = np.concatenate([bright, reference])
+    y, x = y[chosen], x[chosen]
+    steps = np.arange(-radius, radius + 1)
+    profiles = _profiles(image[y[:, None, None] + steps[:, None], x[:, None, None] + steps], fwhm)
+
+    sound = (profiles.height > 0) & (profiles.wings > 0)
+    is_reference = np.isin(chosen, reference)[sound]
     if is_reference.sum() < _FEWEST_REFERENCE:
         return None
-    order = np.argsort(-wings[sound], kind="stable")
+    flatness = np.log(profiles.wings[sound] / profiles.height[sound])
+    shortfalls = flatness - median(flatness[is_reference])
+    order = np.argsort(-profiles.wings[sound], kind="stable")
     return StarPeaks(
         levels=tuple(raw[y, x][sound][order].tolist()),
-        shortfalls=tuple((shapes - median(shapes[is_reference]))[order].round(4).tolist()),
-        scatter=max(robust_sigma(shapes[is_reference]), _LEAST_SCATTER),
+        shortfalls=tuple(shortfalls[order].round(4).tolist()),
+        scatter=max(robust_sigma(flatness[is_reference]), _LEAST_SCATTER),
     )
 
 
@@ -123,7 +143,15 @@ def is_linear_above(frames: Sequence[StarPeaks], level: float) -> bool:
 
 
 def _is_the_detectors(frames: Sequence[StarPeaks], is_cut: Array, level: float) -> bool:
-    """One broad object may be a galaxy or a pair. It takes several, or one that is a star when it is fainter."""
+    """Whether flat peaks are the detector's doing. One broad object may be a galaxy or a pair.
+
+    It takes several in a frame, or one that has a star's shape in the frames where it is below the level.
+
+    Args:
+        frames: Each frame's bright stars.
+        is_cut: For all of those stars in turn, whether its peak clearly falls short.
+        level: The raw level above which they do.
+    """
     by_frame = np.split(is_cut, np.cumsum([len(frame.levels) for frame in frames])[:-1])
     counts = np.array([cut.sum() for cut in by_frame])
     if counts.any() and np.count_nonzero(counts >= 2) >= 0.3 * np.count_nonzero(counts):
@@ -153,19 +181,22 @@ def _local_maxima(image: Array, side: int) -> tuple[Array, Array]:
     return row * side + dy, column * side + dx
 
 
-def _heights_and_wings(stamps: Array, fwhm: float) -> tuple[Array, Array]:
-    """Above its foot: the value of each stamp's middle pixel, and the mean in a ring about the star's centroid."""
+def _profiles(stamps: Array, fwhm: float) -> _Profiles:
+    """Measure (stars, side, side) stamps, in counts, each centred on a star's peak pixel. `fwhm` is in pixels."""
     radius = stamps.shape[1] // 2
     dy, dx = np.indices(stamps.shape[1:], dtype=np.float32) - radius
-    at_foot = (np.hypot(dx, dy) >= _FOOT[0] * fwhm) & (np.hypot(dx, dy) <= _FOOT[1] * fwhm + 0.5)
+    at_foot = (np.hypot(dx, dy) >= _FOOT_INNER * fwhm) & (np.hypot(dx, dy) <= _FOOT_OUTER * fwhm + 0.5)
     light = stamps - row_medians(stamps[:, at_foot])[:, None, None]
-    positive, x0, y0 = np.maximum(light, 0), *np.zeros((2, len(stamps), 1, 1), np.float32)
-    for _ in range(4):  # a round window is a product of two profiles, which spares most of the exponentials
+
+    # The centroid, in a Gaussian window. That is a product of two profiles, which spares most of the exponentials.
+    positive = np.maximum(light, 0)
+    x0, y0 = np.zeros((2, len(stamps), 1, 1), np.float32)
+    for _ in range(4):
         along_x, along_y = (np.exp(-0.5 * (offset / (0.6 * fwhm)) ** 2) for offset in (dx[:1] - x0, dy[:, :1] - y0))
         weighted = positive * along_x * along_y
         total = np.maximum(weighted.sum(axis=(1, 2), keepdims=True), np.finfo(np.float32).tiny)
         x0, y0 = ((weighted * axis).sum(axis=(1, 2), keepdims=True) / total for axis in (dx, dy))
+
     distance = np.sqrt((dx - x0) ** 2 + (dy - y0) ** 2)
-    inner, outer = np.multiply(_WINGS, fwhm)
-    ring = np.clip(distance - inner + 0.5, 0, 1) * np.clip(outer - distance + 0.5, 0, 1)
-    return light[:, radius, radius], (light * ring).sum(axis=(1, 2)) / ring.sum(axis=(1, 2))
+    ring = np.clip(distance - _WINGS_INNER * fwhm + 0.5, 0, 1) * np.clip(_WINGS_OUTER * fwhm - distance + 0.5, 0, 1)
+    return _Profiles(height=light[:, radius, radius], wings=(light * ring).sum(axis=(1, 2)) / ring.sum(axis=(1, 2)))

@@ -19,8 +19,18 @@ def sample(image: Array) -> Array:
 
 
 def block_medians(image: Array, side: int, *, step: int = 1) -> Array:
-    """The median of every `step`-th pixel of each block, NaNs left out. An empty block gets the median of the rest."""
-    image, side = image[::step, ::step], side // step
+    """The median of each square block of an image, NaNs left out. An empty block gets the median of the rest.
+
+    Args:
+        image: (rows, columns), in any unit.
+        side: Of a block, in pixels.
+        step: Only every so many rows and columns are used, for speed.
+
+    Returns:
+        (block rows, block columns) float32.
+    """
+    image = image[::step, ::step]
+    side //= step
     rows, columns = (-(-length // side) for length in image.shape)
     padded = np.full((rows * side, columns * side), np.nan, np.float32)
     padded[: image.shape[0], : image.shape[1]] = np.where(np.isfinite(image), image, np.nan)
@@ -32,5 +42,5 @@ def block_medians(image: Array, side: int, *, step: int = 1) -> Array:
 
 
 def spread(blocks: Array, side: int, shape: tuple[int, ...]) -> Array:
-    """Each block's value on each of its pixels."""
+    """An image of this shape in which each pixel has the value of its block, of this side. See `block_medians`."""
     return blocks.repeat(side, axis=0)[: shape[0]].repeat(side, axis=1)[:, : shape[1]]

@@ -9,28 +9,22 @@ import numpy as np
 
 from lensblend.calibration import bad_pixels
 from lensblend.calibration.camera import DetectorEvidence, StatedDetector
-from lensblend.calibration.cleaning import PixelRules, calibrate, fill_holes, flag
+from lensblend.calibration.cleaning import PixelRules, calibrate, fill_holes, flag, is_hole
+from lensblend.calibration.clipping import Clipping, find_clipping, restore_clipped
 from lensblend.calibration.colour_mosaic import measure_colour_balance
 from lensblend.calibration.defocus import are_rings
 from lensblend.calibration.linearity import measure_peaks
 from lensblend.calibration.maps import sample
 from lensblend.calibration.masters import Masters
-from lensblend.calibration.noise import (
-    EXTENSION,
-    SETTINGS,
-    Noise,
-    Response,
-    Scatter,
-    measure_scatter,
-    noise_model,
-    settle_noise,
-)
+from lensblend.calibration.noise import EXTENSION, SETTINGS, Noise, noise_model, settle_noise
 from lensblend.calibration.saturation import find_plateau, settle_saturation
+from lensblend.calibration.scatter import Response, Scatter, measure_scatter
 from lensblend.calibration.sky_patterns import SkyPatterns, find_step, fringe_amplitude
 from lensblend.calibration.variance_map import fit_variance_map
 from lensblend.calibration.wrapping import LARGEST_SIGNED, LARGEST_UNSIGNED, find_wrapping, unwrap
 from lensblend.data.arrays import Array, median, robust_sigma
 from lensblend.data.frame import Defect
+from lensblend.data.masks import grow
 from lensblend.data.noise import NoiseModel
 from lensblend.data.reading import Reading
 from lensblend.errors import FrameError
@@ -38,7 +32,6 @@ from lensblend.registration.stars import Stars, find_stars
 
 FEWEST_STARS = 3
 SMALLEST_SIDE = 16  # pixels
-
 
 _COLOURS_EVENED = (
     "BAYERPAT says that the pixels lie under a colour mosaic, so their four kinds were evened out and are measured "
@@ -49,6 +42,11 @@ _COLOURS_LEFT = (
 )
 _WRAPPED = "counts above 32,767 had wrapped round to negative values, as in signed 16-bit integers, and were restored"
 _WRAPPED_AND_MASKED = ". They are masked as saturated; if the detector is linear there, set saturation in [instrument]"
+_CLIPPED = (
+    "the faintest pixels had been clipped at one value, as when the sky is subtracted and what is negative is set to "
+    "zero. They were given their likely values, which is only roughly right: use the unclipped frames if you can"
+)
+_MASK_ADVICE = "If some of its bits only mark stars, give the bad ones as bad_bits in [instrument]"
 _DEFOCUSED = (
     "the stars are rings, so the telescope was out of focus. The kernels and the PSF follow rings only roughly, so "
     "expect a noisier light curve, and take the blend from frames that are in focus"
@@ -62,6 +60,7 @@ class FrameExtras:
     Attributes:
         variance: (rows, columns) counts², with NaN at worthless pixels.
         flagged: (rows, columns), true at pixels that are known to be bad.
+        suspect: (rows, columns), true where a mask of unknown meaning is set. They are taken as bad too.
         ceiling: The largest raw value that the camera's integers can hold.
         is_colour: Whether the pixels lie under a Bayer mosaic.
         seek_patterns: Whether to look for steps and fringes. They belong to the camera, so a few frames serve.
@@ -72,6 +71,13 @@ class FrameExtras:
     ceiling: float | None = None
     is_colour: bool = False
     seek_patterns: bool = False
+    suspect: Array | None = None
+
+    def also_flagging(self, pixels: Array | None) -> FrameExtras:
+        """The same, with these (rows, columns) pixels known to be bad too."""
+        if pixels is None:
+            return self
+        return replace(self, flagged=pixels if self.flagged is None else pixels | self.flagged)
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,7 @@ class FrameMeasurement:
         gain: Electrons for each count, with its source.
         read_noise: Electrons, with its source.
         saturation: Raw counts, with its source. None if nothing gives it.
-        doubts: Clauses for a warning, each of which completes "In these frames, ...".
+        doubts: Clauses for warnings, each of which completes "In these frames, ...".
         evidence: What it shows of its camera, for `measure_camera`.
     """
 
@@ -101,40 +107,71 @@ class FrameMeasurement:
     evidence: DetectorEvidence
 
 
+class _RawLevels(NamedTuple):
+    """What the raw pixels show before anything is masked."""
+
+    median: float  # counts
+    scatter: float
+    zero_is_blank: bool  # exact zeros are pixels with no data
+    clipping: Clipping | None
+
+
+class _Sky(NamedTuple):
+    """The calibrated sky, in counts."""
+
+    level: float
+    sigma: float  # the noise of one pixel
+
+
 def measure_frame(raw: Array, stated: StatedDetector, masters: Masters, extras: FrameExtras) -> FrameMeasurement:
     """Calibrate a whole frame, and measure its saturation, bad pixels, stars and noise.
 
     Args:
-        raw: (rows, columns) float32 counts, before calibration.
+        raw: (rows, columns) float32 counts, before calibration. It is left unchanged.
         stated: The values from the settings, the header and the camera's other frames.
         masters: The bias, dark and flat to apply.
         extras: What else came with the frame.
 
     Raises:
-        FrameError: If the frame is blank, mostly saturated, or shows too few stars.
+        FrameError: If the frame is blank, mostly saturated or clipped, or shows too few stars.
     """
-    levels = _raw_levels(raw)
+    clipping = find_clipping(raw)
+    if clipping:
+        raw = raw.copy()
+        restore_clipped(raw, clipping)
+    levels = _raw_levels(raw, clipping)
+    warnings = [_CLIPPED] if clipping else []
+
     wrapping = find_wrapping(raw, levels.median, levels.scatter)
-    if wrapping is None:
-        return _measure_unwrapped(raw, levels, stated, masters, extras)
-    restored = raw.copy()
-    unwrap(restored, wrapping.below)
-    # Where nothing says how far the detector is linear, the restored cores are not trusted.
-    ceiling = LARGEST_UNSIGNED if stated.saturation else LARGEST_SIGNED
-    flagged = wrapping.strays if extras.flagged is None else wrapping.strays | extras.flagged
-    found = _measure_unwrapped(restored, levels, stated, masters, replace(extras, ceiling=ceiling, flagged=flagged))
-    warning = _WRAPPED if stated.saturation else _WRAPPED + _WRAPPED_AND_MASKED
-    return replace(found, rules=replace(found.rules, wrapped_below=wrapping.below), doubts=(*found.doubts, warning))
+    if wrapping:
+        raw = raw.copy()
+        unwrap(raw, wrapping.below)
+        # Where nothing says how far the detector is linear, the restored cores are not trusted.
+        ceiling = LARGEST_UNSIGNED if stated.saturation else LARGEST_SIGNED
+        extras = replace(extras.also_flagging(wrapping.strays), ceiling=ceiling)
+        warnings.append(_WRAPPED if stated.saturation else _WRAPPED + _WRAPPED_AND_MASKED)
+
+    is_on_stars = extras.suspect is not None and _covers_the_stars(raw, levels, extras.suspect)
+    try:
+        found = _measure_with_plateau(raw, levels, stated, masters, extras.also_flagging(extras.suspect))
+    except FrameError as error:
+        if is_on_stars:
+            raise FrameError(f"its mask, whose meaning is not known, covers its stars. {_MASK_ADVICE}") from error
+        raise
+    if is_on_stars:
+        warnings.append(f"a mask whose meaning is not known covers most of the starlight. {_MASK_ADVICE}")
+    rules = replace(found.rules, wrapped_below=wrapping.below if wrapping else None, clipping=clipping)
+    return replace(found, rules=rules, doubts=(*found.doubts, *warnings))
 
 
-def _measure_unwrapped(
+def _measure_with_plateau(
     raw: Array, levels: _RawLevels, stated: StatedDetector, masters: Masters, extras: FrameExtras
 ) -> FrameMeasurement:
-    """Measure the frame, and again without a saturation if its plateau proves to be the stars' own flat tops."""
+    """Measure the frame with its plateau as saturation, and again without if that is only the stars' flat tops."""
     plateau = find_plateau(raw, levels.median, levels.scatter)
 
     def measure(cut_at: float | None) -> FrameMeasurement:
-        evidence = DetectorEvidence(stated, None, None, cut_at, extras.ceiling)
+        evidence = DetectorEvidence(stated, scatter=None, peaks=None, plateau=cut_at, ceiling=extras.ceiling)
         return _measure(raw, levels, evidence, masters, extras)
 
     if plateau is None or plateau.is_exact:
@@ -152,60 +189,77 @@ def _measure_unwrapped(
 def _measure(
     raw: Array, levels: _RawLevels, evidence: DetectorEvidence, masters: Masters, extras: FrameExtras
 ) -> FrameMeasurement:
-    stated, variance, flagged = evidence.stated, extras.variance, extras.flagged
-    seen = min((level for level in (evidence.plateau, stated.camera_saturation) if level is not None), default=None)
-    saturation, doubt = settle_saturation(stated.saturation, seen, extras.ceiling)
+    """Calibrate and mask a copy of the raw pixels, then find its stars and its noise, and complete the `evidence`."""
+    stated = evidence.stated
+    flattening = [level for level in (evidence.plateau, stated.camera_saturation) if level is not None]
+    saturation = settle_saturation(stated.saturation, min(flattening, default=None), extras.ceiling)
     rules = PixelRules(
-        saturation=saturation.value if saturation else None, zero_is_blank=levels.zero_is_blank, sky=levels.median
+        saturation=saturation.level.value if saturation.level else None,
+        zero_is_blank=levels.zero_is_blank,
+        sky=levels.median,
     )
     image = raw.copy()
     mask = calibrate(image, rules, masters)
-    if extras.is_colour and (balance := measure_colour_balance(image, mask != 0)):
+    balance = measure_colour_balance(image, mask != 0) if extras.is_colour else None
+    if balance:
         balance.apply(image)
-        rules = replace(rules, colour_balance=balance)
-    sky, sky_sigma = _sky(image, mask)
-    bad = bad_pixels.find_bad_columns(image, sky_sigma) & (mask == 0)
-    if flagged is not None:
-        bad |= flagged
-    if variance is not None:
-        bad |= np.isnan(variance)
+
+    sky = _sky(image, mask)
+    bad = bad_pixels.find_bad_columns(image, sky.sigma) & (mask == 0)
+    if extras.flagged is not None:
+        bad |= extras.flagged
+    if extras.variance is not None:
+        bad |= np.isnan(extras.variance)
     flag(mask, bad, Defect.BAD_PIXEL)
-    fill_holes(image, mask, sky)
+    fill_holes(image, mask, sky.level)
+    masked = mask != 0
+
     stars = find_stars(image, mask)
-    if len(stars.x) < FEWEST_STARS:
-        raise FrameError(f"it is blank or clouded: it shows {len(stars.x)} stars, and {FEWEST_STARS} are needed")
-    scatter = measure_scatter(image, mask != 0, stars.fwhm, Response.of(masters))
-    noise, model = _noise(image, mask, variance, scatter, stated, masters)
-    peaks = measure_peaks(raw, image, mask & np.uint8(0xFF ^ Defect.SATURATED) != 0, stars.fwhm, sky_sigma)
-    sharpness = bad_pixels.sharpness_limit(image, *_unsaturated(stars, mask), stars.fwhm / np.sqrt(stars.elongation))
-    rules = replace(rules, sky=sky - noise.pedestal, pedestal=noise.pedestal, sharpness=sharpness)
-    doubts = [doubt, noise.doubt, _DEFOCUSED if are_rings(image, stars) else ""]
-    if extras.is_colour:
-        doubts.append(_COLOURS_EVENED if rules.colour_balance else _COLOURS_LEFT)
-    evidence = replace(evidence, scatter=scatter, peaks=peaks)
+    if len(stars) < FEWEST_STARS:
+        raise FrameError(f"it is blank or clouded: it shows {len(stars)} stars, and {FEWEST_STARS} are needed")
+    scatter = measure_scatter(image, masked, stars.fwhm, Response.of(masters))
+    if scatter and levels.clipping:
+        scatter = _as_if_unclipped(scatter, levels.clipping)
+    noise = settle_noise(scatter, stated.gain, stated.read_noise, stated.read_counts, stated.camera_gain)
+    model = noise_model(noise, Response.of(masters))
+    if extras.variance is not None and masters.flat is None and noise.gain.card != SETTINGS:
+        model = fit_variance_map(image, masked, extras.variance, noise.gain.value, stars.fwhm)
+        noise = _as_the_map_has_it(noise, model)
+
+    narrowest_fwhm = stars.fwhm / np.sqrt(stars.elongation)
+    sharpness = bad_pixels.sharpness_limit(image, _bright_unmasked(stars, masked), narrowest_fwhm)
+    patterns = None
     if extras.seek_patterns:
-        patterns = SkyPatterns(find_step(image, mask != 0, sky_sigma), fringe_amplitude(image, sky_sigma))
-        evidence = replace(evidence, patterns=patterns)
+        patterns = SkyPatterns(find_step(image, masked, sky.sigma), fringe_amplitude(image, sky.sigma))
+    peaks = measure_peaks(raw, image, is_hole(mask), stars.fwhm, sky.sigma)
+    warnings = [saturation.warning, noise.warning, _DEFOCUSED if are_rings(image, stars) else ""]
+    if extras.is_colour:
+        warnings.append(_COLOURS_EVENED if balance else _COLOURS_LEFT)
     return FrameMeasurement(
-        rules, model, bad, stars, noise.gain, noise.read_noise, saturation, tuple(filter(None, doubts)), evidence
+        rules=replace(
+            rules, sky=sky.level - noise.pedestal, pedestal=noise.pedestal, sharpness=sharpness, colour_balance=balance
+        ),
+        noise_model=model,
+        bad=bad,
+        stars=stars,
+        gain=noise.gain,
+        read_noise=noise.read_noise,
+        saturation=saturation.level,
+        doubts=tuple(filter(None, warnings)),
+        evidence=replace(evidence, scatter=scatter, peaks=peaks, patterns=patterns),
     )
 
 
-class _RawLevels(NamedTuple):
-    median: float
-    scatter: float
-    zero_is_blank: bool
-
-
-def _raw_levels(raw: Array) -> _RawLevels:
+def _raw_levels(raw: Array, clipping: Clipping | None) -> _RawLevels:
+    """The median and the scatter of the raw pixels that are not zero. A blank frame raises a FrameError."""
     values = sample(raw)
     nonzero = values[values != 0]
     if nonzero.size < 0.02 * values.size or not nonzero.size or nonzero.min() == nonzero.max():
         raise FrameError("it is blank or wholly saturated: its pixels are all the same, or have no values")
-    return _RawLevels(median(nonzero), robust_sigma(nonzero), _is_padded(raw, nonzero))
+    return _RawLevels(median(nonzero), robust_sigma(nonzero), _zeros_are_padding(raw, nonzero), clipping)
 
 
-def _is_padded(raw: Array, nonzero: Array) -> bool:
+def _zeros_are_padding(raw: Array, nonzero: Array) -> bool:
     """Zero is an ordinary value where the others come near it, unless it lies in unbroken runs among fractions."""
     if np.count_nonzero(nonzero <= 20) < 0.01 * nonzero.size:
         return True
@@ -214,32 +268,44 @@ def _is_padded(raw: Array, nonzero: Array) -> bool:
     return bool(in_runs and np.mean(nonzero % 1 != 0) > 0.5)
 
 
-def _sky(image: Array, mask: Array) -> tuple[float, float]:
-    """The median of the good pixels, and the noise of one of them, in counts."""
+def _covers_the_stars(raw: Array, levels: _RawLevels, marked: Array) -> bool:
+    """Whether a mask marks most of the pixels on faint and middling stars. Saturation marks only the brightest."""
+    height = raw - levels.median
+    on_stars = (height > 5 * levels.scatter) & (height < 50 * levels.scatter)
+    # A hot pixel or a cosmic ray is rightly marked, but seldom has lit neighbours on all sides.
+    on_stars &= ~grow(~(height > 2 * levels.scatter), 1)
+    return bool(np.count_nonzero(marked & on_stars) > 0.5 * np.count_nonzero(on_stars))
+
+
+def _sky(image: Array, mask: Array) -> _Sky:
+    """The median of the good pixels, and their noise from the differences between neighbours."""
     step = 1 + len(image) // 96
     rows = np.where(mask[::step] == 0, image[::step], np.nan)
-    values, steps = sample(rows), sample(np.diff(rows))
-    if steps.size < 20 or np.count_nonzero(mask[::step] & Defect.SATURATED) > 0.5 * rows.size:
+    differences = sample(np.diff(rows))
+    if differences.size < 20 or np.count_nonzero(mask[::step] & Defect.SATURATED) > 0.5 * rows.size:
         raise FrameError("most of its pixels are saturated or have no values")
-    return median(values), max(robust_sigma(steps), 0.1 * float(np.mean(np.abs(steps)))) / np.sqrt(2)
+    spread = max(robust_sigma(differences), 0.1 * float(np.mean(np.abs(differences))))
+    return _Sky(median(sample(rows)), spread / np.sqrt(2))
 
 
-def _noise(
-    image: Array, mask: Array, variance: Array | None, scatter: Scatter | None, stated: StatedDetector, masters: Masters
-) -> tuple[Noise, NoiseModel]:
-    noise = settle_noise(scatter, stated.gain, stated.read_noise, stated.read_counts, stated.camera_gain)
-    if variance is None or masters.flat is not None or noise.gain.card == SETTINGS:
-        return noise, noise_model(noise, Response.of(masters))
-    model = fit_variance_map(image, mask != 0, variance, noise.gain.value)
+def _as_if_unclipped(scatter: Scatter, clipping: Clipping) -> Scatter:
+    """A clipped frame's scatter with the sky's true noise, since its restored pixels have none of their own."""
+    flanks = tuple(flank._replace(sky_variance=clipping.sigma**2) for flank in scatter.flanks)
+    return replace(scatter, variance=clipping.sky_variance, slope=None, smoothing=1.0, flanks=flanks)
+
+
+def _as_the_map_has_it(noise: Noise, model: NoiseModel) -> Noise:
+    """The noise with the gain that a variance map's `model` implies, and so with no bias level and no warning."""
     gain = 1 / float(model.slope.max())
-    if not np.isclose(gain, noise.gain.value):
-        noise = replace(noise, gain=Reading(gain, EXTENSION), doubt="")
-    return replace(noise, pedestal=0.0), model
+    if np.isclose(gain, noise.gain.value):
+        return replace(noise, pedestal=0.0)
+    return replace(noise, gain=Reading(gain, EXTENSION), pedestal=0.0, warning="")
 
 
-def _unsaturated(stars: Stars, mask: Array) -> tuple[Array, Array]:
-    """The x and y of the brightest few stars whose peak pixels are not masked."""
-    x, y = stars.x[:100], stars.y[:100]
-    sound = mask[np.clip(y.round().astype(int), 0, len(mask) - 1), np.clip(x.round().astype(int), 0, mask.shape[1] - 1)]
-    count = max(5, min(30, len(stars.x) // 3))
-    return x[sound == 0][:count], y[sound == 0][:count]
+def _bright_unmasked(stars: Stars, masked: Array) -> Array:
+    """(stars, 2): the whole-pixel (x, y) of the brightest few stars whose peak pixels are not masked."""
+    rows, columns = masked.shape
+    peaks = np.clip(stars.positions[:100].round().astype(int), 0, (columns - 1, rows - 1))
+    x, y = peaks.T
+    count = max(5, min(30, len(stars) // 3))
+    return np.asarray(peaks[~masked[y, x]][:count])

@@ -12,6 +12,8 @@ _SMOOTHING = 33  # rows of overscan averaged, where they differ by no more than 
 
 
 class OverscanProfile(NamedTuple):
+    """What one overscan strip shows."""
+
     levels: Array  # (rows,) counts
     read_noise: float  # counts
 

@@ -12,7 +12,8 @@ from lensblend.data.reading import Reading
 
 TRAIL = 8  # a run of so many saturated pixels has bled into the next
 
-_TOP, _BELOW = 0.9, 0.6  # shares of the greatest height
+_TOP = 0.9  # of the greatest height: pixels above this may be the plateau
+_BELOW = 0.6  # those from here to `_TOP` show how many are to be expected
 
 
 class Plateau(NamedTuple):
@@ -20,6 +21,13 @@ class Plateau(NamedTuple):
 
     level: float  # raw counts
     is_exact: bool  # the pixels are equal. If they are only near, stars with flat tops could be the cause.
+
+
+class Saturation(NamedTuple):
+    """The level from which a frame's pixels are masked."""
+
+    level: Reading[float] | None  # raw counts, with its source
+    warning: str = ""  # completes "In these frames, ..."
 
 
 def find_plateau(raw: Array, sky: float, sky_sigma: float) -> Plateau | None:
@@ -53,36 +61,27 @@ def find_plateau(raw: Array, sky: float, sky_sigma: float) -> Plateau | None:
     return Plateau(sky + _TOP * height, is_exact=False) if is_piled_up else None
 
 
-def settle_saturation(
-    stated: Reading[float] | None, plateau: float | None, top: float | None
-) -> tuple[Reading[float] | None, str]:
+def settle_saturation(stated: Reading[float] | None, plateau: float | None, ceiling: float | None) -> Saturation:
     """The user's level; or else the lowest of the header's, the pixels' own and the most that the file can hold.
 
     Args:
         stated: Raw counts, from the settings or the header.
         plateau: The raw level at which the stars were seen to flatten.
-        top: The largest value that the file's integers can hold.
-
-    Returns:
-        The level, and any doubt, which completes "In these frames, ...".
+        ceiling: The largest value that the file's integers can hold.
     """
-    is_wrong = stated is not None and plateau is not None and plateau < 0.8 * stated.value
+    is_too_high = stated is not None and plateau is not None and plateau < 0.8 * stated.value
     if stated and stated.card == SETTINGS:
-        return (
-            stated,
-            "stars flatten or are cut off well below the saturation in the settings; check it" if is_wrong else "",
-        )
+        warning = "stars flatten or are cut off well below the saturation in the settings; check it"
+        return Saturation(stated, warning if is_too_high else "")
     levels = [stated] if stated else []
     if plateau is not None and not (stated and stated.value <= 1.01 * plateau):
         levels.append(Reading(plateau, DATA))
-    if top is not None and not (stated and stated.value <= top):
-        levels.append(Reading(0.995 * top, DATA))
-    doubt = (
-        f"stars flatten or are cut off well below {stated.card}, so the level was measured"
-        if stated and is_wrong
-        else ""
-    )
-    return min(levels, default=None), doubt
+    if ceiling is not None and not (stated and stated.value <= ceiling):
+        levels.append(Reading(0.995 * ceiling, DATA))
+    if stated and is_too_high:
+        warning = f"stars flatten or are cut off well below {stated.card}, so the level was measured"
+        return Saturation(min(levels), warning)
+    return Saturation(min(levels, default=None))
 
 
 def saturated_pixels(raw: Array, level: float | None) -> Array:

@@ -14,9 +14,12 @@ from lensblend.data.arrays import Array, robust_sigma, row_medians
 
 _MOST_LINES = 256  # along a step
 _EDGE = 12  # pixels, in which a frame's border may do as it likes
-_LEAST_STEP, _STEP_SIGMAS = 0.3, 6.0  # in sigmas of one pixel, and of the step's own estimate
-_TILE, _MOST_TILES = 96, 5  # pixels, and tiles along each axis
-_PERIODS = (8.0, 48.0)  # pixels
+_LEAST_STEP = 0.3  # sigmas of one pixel
+_STEP_SIGMAS = 6.0  # sigmas of the step's own estimate
+_TILE = 96  # pixels
+_MOST_TILES = 5  # along each axis
+_SHORTEST_PERIOD = 8.0  # pixels
+_LONGEST_PERIOD = 48.0
 _FRINGE_CONTRAST = 16.0  # power over the median at that period; stars and noise reach about 10
 _LEAST_FRINGE = 0.15  # amplitude, in sigmas of one pixel
 
@@ -38,10 +41,11 @@ class SkyPatterns(NamedTuple):
 
 def common_step(steps: Sequence[SkyStep | None]) -> list[SkyStep]:
     """Of each frame's step, those at the commonest place, if enough frames have it to be the detector's own."""
-    places = Counter((step.axis, step.place) for step in steps if step).most_common(1)
-    if not places or not is_common(places[0][1], len(steps)):
+    found = [step for step in steps if step]
+    if not found:
         return []
-    return [step for step in steps if step and (step.axis, step.place) == places[0][0]]
+    [(commonest, count)] = Counter((step.axis, step.place) for step in found).most_common(1)
+    return [step for step in found if (step.axis, step.place) == commonest] if is_common(count, len(steps)) else []
 
 
 def is_common(count: int, frames: int) -> bool:
@@ -107,11 +111,13 @@ def fringe_amplitude(image: Array, sky_sigma: float) -> float | None:
     window = np.outer(*[np.hanning(_TILE)] * 2).astype(np.float32)
     power = np.abs(np.fft.rfft2((tiles - tiles.mean(axis=(1, 2), keepdims=True)) * window)) ** 2
     cycles = np.rint(_TILE * np.hypot(np.fft.fftfreq(_TILE)[:, None], np.fft.rfftfreq(_TILE)))
-    contrast, strongest = np.zeros(len(tiles)), np.zeros(len(tiles))
-    for count in range(round(_TILE / _PERIODS[1]), round(_TILE / _PERIODS[0]) + 1):
+    contrast = np.zeros(len(tiles))  # of each tile's clearest wave, over the others of its period
+    strongest = np.zeros(len(tiles))  # that wave's power
+    for count in range(round(_TILE / _LONGEST_PERIOD), round(_TILE / _SHORTEST_PERIOD) + 1):
         peak = power[:, cycles == count].max(axis=1)
         usual = np.median(power[:, (np.abs(cycles - count) <= 1) & (cycles > 0)], axis=1)
         ratio = peak / np.maximum(usual, np.finfo(np.float32).tiny)
-        strongest, contrast = np.where(ratio > contrast, peak, strongest), np.maximum(ratio, contrast)
+        strongest = np.where(ratio > contrast, peak, strongest)
+        contrast = np.maximum(ratio, contrast)
     amplitude = 2 * float(np.sqrt(np.median(strongest)) / window.sum())
     return amplitude if np.median(contrast) > _FRINGE_CONTRAST and amplitude > _LEAST_FRINGE * sky_sigma else None
