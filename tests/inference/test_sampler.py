@@ -98,16 +98,16 @@ def test_a_template_between_the_nodes_is_the_star_itself():
     star, prior = np.array([[1.37, -2.21, np.log(2000), 0]]), prior_of(power_law(1))
     likelihood = likelihood_of(stamp_of([(0, 0), (1.37, -2.21)], [700, 2000], sigma=1.0))
     tables = likelihood.data, likelihood.templates, likelihood.step, likelihood.starts
-    _, _, point, _ = run_chain(prior, *tables, 1.0, star, np.zeros(2), np.ones(1), 0, np.random.default_rng(0))
-    assert point[0, 0] == pytest.approx(700, abs=1.0)
+    drawn = run_chain(prior, *tables, 1.0, star, np.zeros(2), np.ones(1), 0, np.random.default_rng(0))
+    assert drawn.point[0, 0] == pytest.approx(700, abs=1.0)
 
 
 def test_a_systematic_error_widens_the_points_error_by_what_it_shares_with_a_star():
     stamp = stamp_of([], [], sigma=5.0)
     plain = likelihood_of(stamp)
-    doubtful = likelihood_of(replace(stamp, errors=60 * stamp.stars(np.zeros((1, 2)))))
-    assert doubtful.point_err[0] == pytest.approx(np.hypot(plain.point_err[0], 60), rel=1e-3)
-    assert (doubtful.photon_err[0], doubtful.systematic_err[0]) == pytest.approx((plain.point_err[0], 60), rel=1e-3)
+    uncertain = likelihood_of(replace(stamp, errors=60 * stamp.stars(np.zeros((1, 2)))))
+    assert uncertain.point_err[0] == pytest.approx(np.hypot(plain.point_err[0], 60), rel=1e-3)
+    assert (uncertain.photon_err[0], uncertain.systematic_err[0]) == pytest.approx((plain.point_err[0], 60), rel=1e-3)
 
 
 def test_chains_that_sit_apart_are_noticed_unless_the_noise_covers_it():

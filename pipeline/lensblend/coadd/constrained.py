@@ -41,8 +41,10 @@ def constrained_minimum(
     >>> constrained_minimum([0.0, 0.0], [[1.0, 0.0], [0.0, 3.0]], [[1.0, 1.0]], [1.0]).parameters
     array([0.25, 0.75])
     """
-    a, c = np.asarray(best, float), np.asarray(covariance, float)
-    alpha, z = np.atleast_2d(np.asarray(constraints, float)), np.atleast_1d(np.asarray(targets, float))
+    a = np.asarray(best, float)
+    c = np.asarray(covariance, float)
+    alpha = np.atleast_2d(np.asarray(constraints, float))
+    z = np.atleast_1d(np.asarray(targets, float))
     if a.ndim != 1 or z.ndim != 1 or c.shape != (a.size, a.size) or alpha.shape != (z.size, a.size):
         raise InputError(
             "n parameters and m targets need an n × n covariance and m × n constraints. The shapes given are "
@@ -51,10 +53,14 @@ def constrained_minimum(
     if not all(np.isfinite(values).all() for values in (a, c, alpha, z)):
         raise InputError("The parameters, covariance, constraints and targets must all be finite.")
     kappa = c @ alpha.T
-    inverse, miss = _invert(alpha @ kappa), alpha @ a - z
+    inverse = _invert(alpha @ kappa)
+    miss = alpha @ a - z  # by which the free minimum breaks each constraint
     multipliers = inverse @ miss
     return ConstrainedMinimum(
-        a - kappa @ multipliers, c - kappa @ inverse @ kappa.T, multipliers, float(miss @ multipliers)
+        parameters=a - kappa @ multipliers,
+        covariance=c - kappa @ inverse @ kappa.T,
+        multipliers=multipliers,
+        rise=float(miss @ multipliers),
     )
 
 
@@ -69,7 +75,9 @@ def fix_parameters(best: ArrayLike, covariance: ArrayLike, fixed: Mapping[int, f
     >>> fix_parameters([0.0, 0.0], [[1.0, 0.5], [0.5, 1.0]], {0: 2.0}).parameters
     array([2., 1.])
     """
-    indices, values, count = list(fixed), list(fixed.values()), np.size(best)
+    indices = list(fixed)
+    values = list(fixed.values())
+    count = np.size(best)
     if not all(0 <= index < count for index in indices):
         raise InputError(f"The indices of the fixed parameters, {indices}, must lie between 0 and {count - 1}.")
     found = constrained_minimum(best, covariance, np.eye(count)[indices], values)

@@ -74,10 +74,20 @@ class DesignMatrix:
             sums: (pairs, ...): Σ Q × `products` over the frames, for each pixel or frequency.
             model: its index.
         """
-        inverse, fixed = _inverse(self.matrix(sums, model))
+        inverse, is_fixed = _inverse(self.matrix(sums, model))
+        has_level, has_slope = is_fixed[:2]
+        # The fit's constant is the sky at the median A, so B lies that many times S below it.
         middle = self._middle[model]
-        b, s = inverse[0] - middle * inverse[1], inverse[1]
-        return Estimator(b, s, b[0] - middle * b[1], s[1], fixed[0] & (fixed[1] | (middle == 0)), fixed[0] & fixed[1])
+        s = inverse[1]
+        b = inverse[0] - middle * s
+        return Estimator(
+            b=b,
+            s=s,
+            b_variance=b[0] - middle * b[1],
+            s_variance=s[1],
+            b_known=has_level & (has_slope | (middle == 0)),
+            s_known=has_level & has_slope,
+        )
 
     def coefficients(self, weights: Array, model: int = 0) -> tuple[Array, Array]:
         """Each epoch's a_i and a'_i (eqs. 8 and 13b), for one Q of each epoch. NaN where B or S cannot be had."""
@@ -99,13 +109,16 @@ class PlaneSums:
 
     def __init__(self, count: int, shape: tuple[int, ...]) -> None:
         size = int(np.prod(shape))
-        self._total, self._waiting = np.zeros((count, *shape)), 0
+        self._total = np.zeros((count, *shape))
+        self._waiting = 0  # planes of the batch that are not yet in the total
         batch = int(np.clip(_BATCH_VALUES // size, 2, 8))
-        self._planes, self._factors = np.empty((batch, *shape)), np.empty((batch, count))
+        self._planes = np.empty((batch, *shape))
+        self._factors = np.empty((batch, count))
 
     def add(self, plane: Array, factors: Array) -> None:
         """Add a real plane to each sum, times that sum's factor. `factors` has the shape (count,)."""
-        self._planes[self._waiting], self._factors[self._waiting] = plane, factors
+        self._planes[self._waiting] = plane
+        self._factors[self._waiting] = factors
         self._waiting += 1
         if self._waiting == len(self._planes):
             self._add_waiting()
@@ -117,7 +130,9 @@ class PlaneSums:
 
     def _add_waiting(self) -> None:
         if waiting := self._waiting:
-            planes, total = self._planes[:waiting].reshape(waiting, -1), self._total.reshape(len(self._total), -1)
+            planes = self._planes[:waiting].reshape(waiting, -1)
+            total = self._total.reshape(len(self._total), -1)
+            # total += factors.T @ planes, in place
             dgemm(1.0, planes.T, self._factors[:waiting], beta=1.0, c=total.T, overwrite_c=True)
         self._waiting = 0
 
@@ -128,7 +143,8 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
     Returns the inverses, whose rows and columns are 0 for those terms, and (terms, ...) which terms are fixed.
     `numpy.linalg` has no such partial inverse, and takes ten times as long over a million 2 × 2 matrices.
     """
-    least, fixed = _INDEPENDENT * np.einsum("ii...->i...", matrix), []
+    least = _INDEPENDENT * np.einsum("ii...->i...", matrix)
+    fixed = []
     for term in range(len(matrix)):
         fixed.append(matrix[term, term] > least[term])
         reciprocal = np.divide(1, matrix[term, term], out=np.zeros(fixed[-1].shape), where=fixed[-1])

@@ -43,25 +43,44 @@ def frame_tile(dataset: MeasuredDataset, index: int, box: Box, *, kernel_at: Pos
     frame = dataset.epochs[index].open()
     tile = frame.tile(box, kernel_at=kernel_at)
     for passing in _transient_boxes(dataset, index):
-        if min((hidden := passing.overlap(box)).shape) > 0:
-            tile.difference[hidden.within(box)], tile.seen[hidden.within(box)] = 0, False
+        hidden = passing.overlap(box)
+        if min(hidden.shape) > 0:
+            tile.difference[hidden.within(box)] = 0
+            tile.seen[hidden.within(box)] = False
+    for star in dataset.variable_neighbours:
+        _hold_neighbour_steady(tile, box, frame, star, index=index, reference_psf=dataset.psf)
+    _allow_for_source(tile, box, frame, dataset, index=index)
+    return tile
+
+
+def _hold_neighbour_steady(
+    tile: FrameTile, box: Box, frame: SubtractedFrame, star: VariableNeighbour, *, index: int, reference_psf: Array
+) -> None:
+    """Change the tile, which covers `box`, so that the star has its usual flux in the epoch with that index."""
+    around = Box.around(star.position, max(len(reference_psf), len(tile.kernel)) // 2).overlap(box)
+    if min(around.shape) == 0:
+        return
+    here = around.within(box)
+    unit_star = star_in(frame_psf(reference_psf, tile.kernel), star.position, around)
+    # A masked pixel holds no change from the reference, so it takes only the step to the usual flux.
+    tile.difference[here] += (_usual_flux(star) - star.delta_flux[index] * tile.seen[here]) * unit_star
+    _add_photon_noise(tile.variance[here], frame, around, star.delta_flux[index] * unit_star)
+
+
+def _allow_for_source(
+    tile: FrameTile, box: Box, frame: SubtractedFrame, dataset: MeasuredDataset, *, index: int
+) -> None:
+    """Put the source's light into the tile's variance and its masked pixels, for the epoch with that index."""
     stamp = dataset.stamps()[index]
     stamp_box = Box.around(dataset.source, len(stamp) // 2)
     near = stamp_box.overlap(box)
-    for star in dataset.variable_neighbours:
-        around = Box.around(star.position, max(len(dataset.psf), len(tile.kernel)) // 2).overlap(box)
-        if min(around.shape) > 0:
-            here, unit_star = around.within(box), star_in(frame_psf(dataset.psf, tile.kernel), star.position, around)
-            # A masked pixel holds no change from the reference, so it takes only the step to the usual flux.
-            tile.difference[here] += (_usual_flux(star) - star.delta_flux[index] * tile.seen[here]) * unit_star
-            _add_photon_noise(tile.variance[here], frame, around, star.delta_flux[index] * unit_star)
-    if min(near.shape) > 0:
-        here = near.within(box)
-        light = dataset.points[index].delta_flux * dataset.source_images()[index][near.within(stamp_box)]
-        tile.seen[here] &= np.isfinite(stamp[near.within(stamp_box)])  # it lacks the outliers of the source's fit too
-        tile.difference[here] = np.where(tile.seen[here], tile.difference[here], light)
-        _add_photon_noise(tile.variance[here], frame, near, light)
-    return tile
+    if min(near.shape) == 0:
+        return
+    here = near.within(box)
+    light = dataset.points[index].delta_flux * dataset.source_images()[index][near.within(stamp_box)]
+    tile.seen[here] &= np.isfinite(stamp[near.within(stamp_box)])  # it lacks the outliers of the source's fit too
+    tile.difference[here] = np.where(tile.seen[here], tile.difference[here], light)
+    _add_photon_noise(tile.variance[here], frame, near, light)
 
 
 def _usual_flux(star: VariableNeighbour) -> float:
@@ -75,5 +94,6 @@ def _add_photon_noise(variance: Array, frame: SubtractedFrame, box: Box, light: 
 
 
 def _transient_boxes(dataset: MeasuredDataset, index: int) -> list[Box]:
+    """The places where something passed through the field in the epoch with that index."""
     first, last = np.searchsorted(dataset.transients[:, 0], [index, index + 1])
     return [Box(*corners) for corners in dataset.transients[first:last, 1:].tolist()]

@@ -87,8 +87,10 @@ def make_images(
     mapper: Mapper = one_by_one,
 ) -> dict[str, ModelImages]:
     """All the `image_pairs` at once, by the model's name."""
-    made = {(one.model, one.is_sharp): one.pair for one in image_pairs(dataset, magnifications, options, mapper=mapper)}
-    return {name: ModelImages(made[name, False], made[name, True]) for name in magnifications}
+    made = list(image_pairs(dataset, magnifications, options, mapper=mapper))
+    paper = {one.model: one.pair for one in made if not one.is_sharp}
+    sharp = {one.model: one.pair for one in made if one.is_sharp}
+    return {name: ModelImages(paper[name], sharp[name]) for name in magnifications}
 
 
 def image_pairs(
@@ -115,11 +117,13 @@ def image_pairs(
         for names in (group[start : start + at_once] for start in range(0, len(group), at_once)):
             columns = np.transpose([magnifications[name] for name in names])
             both = StackPlan(dataset, columns, [cut], sharp=True, pixel_weights=options.pixel_weights)
-            for plan in [both] if 2 * len(names) <= at_once else [replace(both, sharp=False), replace(both, cuts=[])]:
+            fits_in_memory = 2 * len(names) <= at_once
+            for plan in [both] if fits_in_memory else [replace(both, sharp=False), replace(both, cuts=[])]:
                 yield from _one_pass(plan, names, mapper)
 
 
 def _one_pass(plan: StackPlan, names: Sequence[str], mapper: Mapper) -> Iterator[ModelPair]:
+    """Stack the whole grid once, and yield the pairs of the plan's models, which have these names."""
     dataset = plan.dataset
     stacks = stack(plan, tiles_over(dataset.box, dataset.source), mapper=mapper)
     for model, name in enumerate(names):
@@ -234,24 +238,29 @@ def best_two(fwhm: Array, variance: Array, magnification: Array) -> Array:
     """
     sharpest = np.argsort(fwhm, kind="stable")[:1000]
     fwhm, variance, a = fwhm[sharpest], variance[sharpest], magnification[sharpest]
+    # For every pair: eq. 11's error of B, times the FWHM², as the error of a star's position goes.
     noise = np.sqrt(np.outer(variance, a**2) + np.outer(a**2, variance)) / (np.abs(a - a[:, None]) + 1e-30)
     cost = noise * np.maximum(fwhm, fwhm[:, None]) ** 2
     return np.sort(sharpest[list(np.unravel_index(cost.argmin(), cost.shape))])
 
 
 def _coefficients(dataset: MeasuredDataset, magnification: Array, weights: Array, epochs: Sequence[int]) -> Array:
+    """(epochs,): the a_i of eq. 8, for one Q of each epoch in `weights`, where only these `epochs` are stacked."""
     used = np.isin(np.arange(len(dataset)), epochs)
     return design_for(dataset, magnification[:, None]).coefficients(weights * used)[0]
 
 
 def _paper_pair(plan: StackPlan, stacks: Stacks, model: int, box: Box) -> ImagePair:
-    dataset, (cut,) = plan.dataset, plan.cuts
+    """The paper's B and S of the model with that index, from stacks that cover the box."""
+    dataset = plan.dataset
+    (cut,) = plan.cuts
     coefficients = _coefficients(dataset, plan.magnifications[:, model], dataset.source_weights, cut.epochs)
     blur = blur_of(cut.target)
     return _widened(dataset, ImagePair(stacks.matched[0][model], box, blur, blur, coefficients), white=False)
 
 
 def _sharp_pair(plan: StackPlan, stacks: Stacks, model: int, box: Box) -> ImagePair:
+    """B_sharp and S_sharp of the model with that index, from stacks that cover the box."""
     dataset = plan.dataset
     b_blur, s_blur = stacks.sharp_blurs[model]
     coefficients = _coefficients(dataset, plan.magnifications[:, model], faint_star_weights(dataset), plan.sharp_epochs)
@@ -259,13 +268,20 @@ def _sharp_pair(plan: StackPlan, stacks: Stacks, model: int, box: Box) -> ImageP
 
 
 def _widened(dataset: MeasuredDataset, pair: ImagePair, *, white: bool) -> ImagePair:
-    """The pair with its errors raised to the scatter of S around the source, if that is well above them."""
+    """The pair with its errors raised to the scatter of S around the source, if that is well above them.
+
+    Where the noise is `white`, as in the sharp images, the scatter is measured on the scale of a star too.
+    """
     if not np.isfinite(pair.images.s).any():
         return pair
-    box, psf = near_box(dataset).overlap(pair.box), frame_psf(dataset.psf, pair.s_blur)
-    near, source, fwhm = pair.cut(box).images, box.local(dataset.source), fwhm_of(psf)
-    pulls = [near.s / near.s_err, *([star_pulls(near.s, near.s_err, psf, fwhm=fwhm)] if white else [])]
-    factor = max(scatter_over_error(one, source, fwhm=fwhm) or 0.0 for one in pulls)
+    box = near_box(dataset).overlap(pair.box)
+    near = pair.cut(box).images
+    psf = frame_psf(dataset.psf, pair.s_blur)
+    fwhm = fwhm_of(psf)
+    pulls = [near.s / near.s_err]
+    if white:
+        pulls.append(star_pulls(near.s, near.s_err, psf, fwhm=fwhm))
+    factor = max(scatter_over_error(one, box.local(dataset.source), fwhm=fwhm) or 0.0 for one in pulls)
     if factor <= WELL_ABOVE:
         return pair
     images = replace(pair.images, b_err=factor * pair.images.b_err, s_err=factor * pair.images.s_err)
@@ -275,6 +291,7 @@ def _widened(dataset: MeasuredDataset, pair: ImagePair, *, white: bool) -> Image
 def _chosen_epochs(
     dataset: MeasuredDataset, model: str, magnification: Array, options: StackOptions
 ) -> tuple[int, ...]:
+    """The indices of the epochs that the options let into the named model's B and S of the paper's kind."""
     if options.best_two:
         unflagged = np.array([point.flag == 0 for point in dataset.points])
         return tuple(best_two(dataset.fwhm, dataset.sky_variance * np.where(unflagged, 1, 1e6), magnification).tolist())

@@ -29,7 +29,8 @@ class SeeingMatcher:
 
     def __init__(self, reference: Array, target: TargetSeeing) -> None:
         self._shape: Shape = reference.shape
-        self._target, self._coarse_target = target.transfer(self._shape), target.transfer(COARSE)
+        self._target = target.transfer(self._shape)
+        self._coarse_target = target.transfer(COARSE)
         self.reference = fft.irfft2(fft.rfft2(reference) * self._target, self._shape)
 
     def __call__(self, tile: FrameTile) -> tuple[Array, Array]:
@@ -59,9 +60,15 @@ class MatchedCoadd:
         region: Region,
         frame_weights: Array | None = None,
     ) -> None:
-        self._match, self._design, self._region = SeeingMatcher(reference, target), design, region
-        self._frame_weights, shape, pairs = frame_weights, reference[region].shape, design.products.shape[1]
-        self._normal, self._light = PlaneSums(pairs, shape), PlaneSums(design.columns.shape[1], shape)
+        """Start with no frames."""
+        self._match = SeeingMatcher(reference, target)
+        self._design = design
+        self._region = region
+        self._frame_weights = frame_weights
+        shape = reference[region].shape
+        pairs = design.products.shape[1]
+        self._normal = PlaneSums(pairs, shape)  # Σ Q x_j x_k, for the terms x
+        self._light = PlaneSums(design.columns.shape[1], shape)  # Σ Q x_j I
         self._noise = None if frame_weights is None else PlaneSums(pairs, shape)  # with the weight Q²σ²
 
     def add(self, tile: FrameTile, epoch: int) -> None:
@@ -83,6 +90,7 @@ class MatchedCoadd:
         return [self._solve(model) for model in range(self._design.models)]
 
     def _solve(self, model: int) -> BlendImages:
+        """B and S of the model with that index. Where Q is not the inverse variance, the errors are eq. 7's."""
         found = self._design.estimator(self._normal.total(), model)
         light = self._light.total()[self._design.terms(model)]
         b_variance, s_variance = found.b_variance, found.s_variance

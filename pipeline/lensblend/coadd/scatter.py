@@ -1,4 +1,4 @@
-"""The last net: away from the source S holds nothing, so its scatter there tests the errors of eqs. 10 and 14a."""
+"""A check on ERR: away from the source S holds nothing, so its scatter there tests the errors of eqs. 10 and 14a."""
 
 from __future__ import annotations
 

@@ -12,7 +12,8 @@ from lensblend.data.arrays import Array
 from lensblend.data.compiled import compiled
 from lensblend.data.fourier import COARSE, Shape, frequencies, spectrum
 
-FILTER_GRID, FILTER_RADIUS = (128, 128), 32  # the frequencies on which a blur is worked out, and its stamp's size
+FILTER_GRID = (128, 128)  # the shape on whose frequencies a blur is worked out
+FILTER_RADIUS = 32  # pixels: of that blur's stamp
 
 _LEAST_BLUR = 0.25  # variance, in pixels²: without it, the frequencies where kernels are mere noise would pass
 _MOST_GAIN = 2.5
@@ -50,8 +51,8 @@ def blur_needed(psf: Array, kernels: Iterable[Array]) -> Array:
     for kernel in kernels:
         transfer = np.abs(spectrum(kernel, FILTER_GRID))
         # These frequencies set a star's width. Lower ones see its wings, and higher ones little but noise.
-        telling = (reference * transfer > 0.15) & (reference * transfer < 0.4)
-        needed[telling] = np.maximum(needed[telling], -np.log(transfer[telling]))
+        sets_width = (reference * transfer > 0.15) & (reference * transfer < 0.4)
+        needed[sets_width] = np.maximum(needed[sets_width], -np.log(transfer[sets_width]))
     return needed
 
 
@@ -61,6 +62,7 @@ def narrowest_target(needed: Array) -> TargetSeeing:
 
     k_x, k_y = (np.broadcast_to(k, needed.shape)[needed > 0] for k in frequencies(FILTER_GRID))
     angle = np.linspace(0, np.pi, 24, endpoint=False)
+    # It must also be at least `_LEAST_BLUR` wide in every direction. All the demands are linear in xx, yy and xy.
     k_x, k_y = np.append(k_x, np.cos(angle)), np.append(k_y, np.sin(angle))
     wanted = np.append(2 * needed[needed > 0], np.full(len(angle), _LEAST_BLUR))
     best = linprog([1, 1, 0], A_ub=-np.c_[k_x**2, k_y**2, 2 * k_x * k_y], b_ub=-wanted, bounds=(None, None))
@@ -71,12 +73,15 @@ def narrowest_target(needed: Array) -> TargetSeeing:
 def matching_filter(kernel: Array, target: Array) -> Array:
     """The transform of the kernel from a frame to the target, given those of the kernels from the reference to both.
 
-    It is the least-squares kernel between the two noise-free models, cut off where it would amplify the noise.
+    It is the least-squares kernel between the two noise-free models, cut off where it would amplify the noise: with
+    K the frame's transform and G the target's, it is G K* / |K|² / (1 + (G / |K| / `_MOST_GAIN`)⁸).
     """
-    result, one = np.empty_like(kernel), np.float32(1)
+    result = np.empty_like(kernel)
+    one = np.float32(1)
     for y in range(len(kernel)):
         for x in range(kernel.shape[1]):
-            k, wanted = kernel[y, x], target[y, x]
+            k = kernel[y, x]
+            wanted = target[y, x]
             power = k.real * k.real + k.imag * k.imag + np.float32(1e-12)
             gain = min(wanted * wanted / (power * np.float32(_MOST_GAIN**2)) + np.float32(1e-6), np.float32(1e4))
             gain *= gain

@@ -38,7 +38,8 @@ class Filters:
     def of(cls, design: DesignMatrix, moments: Array, model: int) -> Filters:
         """The filters of the model with that index, from the `kernel_moments` of all the frames."""
         found = design.estimator(moments, model)
-        b_psf, s_psf = _whitening(found.b_variance, found.b_known), _whitening(found.s_variance, found.s_known)
+        b_psf = _whitening(found.b_variance, found.b_known)
+        s_psf = _whitening(found.s_variance, found.s_known)
         return cls(b_psf, s_psf, b_psf * found.b, s_psf * found.s)
 
 
@@ -74,11 +75,19 @@ class SharpCoadd:
     def __init__(
         self, reference: Array, design: DesignMatrix, region: Region, weights: Array, coarse: Sequence[Filters]
     ) -> None:
-        self._reference, self._design, self._region, self._weights = reference, design, region, weights
-        rows, columns, shape = len(reference), reference.shape[1] // 2 + 1, reference[region].shape
+        """Start with no frames."""
+        self._reference = reference
+        self._design = design
+        self._region = region
+        self._weights = weights
+        rows = len(reference)
+        columns = reference.shape[1] // 2 + 1  # of the frequencies that `rfft2` keeps
+        shape = reference[region].shape
         self._moments = PlaneSums(design.products.shape[1], (rows, columns))
         self._light = PlaneSums(design.columns.shape[1], (rows, 2 * columns))  # real and imaginary parts in turn
-        self._variance, self._seen = PlaneSums(2 * design.models, shape), np.zeros(shape, np.float32)
+        self._variance = PlaneSums(2 * design.models, shape)  # of each model's B and then its S
+        self._seen = np.zeros(shape, np.float32)  # the share of the frames' weight that sees each pixel
+        # (models, B or S, columns of the design, frequencies): the coarse filters, 0 for other models' columns
         self._coarse = np.zeros((design.models, 2, design.columns.shape[1], coarse[0].b_psf.size), np.float32)
         for model, filters in enumerate(coarse):
             self._coarse[model][:, design.terms(model)] = np.reshape([filters.b, filters.s], (2, len(filters.b), -1))
@@ -87,7 +96,8 @@ class SharpCoadd:
 
     def add(self, tile: FrameTile, epoch: int) -> None:
         """Add the frame of the epoch with that index."""
-        weight, terms = self._weights[epoch], self._design.columns[epoch]
+        weight = self._weights[epoch]
+        terms = self._design.columns[epoch]
         self._moments.add(_power(tile.kernel_transform), weight * self._design.products[epoch])
         filtered = tile.kernel_transform.conj() * tile.transform
         self._light.add(filtered.view(filtered.real.dtype), weight * terms)
@@ -104,7 +114,9 @@ class SharpCoadd:
         """Each model's images, NaN where too few frames see a pixel, or where they cannot separate B from S."""
         # Where a frame is masked its model stood in, so such pixels are less certain than their noise says.
         seen = np.where(self._seen < _LEAST_SEEN, np.nan, self._seen)
-        reference, shape, images = fft.rfft2(self._reference), self._reference.shape, []
+        reference = fft.rfft2(self._reference)
+        shape = self._reference.shape
+        images = []
         for model in range(self._design.models):
             filters = Filters.of(self._design, self._moments.total(), model)
             light = self._light.total().view(complex)[self._design.terms(model)]

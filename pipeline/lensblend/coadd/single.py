@@ -32,7 +32,8 @@ def matched_frame(
     matched, variance = np.zeros((2, *area.shape), np.float32)
     for tile in tiles_over(area, source):
         box = padded(tile, broad_fwhm)
-        match, frame = SeeingMatcher(box.cut(reference, 0.0), target), read(box, kernel_at=tile.place)
+        match = SeeingMatcher(box.cut(reference, 0.0), target)
+        frame = read(box, kernel_at=tile.place)
         difference, noise = match(frame)
         for whole, part in ((matched, difference + match.reference), (variance, noise)):
             whole[tile.box.within(area)] += tile.share() * np.where(frame.seen, part, np.nan)[tile.box.within(box)]

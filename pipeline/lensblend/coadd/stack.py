@@ -44,12 +44,13 @@ class SeeingCut:
         """`of` each set of epochs in the series, every one of which holds those before it. Each kernel is read once."""
         clear = set(clear_epochs(dataset))
         chosen = [clear.intersection(map(int, epochs)) for epochs in series]
-        parts = [split_epochs(sorted(more - fewer)) for fewer, more in pairwise([set(), *chosen])]
-        blurs = mapper(f"seeing in {dataset.name}", _blur_needed, [(dataset, part) for own in parts for part in own])
-        needed = list(accumulate(blurs, np.maximum))
-        ends = accumulate(map(len, parts))
+        runs_added = [split_epochs(sorted(more - fewer)) for fewer, more in pairwise([set(), *chosen])]
+        jobs = [(dataset, run) for runs in runs_added for run in runs]
+        blur_so_far = list(accumulate(mapper(f"seeing in {dataset.name}", _blur_needed, jobs), np.maximum))
+        jobs_so_far = accumulate(map(len, runs_added))
         return [
-            cls(tuple(sorted(one)), narrowest_target(needed[end - 1])) for one, end in zip(chosen, ends, strict=True)
+            cls(tuple(sorted(epochs)), narrowest_target(blur_so_far[count - 1]))
+            for epochs, count in zip(chosen, jobs_so_far, strict=True)
         ]
 
 
@@ -92,7 +93,7 @@ def stack(plan: StackPlan, tiles: Sequence[Tile], *, mapper: Mapper = one_by_one
         mapper: does the jobs: a tile each, or where tiles are few, some of a tile's frames. The jobs, and so the
             results, do not depend on the number of workers.
     """
-    dataset, area, models = plan.dataset, tiles[0].area, plan.magnifications.shape[1]
+    dataset = plan.dataset
     epochs = plan.sharp_epochs if plan.sharp else sorted({index for cut in plan.cuts for index in cut.epochs})
     parts = split_epochs(epochs, most=math.ceil(_JOBS / len(tiles)))
     moments = _moments_at(plan, [tile.place for tile in tiles], mapper) if plan.sharp else {}
@@ -101,18 +102,25 @@ def stack(plan: StackPlan, tiles: Sequence[Tile], *, mapper: Mapper = one_by_one
     jobs = [_TileJob(plan, tile, epochs, coarse.get(tile.place)) for tile in tiles]
     label = f"images in {dataset.name}"
     made = mapper(label, _stack_tile, jobs) if len(parts) == 1 else _stack_in_parts(label, jobs, parts, mapper)
+    whole = _join_tiles(plan, tiles, made)
+    return replace(whole, sharp_blurs=_blurs(plan, moments[dataset.source])) if dataset.source in moments else whole
+
+
+def _join_tiles(plan: StackPlan, tiles: Sequence[Tile], made: Iterable[Stacks]) -> Stacks:
+    """Add up each tile's images, weighted so that neighbouring tiles fade into one another."""
+    area = tiles[0].area
     planes = [field.name for field in fields(BlendImages)]
 
-    def blank() -> list[BlendImages]:
-        return [BlendImages(**{name: np.zeros(area.shape, np.float32) for name in planes}) for _ in range(models)]
+    def blank_for_each_model() -> list[BlendImages]:
+        models = range(plan.magnifications.shape[1])
+        return [BlendImages(**{name: np.zeros(area.shape, np.float32) for name in planes}) for _ in models]
 
-    blurs = _blurs(plan, moments[dataset.source]) if dataset.source in moments else []
-    whole = Stacks([blank() for _ in plan.cuts], blank() if plan.sharp else [], blurs)
+    whole = Stacks([blank_for_each_model() for _ in plan.cuts], blank_for_each_model() if plan.sharp else [])
     for tile, part in zip(tiles, made, strict=True):
-        share, region = tile.share(), tile.box.within(area)
+        share = tile.share()
         for total, images in zip(whole.pairs(), part.pairs(), strict=True):
             for name in planes:
-                getattr(total, name)[region] += share * getattr(images, name)
+                getattr(total, name)[tile.box.within(area)] += share * getattr(images, name)
     return whole
 
 
@@ -131,6 +139,8 @@ def padded(tile: Tile, broad_fwhm: float) -> Box:
 
 @dataclass(frozen=True)
 class _TileJob:
+    """These epochs, to be summed on one tile."""
+
     plan: StackPlan
     tile: Tile
     epochs: Sequence[int]
@@ -141,23 +151,28 @@ class _TileCoadds:
     """All the sums on one tile."""
 
     def __init__(self, job: _TileJob) -> None:
-        plan, self._place = job.plan, job.tile.place
+        """Start the sums of every image that the job's plan asks for, with no frames."""
+        plan = job.plan
         dataset = self._dataset = plan.dataset.with_stamps_open()
         box = self._box = padded(job.tile, dataset.broad_fwhm)
-        reference, region = box.cut(dataset.reference().image, 0.0), job.tile.box.within(box)
+        self._place = job.tile.place
+        reference = box.cut(dataset.reference().image, 0.0)
+        region = job.tile.box.within(box)
         design = design_for(dataset, plan.magnifications)
         weights = None if plan.pixel_weights else dataset.source_weights
         self._matched = [MatchedCoadd(reference, cut.target, design, region, weights) for cut in plan.cuts]
-        self._takes, self._sharp = [set(cut.epochs) for cut in plan.cuts], []
+        self._epochs_of_cuts = [set(cut.epochs) for cut in plan.cuts]
+        self._sharp = []
         if job.coarse_moments is not None:
             coarse = [Filters.of(design, job.coarse_moments, model) for model in range(design.models)]
             self._sharp = [SharpCoadd(reference, design, region, _sky_weights(plan), coarse)]
 
     def add(self, epochs: Iterable[int]) -> None:
+        """Read the frames with these indices, and add each to the sums that take it."""
         for index in epochs:
             frame = frame_tile(self._dataset, index, self._box, kernel_at=self._place)
-            for coadd, takes in zip(self._matched, self._takes, strict=True):
-                if index in takes:
+            for coadd, epochs_of_cut in zip(self._matched, self._epochs_of_cuts, strict=True):
+                if index in epochs_of_cut:
                     coadd.add(frame, index)
             for sharp in self._sharp:
                 sharp.add(frame, index)
@@ -171,19 +186,21 @@ class _TileCoadds:
 
 
 def _stack_tile(job: _TileJob) -> Stacks:
+    """One tile's finished images."""
     coadds = _TileCoadds(job)
     coadds.add(job.epochs)
     return coadds.result()
 
 
 def _sum_tile(job: _TileJob) -> list[Array]:
+    """One tile's sums over some of its frames."""
     coadds = _TileCoadds(job)
     coadds.add(job.epochs)
     return coadds.sums()
 
 
 def _stack_in_parts(label: str, jobs: list[_TileJob], parts: list[list[int]], mapper: Mapper) -> Iterator[Stacks]:
-    """The workers sum over some of the frames each. Their sums are added here, always in the same order."""
+    """Yield each tile's images. A worker sums each of the `parts` of the frames, and those are added in order."""
     made = mapper(label, _sum_tile, [replace(job, epochs=part) for job in jobs for part in parts])
     for job in jobs:
         coadds = _TileCoadds(job)
@@ -210,12 +227,15 @@ def _moments_at(plan: StackPlan, places: list[Position], mapper: Mapper) -> dict
 
 
 def _moments(job: tuple[StackPlan, Position, list[int]]) -> Array:
+    """The `kernel_moments` of some epochs, at one place."""
     plan, place, epochs = job
-    weights, products = _sky_weights(plan), design_for(plan.dataset, plan.magnifications).products
+    weights = _sky_weights(plan)
+    products = design_for(plan.dataset, plan.magnifications).products
     return kernel_moments(plan.dataset.kernels(place, epochs), weights[epochs], products[epochs], FILTER_GRID)
 
 
 def _blurs(plan: StackPlan, moments: Array) -> list[Array]:
+    """For each model, (2, side, side): the kernels from the reference to B_sharp and to S_sharp."""
     design = design_for(plan.dataset, plan.magnifications)
     filters = (Filters.of(design, moments, model) for model in range(design.models))
     return [stamp_of(np.array([one.b_psf, one.s_psf]), FILTER_GRID, FILTER_RADIUS) for one in filters]
@@ -227,7 +247,7 @@ def _blur_needed(job: tuple[MeasuredDataset, list[int]]) -> Array:
 
 
 def _in_single_precision(pairs: list[BlendImages]) -> list[BlendImages]:
-    """As the files hold them. It halves what a worker sends back."""
+    """The images as float32, which the files hold too. It halves what a worker sends back."""
     return [
         BlendImages(**{name: plane.astype(np.float32, copy=False) for name, plane in vars(images).items()})
         for images in pairs

@@ -30,6 +30,8 @@ _SHARES = (0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)  # of the frames, at each step
 
 @dataclass(frozen=True)
 class SweepStep:
+    """How good B is with the frames up to one seeing threshold."""
+
     threshold: float  # pixels: the worst FWHM let in
     frames: int
     fwhm: float  # of B
@@ -39,6 +41,8 @@ class SweepStep:
 
 @dataclass(frozen=True)
 class Sweep:
+    """One model's B at rising seeing thresholds."""
+
     steps: list[SweepStep]
     stamps: Array  # (steps, side, side): B at each step, centred on the source
     best_step: int  # the one that places a star best
@@ -72,9 +76,11 @@ def sweep_seeing(
     plan = StackPlan(dataset, columns, cuts, sharp=False, pixel_weights=pixel_weights)
     stacked = stack(plan, [Tile(box, dataset.source, box)], mapper=mapper).matched
     moments = sum(mapper(f"noise in {dataset.name}", _noise_moments, [(plan, part) for part in split_epochs(clear)]))
-    design, sweeps = DesignMatrix(columns), {}
+    design = DesignMatrix(columns)
+    sweeps = {}
     for model, name in enumerate(magnifications):
-        steps, stamps = [], []
+        steps = []
+        stamps = []
         for limit, cut, images, sums in zip(limits, cuts, stacked, np.asarray(moments), strict=True):
             if limit in wanted[name]:
                 scene = _matched_scene(dataset, cut, _noise_of_b(design, sums, model), images[model], box)
@@ -92,7 +98,14 @@ def thresholds(fwhm: Array, magnification: Array) -> list[float]:
 
 
 def precision(view: SceneImage, *, confusion: float) -> tuple[float, float]:
-    """The error of a lone faint star's flux, and that of its position times its flux, on each axis."""
+    """The error of a lone faint star's flux, and that of its position times its flux, on each axis.
+
+    Each is the inverse root of the Fisher information, summed over the spatial frequencies.
+
+    Args:
+        view: an image with its PSF and its correlated noise.
+        confusion: Σ flux² of the unresolved stars in each pixel², which add noise in the shape of the PSF.
+    """
     shape = (96, 96)
     signal = np.abs(spectrum(view.psf, shape)) ** 2
     floor = SMOOTHED_NOISE_FLOOR * (view.correlation.size > 1)
@@ -104,6 +117,7 @@ def precision(view: SceneImage, *, confusion: float) -> tuple[float, float]:
 
 
 def _step(limit: float, cut: SeeingCut, scene: SceneImage, f_s: float, confusion: float) -> SweepStep:
+    """The figures of the B in `scene`, from the frames up to a FWHM of `limit` pixels, for a star of flux `f_s`."""
     return SweepStep(
         threshold=limit,
         frames=len(cut.epochs),
@@ -119,13 +133,15 @@ def _noise_moments(job: tuple[StackPlan, list[int]]) -> Array:
     N is the spectrum of a matched frame's noise, and Q the inverse of its mean, so the sums' means are those of Q.
     """
     plan, epochs = job
-    dataset, products = plan.dataset, DesignMatrix(plan.magnifications).products
-    sky_variance, shape = dataset.sky_variance, resampled_noise(COARSE).shape
+    dataset = plan.dataset
+    products = DesignMatrix(plan.magnifications).products
+    sky_variance = dataset.sky_variance
+    shape = resampled_noise(COARSE).shape
     cuts = [(set(cut.epochs), cut.target.transfer(COARSE), PlaneSums(products.shape[1], shape)) for cut in plan.cuts]
     for index, kernel in zip(epochs, dataset.kernels(dataset.source, epochs), strict=True):
         transform = spectrum(kernel, COARSE)
-        for takes, transfer, sums in cuts:
-            if index in takes:
+        for epochs_of_cut, transfer, sums in cuts:
+            if index in epochs_of_cut:
                 noise = matched_noise(transform, transfer)
                 sums.add(noise, products[index] / (sky_variance[index] * mean_over_frequencies(noise) ** 2))
     return np.array([sums.total() for _, _, sums in cuts])
@@ -138,6 +154,8 @@ def _noise_of_b(design: DesignMatrix, moments: Array, model: int) -> Array:
 
 
 def _matched_scene(dataset: MeasuredDataset, cut: SeeingCut, noise: Array, images: BlendImages, box: Box) -> SceneImage:
+    """One cut's B on the box, with its PSF and the correlation that the spectrum of its `noise` implies."""
     correlation = stamp_of(noise, COARSE, COARSE[0] // 2 - 1)
-    psf, source = frame_psf(dataset.psf, blur_of(cut.target)), box.local(dataset.source)
+    psf = frame_psf(dataset.psf, blur_of(cut.target))
+    source = box.local(dataset.source)
     return SceneImage(images.b, images.b_err, correlation / correlation.max(), psf, np.zeros((0, *psf.shape)), source)

@@ -24,7 +24,8 @@ YEAR = 365.25  # days
 TIME = "time"  # the name of the term for proper motion, which is in years from the epoch
 LEAST_YEARS = 0.5  # over less, stars that seem to move show a drift of the instrument
 
-_STARS, _FRAMES = 30, 100  # at most, on which a term is judged
+_STARS = 30  # at most, on which a term is judged
+_FRAMES = 100  # likewise
 _SIGNIFICANT = 4.0  # sigmas
 _LEAST_CHANCE = 1e-3  # that one star's shifts can claim, so that a single odd star decides nothing
 _MOST_COST = 2.0  # the factor on B's noise beyond which a term is too like A to be kept
@@ -83,7 +84,8 @@ def choose_terms(
         sites: where each epoch was taken; None where that is not known.
         direction: the field's (ra, dec) in degrees, if it is known.
     """
-    years, tan_z = (dataset.hjd - epoch) / YEAR, _tan_z(dataset, sites, direction)
+    years = (dataset.hjd - epoch) / YEAR
+    tan_z = _tan_z(dataset, sites, direction)
     offered: dict[str, dict[str, Array]] = {}
     choices = {}
     if np.ptp(years) >= LEAST_YEARS:
@@ -142,28 +144,29 @@ def sigmas_for_terms(shifts: Array, weights: Array, terms: Array, others: Array)
         Gaussian sigmas, or None if no star was seen often enough.
     """
     without = np.c_[np.ones(len(shifts)), others]
-    logs = []
+    log_chances = []
     for shift, root in zip(shifts.T, np.sqrt(weights.T), strict=True):
         spare = np.count_nonzero(root) - without.shape[1] - terms.shape[1]
         if spare >= _LEAST_SPARE:
-            before, after = (
-                _misfit(root[:, None] * design, root * shift) for design in (without, np.c_[without, terms])
-            )
-            ratio = max(before - after, 0) / terms.shape[1] / (after / spare + 1e-30)
-            logs.append(math.log(max(special.fdtrc(terms.shape[1], spare, ratio), _LEAST_CHANCE)))
-    if not logs:
+            chi2_without = _misfit(root[:, None] * without, root * shift)
+            chi2_with = _misfit(root[:, None] * np.c_[without, terms], root * shift)
+            f_ratio = max(chi2_without - chi2_with, 0) / terms.shape[1] / (chi2_with / spare + 1e-30)
+            log_chances.append(math.log(max(special.fdtrc(terms.shape[1], spare, f_ratio), _LEAST_CHANCE)))
+    if not log_chances:
         return None
-    return max(0.0, -float(special.ndtri(max(special.chdtrc(2 * len(logs), -2 * sum(logs)), 1e-300))))
+    chance = special.chdtrc(2 * len(log_chances), -2 * sum(log_chances))
+    return max(0.0, -float(special.ndtri(max(chance, 1e-300))))
 
 
 def _misfit(design: Array, data: Array) -> float:
+    """χ² of the best linear fit. The rows of both are already divided by their errors."""
     return float(np.sum((data - design @ np.linalg.lstsq(design, data, rcond=None)[0]) ** 2))
 
 
 def _tan_z(
     dataset: MeasuredDataset, sites: Sequence[Site | None], direction: tuple[float, float] | None
 ) -> Array | str:
-    """(epochs, 2), or why it cannot be had."""
+    """(epochs, 2): tan z towards the east and the north. Or else a phrase on why it cannot be had."""
     if None in sites:
         return "the site is unknown: not every header gives its latitude and longitude"
     if direction is None:
@@ -175,6 +178,7 @@ def _tan_z(
 
 
 def _significance(dataset: MeasuredDataset, offered: Mapping[str, Mapping[str, Array]]) -> dict[str, float | None]:
+    """The sigmas with which the bright stars move with each offered group of terms, beside the other groups."""
     if not offered:
         return {}
     clear = clear_epochs(dataset)
@@ -192,7 +196,8 @@ def _significance(dataset: MeasuredDataset, offered: Mapping[str, Mapping[str, A
 
 def _bright_stars(dataset: MeasuredDataset) -> Array:
     """The positions of the brightest stars that the reference shows whole, away from all that is known to vary."""
-    around, fwhm = dataset.neighbourhood, dataset.calibration.fwhm
+    around = dataset.neighbourhood
+    fwhm = dataset.calibration.fwhm
     varying = np.array([dataset.source, *(star.position for star in dataset.variable_neighbours)])
     apart = np.linalg.norm(around.xy[:, None] - varying, axis=2).min(axis=1) > 4 * fwhm
     x, y = np.clip(around.xy.round().astype(int), 0, np.array(dataset.shape[::-1]) - 1).T
@@ -213,6 +218,7 @@ def _noise_cost(dataset: MeasuredDataset, before: Mapping[str, Array], after: Ma
 
 
 def _judge(name: str, sigmas: float | None, cost: float) -> TermChoice:
+    """Keep a term if the stars show it, unless the factor `cost` that it puts on B's noise is too high."""
     if sigmas is None or not math.isfinite(cost):
         return TermChoice(name, False, "there are too few frames or bright stars to test for it")
     if sigmas < _SIGNIFICANT:
@@ -224,6 +230,7 @@ def _judge(name: str, sigmas: float | None, cost: float) -> TermChoice:
 
 
 def _variables(dataset: MeasuredDataset) -> TermChoice:
+    """The entry for variable neighbours, which are allowed for wherever photometry found one."""
     count = len(dataset.variable_neighbours)
     found = f"{count} near the source, whose measured change of light is taken out of each frame"
     return TermChoice("variable neighbours", count > 0, found if count else "none was found near the source")

@@ -48,12 +48,15 @@ def tiles_over(area: Box, source: Position, *, side: int | None = None) -> list[
 
 
 def _borders(start: int, end: int, source: float, side: int) -> list[int]:
+    """The tiles' edges along one axis, in pixels. One tile is centred on the source, and none is a mere sliver."""
     first = start + (round(source) + side // 2 - start) % side
     return [start, *(b for b in range(first, end, side) if min(b - start, end - b) >= side // 4), end]
 
 
 def _ramp(start: int, end: int, area_start: int, area_end: int) -> Array:
-    weight, rise = np.ones(end - start, np.float32), (np.arange(2 * _FADE) + 0.5) / (2 * _FADE)
+    """A tile's weight along one axis: 1, fading to 0 at each end that another tile overlaps."""
+    weight = np.ones(end - start, np.float32)
+    rise = (np.arange(2 * _FADE) + 0.5) / (2 * _FADE)
     if start > area_start:
         weight[: 2 * _FADE] = rise
     if end < area_end:

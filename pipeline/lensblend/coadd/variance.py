@@ -25,11 +25,13 @@ def matched_variance(variance: Array, matching: Array) -> Array:
     """
     squared = stamp_of(matching, COARSE, _RADIUS) ** 2
     gain = mean_over_frequencies(np.abs(matching) ** 2 * resampled_noise(COARSE))
-    along_x, along_y = _profile(squared.sum(0)), _profile(squared.sum(1)) * np.float32(gain)
+    along_x = _profile(squared.sum(0))
+    along_y = _profile(squared.sum(1)) * np.float32(gain)
     return _convolve(np.ascontiguousarray(variance, np.float32), along_x, along_y)
 
 
 def _profile(sums: Array) -> Array:
+    """A kernel's sums along one axis, cut to where they matter and scaled to add up to 1."""
     reach = np.abs(np.flatnonzero(sums > _NEGLIGIBLE * sums.max()) - _RADIUS).max()
     core = sums[_RADIUS - reach : _RADIUS + reach + 1]
     return (core / core.sum()).astype(np.float32)
@@ -37,15 +39,18 @@ def _profile(sums: Array) -> Array:
 
 @compiled(fastmath=True)
 def _convolve(image: Array, along_x: Array, along_y: Array) -> Array:
-    """The outermost pixels stand for all beyond them."""
-    (rows, columns), reach = image.shape, len(along_x) // 2
-    result, line = np.zeros_like(image), np.empty(columns + 2 * reach, np.float32)
+    """The image convolved with a kernel along each axis. The outermost pixels stand for all beyond them."""
+    rows, columns = image.shape
+    reach = len(along_x) // 2
+    result = np.zeros_like(image)
+    line = np.empty(columns + 2 * reach, np.float32)  # one row after the kernel along y, with a margin
     inner = line[reach : reach + columns]
     for y in range(rows):
         inner[:] = 0
         for lag, tap in enumerate(along_y):
             _add_scaled(inner, image[min(max(y + len(along_y) // 2 - lag, 0), rows - 1)], tap)
-        line[:reach], line[reach + columns :] = inner[0], inner[-1]
+        line[:reach] = inner[0]
+        line[reach + columns :] = inner[-1]
         for lag, tap in enumerate(along_x):
             _add_scaled(result[y], line[2 * reach - lag :], tap)
     return result

@@ -144,7 +144,9 @@ class RunningSums:
             raise InputError(f"A frame's magnification is {magnification}. It must be finite.")
         if np.shape(image) != self.shape:
             raise InputError(f"A frame has the shape {np.shape(image)}, and the sums have {self.shape}.")
-        pixels, q, a = self._flat(image), self._flat(weight), float(magnification)
+        pixels = self._flat(image)
+        q = self._flat(weight)
+        a = float(magnification)
         if variance is not None:
             if self._noise is None:
                 self._noise = self._moments.copy()  # so far Q²σ² has been Q
@@ -163,7 +165,8 @@ class RunningSums:
             spread = _spread_or_nan(spread, total, mean)
             s = self._light[1] / spread
             b = self._light[0] - mean * s
-            shift, lever = noise_mean - mean, mean / spread
+            shift = noise_mean - mean
+            lever = mean / spread
             b_err = np.sqrt(noise_total * (1 / total - lever * shift) ** 2 + noise_spread * lever**2)
             s_err = np.sqrt(noise_total * shift**2 + noise_spread) / spread
         return BlendImages(*(image.reshape(self.shape) for image in (b, s, b_err, s_err)))
@@ -183,7 +186,8 @@ def _add_light(moments: Array, light: Array, image: Array, magnification: float,
         q = np.float64(weight[i])
         if 0 < q < np.inf and np.isfinite(image[i]):
             share = q / (moments[0, i] + q)
-            step, brighter = magnification - moments[1, i], image[i] - light[0, i]
+            step = magnification - moments[1, i]
+            brighter = image[i] - light[0, i]
             lever = share * moments[0, i] * step
             moments[0, i] += q
             moments[1, i] += share * step
@@ -194,6 +198,7 @@ def _add_light(moments: Array, light: Array, image: Array, magnification: float,
 
 @compiled(error_model="numpy")
 def _add_noise(moments: Array, image: Array, magnification: float, weight: Array, variance: Array) -> None:
+    """The same update of the `moments`, with the weight Q²σ² that eq. 7 gives each frame."""
     for i in range(image.size):
         q = np.float64(weight[i])
         power = q * q * variance[i]

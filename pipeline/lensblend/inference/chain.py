@@ -28,7 +28,7 @@ MOST_STARS = 600
 _vector_kernel = compiled(error_model="numpy", fastmath=True, _nrt=False)
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     """The arrays that a chain works in."""
 
     stars: Array  # (MOST_STARS, 4); only the first so many are in the scene
@@ -37,8 +37,18 @@ class _Room(NamedTuple):
     new: Array  # (2, 4): the stars of a proposal
     new_light: Array  # (2, components)
     change: Array  # (components,): to the model, were it accepted
-    odds: Array  # (MOST_STARS,)
-    spline: Array  # (2, 4)
+    odds: Array  # (MOST_STARS,): for the choice of a neighbour
+    spline: Array  # (2, 4): the weights of the nodes around a star, along x and y
+
+
+class Draws(NamedTuple):
+    """The scenes that one chain drew."""
+
+    stars: Array  # (n, 4): all the scenes' stars, scene after scene
+    sizes: Array  # (scenes,): how many stars each has
+    point: Array  # (scenes, datasets): the best flux on the source, given its stars
+    chi2: Array  # (scenes, datasets): of what it leaves in each dataset's components
+    log_weight: Array  # (scenes,): ln of the factor that undoes the prior's boost
 
 
 @compiled()
@@ -54,8 +64,8 @@ def run_chain(
     betas: Array,
     moves_each: int,
     rng: np.random.Generator,
-) -> tuple[Array, Array, Array, Array]:
-    """Make `moves_each` moves for each sample.
+) -> Draws:
+    """Draw one scene for each of the `betas`, with `moves_each` moves between two of them.
 
     Args:
         prior: on the stars.
@@ -66,45 +76,56 @@ def run_chain(
         betas: (samples,) the power of the likelihood for each sample: 1, or less while the chain is annealed.
         moves_each: moves between two samples.
         rng: the chain's own random numbers.
-
-    Returns:
-        All the samples' stars, (n, 4); how many each sample has; each sample's best flux on the source in each
-        dataset, (samples, datasets); and ln of each sample's weight.
     """
-    datasets, size, components = len(prior.log_ratio), len(start), len(data)
-    room = _Room(
-        np.zeros((MOST_STARS, 4)),
-        np.zeros((MOST_STARS, components), np.float32),
-        np.zeros(components),
-        np.zeros((2, 4)),
-        np.zeros((2, components), np.float32),
-        np.zeros(components, np.float32),
-        np.zeros(MOST_STARS),
-        np.zeros((2, 4), np.float32),
-    )
+    datasets = len(prior.log_ratio)
+    components = len(data)
+    work = _empty_workspace(components)
+    size = len(start)
     for index in range(size):
-        moves.copy(start[index], room.stars[index])
-        _draw(prior, templates, spacing, starts, start[index], room.light[index], room.spline)
-    kept, sizes = [], np.zeros(len(betas), np.int64)
-    points, log_weights = np.zeros((len(betas), datasets)), np.zeros(len(betas))
+        moves.copy(start[index], work.stars[index])
+        _draw(prior, templates, spacing, starts, start[index], work.light[index], work.spline)
+    scenes = []
+    sizes = np.zeros(len(betas), np.int64)
+    point = np.zeros((len(betas), datasets))
+    chi2 = np.zeros((len(betas), datasets))
+    log_weight = np.zeros(len(betas))
     for sample, beta in enumerate(betas):
-        moves.copy(data, room.residual)  # afresh, so that rounding cannot pile up
+        moves.copy(data, work.residual)  # afresh, so that rounding cannot pile up
         for index in range(size):
-            _add(room.residual, room.light[index], -1)
+            _add(work.residual, work.light[index], -1)
         for _ in range(moves_each):
-            size = _move(prior, templates, spacing, starts, counts, room, size, noise / math.sqrt(beta), beta, rng)
-        _update_counts(prior, room.stars[:size], counts, rng)
-        for index in range(size):
-            log_weights[sample] -= log_boost(prior, room.stars[index])
-        kept.append(room.stars[:size].copy())
+            size = _move(prior, templates, spacing, starts, counts, work, size, noise / math.sqrt(beta), beta, rng)
+        _update_counts(prior, work.stars[:size], counts, rng)
+
+        scenes.append(work.stars[:size].copy())
         sizes[sample] = size
-        moves.copy(room.residual[components - datasets :], points[sample])
-    every, end = np.zeros((sizes.sum(), 4)), 0
-    for scene in kept:
+        moves.copy(work.residual[components - datasets :], point[sample])
+        for dataset in range(datasets):
+            for component in range(starts[dataset], starts[dataset + 1]):
+                chi2[sample, dataset] += work.residual[component] ** 2
+        for index in range(size):
+            log_weight[sample] -= log_boost(prior, work.stars[index])
+    stars = np.zeros((sizes.sum(), 4))
+    row = 0
+    for scene in scenes:
         for star in scene:
-            moves.copy(star, every[end])
-            end += 1
-    return every, sizes, points, log_weights
+            moves.copy(star, stars[row])
+            row += 1
+    return Draws(stars, sizes, point, chi2, log_weight)
+
+
+@compiled()
+def _empty_workspace(components: int) -> _Workspace:
+    return _Workspace(
+        stars=np.zeros((MOST_STARS, 4)),
+        light=np.zeros((MOST_STARS, components), np.float32),
+        residual=np.zeros(components),
+        new=np.zeros((2, 4)),
+        new_light=np.zeros((2, components), np.float32),
+        change=np.zeros(components, np.float32),
+        odds=np.zeros(MOST_STARS),
+        spline=np.zeros((2, 4), np.float32),
+    )
 
 
 @kernel
@@ -114,37 +135,41 @@ def _move(
     spacing: float,
     starts: Array,
     counts: Array,
-    room: _Room,
+    work: _Workspace,
     size: int,
     noise: float,
     beta: float,
     rng: np.random.Generator,
 ) -> int:
-    """One Metropolis–Hastings step on a scene of `size` stars. Returns the number that it then has."""
-    first, second, added, log_ratio = _propose(prior, room.stars[:size], room.new, room.odds, noise, rng)
+    """One Metropolis–Hastings step on a scene of `size` stars. Returns the number that it then has.
+
+    The scene is in `work`. The likelihood is raised to the power `beta`, and the other arguments are `run_chain`'s.
+    """
+    first, second, added, log_ratio = _propose(prior, work.stars[:size], work.new, work.odds, noise, rng)
     for index in range(added):
-        log_ratio += log_intensity(prior, counts, room.new[index])
+        log_ratio += log_intensity(prior, counts, work.new[index])
     if not (log_ratio > -np.inf and size + added < MOST_STARS):
         return size
-    room.change[:] = 0
+    work.change[:] = 0
     for index in range(added):
-        _draw(prior, templates, spacing, starts, room.new[index], room.new_light[index], room.spline)
-        _add(room.change, room.new_light[index], 1)
+        _draw(prior, templates, spacing, starts, work.new[index], work.new_light[index], work.spline)
+        _add(work.change, work.new_light[index], 1)
     for index in (first, second):
         if index >= 0:
-            log_ratio -= log_intensity(prior, counts, room.stars[index])
-            _add(room.change, room.light[index], -1)
-    if math.log(rng.random() + 1e-300) >= log_ratio - 0.5 * beta * _rise(room.residual, room.change, starts[-1]):
+            log_ratio -= log_intensity(prior, counts, work.stars[index])
+            _add(work.change, work.light[index], -1)
+    log_ratio -= 0.5 * beta * _rise(work.residual, work.change, starts[-1])
+    if math.log(rng.random() + 1e-300) >= log_ratio:
         return size
-    _add(room.residual, room.change, -1)
-    for index in (max(first, second), min(first, second)):
+    _add(work.residual, work.change, -1)
+    for index in (max(first, second), min(first, second)):  # the scene's last star fills each gap
         if index >= 0:
             size -= 1
-            moves.copy(room.stars[size], room.stars[index])
-            moves.copy(room.light[size], room.light[index])
+            moves.copy(work.stars[size], work.stars[index])
+            moves.copy(work.light[size], work.light[index])
     for index in range(added):
-        moves.copy(room.new[index], room.stars[size + index])
-        moves.copy(room.new_light[index], room.light[size + index])
+        moves.copy(work.new[index], work.stars[size + index])
+        moves.copy(work.new_light[index], work.light[size + index])
     return size + added
 
 
@@ -152,7 +177,7 @@ def _move(
 def _propose(
     prior: ScenePrior, stars: Array, new: Array, odds: Array, noise: float, rng: np.random.Generator
 ) -> moves.Proposal:
-    """A move and its reverse are tried equally often."""
+    """Pick one of the `moves` at random and propose it. A move and its reverse are tried equally often."""
     choice = rng.random()
     if choice < 0.1:
         return moves.birth(prior, stars, new, rng)
@@ -171,10 +196,11 @@ def _propose(
 
 @compiled()
 def _update_counts(prior: ScenePrior, stars: Array, counts: Array, rng: np.random.Generator) -> None:
-    """A Metropolis step in the luminosity function's faint slope and level."""
+    """A Metropolis step in `counts`, the luminosity function's faint slope and level, given the scene's stars."""
     widths = np.array([FAINT_SLOPE_ERR, LEVEL_ERR])
     trial = counts + 0.4 * widths * rng.standard_normal(2)
     faintness = np.maximum(prior.log_limit - stars[:, LOG_FLUX], 0.0).sum()
+    # The rise in ln of the Poisson likelihood of these stars
     gain = (trial[0] - counts[0]) * faintness + (trial[1] - counts[1]) * len(stars)
     gain -= expected_stars(prior, trial) - expected_stars(prior, counts)
     if math.log(rng.random() + 1e-300) < gain - 0.5 * ((trial / widths) ** 2 - (counts / widths) ** 2).sum():
@@ -191,16 +217,23 @@ def _draw(
     light: Array,
     weights: Array,
 ) -> None:
-    """Write a star's components into `light`. `weights` is room to work in."""
+    """Write what a `star`, (4,), adds to each component into `light`: its template, interpolated, times its flux.
+
+    `weights`, (2, 4), is scratch space. The other arguments are `run_chain`'s.
+    """
     x, y = star[X] / spacing + len(templates) // 2, star[Y] / spacing + len(templates) // 2
     column, row = int(x), int(y)
     for axis, t in ((0, x - column), (1, y - row)):  # the cubic B-spline
-        weights[axis, 0], weights[axis, 3] = (1 - t) ** 3 / 6, t**3 / 6
-        weights[axis, 1], weights[axis, 2] = (4 - 6 * t**2 + 3 * t**3) / 6, (1 + 3 * (t + t**2 - t**3)) / 6
+        weights[axis, 0] = (1 - t) ** 3 / 6
+        weights[axis, 1] = (4 - 6 * t**2 + 3 * t**3) / 6
+        weights[axis, 2] = (1 + 3 * (t + t**2 - t**3)) / 6
+        weights[axis, 3] = t**3 / 6
     light[:] = 0
-    for j in range(4):
-        a, b = templates[row - 1 + j, column - 1], templates[row - 1 + j, column]
-        c, d = templates[row - 1 + j, column + 1], templates[row - 1 + j, column + 2]
+    for j in range(4):  # the four nodes of a row are added in one loop, which the compiler can vectorise
+        a = templates[row - 1 + j, column - 1]
+        b = templates[row - 1 + j, column]
+        c = templates[row - 1 + j, column + 1]
+        d = templates[row - 1 + j, column + 2]
         w_a, w_b = weights[1, j] * weights[0, 0], weights[1, j] * weights[0, 1]
         w_c, w_d = weights[1, j] * weights[0, 2], weights[1, j] * weights[0, 3]
         for k in range(len(light)):
@@ -223,7 +256,7 @@ def _add(total: Array, values: Array, sign: int) -> None:
 
 @_vector_kernel
 def _rise(residual: Array, change: Array, fitted: int) -> float:
-    """In χ², were the model to change by that much."""
+    """By how much χ² over the first `fitted` components would rise, were `change` added to the model."""
     rise = 0.0
     for k in range(fitted):
         rise += change[k] * (change[k] - 2 * residual[k])

@@ -23,8 +23,9 @@ def flux_ratio(first: LightCurve, other: LightCurve) -> tuple[Value, int] | None
     near, flux, error = _interpolated(first, other.times)
     if near.sum() < _FEWEST_PAIRS or np.ptp(flux[near]) < 10 * np.median(error[near]):
         return None
-    design, slope = np.c_[flux[near], np.ones(near.sum())], 0.0
-    for _ in range(3):
+    design = np.c_[flux[near], np.ones(near.sum())]
+    slope = 0.0
+    for _ in range(3):  # the first band's errors count in proportion to the slope
         solution, covariance = robust_fit(design, other.flux[near], np.hypot(other.error[near], slope * error[near]))
         slope = float(solution[0])
     return Value(slope, math.sqrt(covariance[0, 0])), int(near.sum())
@@ -46,7 +47,8 @@ def ratio_of(top: Value, bottom: Value) -> Value:
 def _interpolated(series: LightCurve, times: Array) -> tuple[Array, Array, Array]:
     """Which times are near enough to the series, and its flux and error there, the curve's bending included."""
     after = np.clip(np.searchsorted(series.times, times), 1, len(series.times) - 1)
-    start, end = series.times[after - 1], series.times[after]
+    start = series.times[after - 1]
+    end = series.times[after]
     share = np.clip((times - start) / np.maximum(end - start, 1e-9), 0, 1)
     flux = (1 - share) * series.flux[after - 1] + share * series.flux[after]
     error = np.hypot((1 - share) * series.error[after - 1], share * series.error[after])

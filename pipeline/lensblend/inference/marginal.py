@@ -51,7 +51,8 @@ class Marginal:
             means, weight = self._binned
             return float(special.ndtri(special.ndtr((value - means) / self.width) @ weight))
         side = 1 if value > self.at(0) else -1
-        edge, inner = self.at(side * SIGNIFICANT), self.at(side * (SIGNIFICANT - 1))
+        edge = self.at(side * SIGNIFICANT)
+        inner = self.at(side * (SIGNIFICANT - 1))
         drawn_on = SIGNIFICANT + (value - edge) / (edge - inner)
         tail = log_weighted_sum(special.log_ndtr(side * (self.means - value) / self.width), self.weight)
         return side * float(max(SIGNIFICANT, min(drawn_on, -special.ndtri_exp(tail))))
@@ -63,7 +64,7 @@ class Marginal:
 
     @cached_property
     def _binned(self) -> tuple[Array, Array]:
-        """Close means joined, for speed. The outermost stay apart."""
+        """The means, rising, and their weights, with close ones joined for speed. The outermost stay apart."""
         order = np.argsort(self.means)
         means, weight = self.means[order], self.weight[order]
         rank = special.ndtri(np.clip(np.cumsum(weight) - weight / 2, 1e-6, 1 - 1e-6))
@@ -73,6 +74,7 @@ class Marginal:
 
     @cached_property
     def _quantiles(self) -> Array:
+        """(7,): those at −3σ to 3σ, by bisection."""
         means, weight = self._binned
         # Each is bracketed by its own part of the samples, so that a far tail costs the others no precision.
         shares = np.array([special.ndtr(_REACH) / 2, (1 + special.ndtr(_REACH)) / 2])

@@ -11,7 +11,7 @@ from lensblend.data.value import Value
 from lensblend.inference.centroid import centroid_shift, four_fluxes
 from lensblend.inference.colour import flux_ratio, magnitudes, ratio_of
 from lensblend.inference.results import CentroidShift, FourFluxes, SourceColour
-from lensblend.lensing.curves import LightCurve
+from lensblend.inference.sourceless import good_light_curve
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.photometry.measured import MeasuredDataset
 
@@ -19,8 +19,12 @@ from lensblend.photometry.measured import MeasuredDataset
 def source_colours(datasets: Sequence[MeasuredDataset]) -> dict[str, SourceColour]:
     """The source's flux in each dataset but the first, over that in the first, where enough epochs are close."""
     first, *others = datasets
-    ratios = {other.name: flux_ratio(_good_points(first), _good_points(other)) for other in others}
-    return {name: SourceColour(found[0], magnitudes(found[0]), found[1]) for name, found in ratios.items() if found}
+    colours = {}
+    for other in others:
+        if found := flux_ratio(good_light_curve(first), good_light_curve(other)):
+            ratio, pairs = found
+            colours[other.name] = SourceColour(ratio, magnitudes(ratio), pairs)
+    return colours
 
 
 def measure_centroid_shift(
@@ -33,18 +37,20 @@ def measure_centroid_shift(
         fluxes: any model's that fits the light curve. Only their sum is used, on which all such models agree.
         confusion: the error that unresolved stars give to a flux times an offset, in flux units × main-grid pixels.
     """
-    good, zero = [point for point in dataset.points if not point.flag], dataset.calibration
+    good = [point for point in dataset.points if not point.flag]
+    calibration = dataset.calibration
     to_main = np.linalg.inv(dataset.jacobian)
     shift = centroid_shift(
-        np.array([point.delta_flux + zero.zero_point for point in good]),
+        np.array([point.delta_flux + calibration.zero_point for point in good]),
         np.reshape([point.centroid for point in good], (-1, 2)) @ to_main.T,
         np.array([point.centroid_err for point in good]) * abs(np.linalg.det(to_main)) ** 0.5,
         confusion=confusion,
     )
     if shift is None:
         return None
-    error = math.sqrt(max(fluxes.f_b_err**2 - fluxes.f_b_model_err**2, zero.zero_point_err**2))
-    baseline, (x, y) = Value(fluxes.f_s + fluxes.f_b, error), shift.moment
+    error = math.sqrt(max(fluxes.f_b_err**2 - fluxes.f_b_model_err**2, calibration.zero_point_err**2))
+    baseline = Value(fluxes.f_s + fluxes.f_b, error)
+    x, y = shift.moment
     return CentroidShift(shift.origin, shift.moment, baseline, (ratio_of(x, baseline), ratio_of(y, baseline)))
 
 
@@ -57,9 +63,3 @@ def solve_four_fluxes(
         if solved := four_fluxes((one.moment, two.moment), (one.baseline, two.baseline), colours[other].ratio):
             return FourFluxes(*(dict(zip((first, other), fluxes, strict=True)) for fluxes in solved))
     return None
-
-
-def _good_points(dataset: MeasuredDataset) -> LightCurve:
-    good = [(point.hjd, point.delta_flux, point.delta_flux_err) for point in dataset.points if not point.flag]
-    times, flux, error = np.reshape(good, (-1, 3)).T
-    return LightCurve(times, flux, error)

@@ -7,8 +7,8 @@ They share these arguments. A star is a row of x and y from the source in the ma
 dataset's unit, and its colour on the scale of the `ColourLaw`.
 
     stars: (n, 4): the scene, which is left as it is.
-    new: (2, 4): room for the stars that come.
-    odds: (n,) or longer: room to work in, for the choice of a neighbour.
+    new: (2, 4): space for the stars that come.
+    odds: (n,) or longer: scratch space, for the choice of a neighbour.
 """
 
 from __future__ import annotations
@@ -48,7 +48,8 @@ def birth(prior: ScenePrior, stars: Array, new: Array, rng: np.random.Generator)
         distance = prior.fwhm * _NEAR[0] * (_NEAR[1] / _NEAR[0]) ** rng.random()
         new[0, LOG_FLUX] = rng.uniform(prior.log_flux[0], prior.log_flux[-1])
     else:
-        distance, new[0, LOG_FLUX] = prior.radius * math.sqrt(rng.random()), draw_log_flux(prior, rng)
+        distance = prior.radius * math.sqrt(rng.random())
+        new[0, LOG_FLUX] = draw_log_flux(prior, rng)
     angle = 2 * math.pi * rng.random()
     new[0, X], new[0, Y] = distance * math.cos(angle), distance * math.sin(angle)
     new[0, COLOUR] = rng.standard_t(COLOUR_FREEDOM)
@@ -69,7 +70,8 @@ def step(prior: ScenePrior, stars: Array, new: Array, noise: float, rng: np.rand
     """One star changes, by less the brighter it is. `noise` is a lone star's flux error in the first dataset's unit."""
     if not len(stars):
         return _REFUSED
-    one, stride = _any_of(stars, rng), 0.3 * 6 ** rng.random()
+    one = _any_of(stars, rng)
+    stride = 0.3 * 6 ** rng.random()
     size = stride * min(1.0, noise / math.exp(stars[one, LOG_FLUX]))
     new[0, LOG_FLUX] = stars[one, LOG_FLUX] + size * rng.standard_normal()
     squares = ((new[0, LOG_FLUX] - stars[one, LOG_FLUX]) / size) ** 2
@@ -77,6 +79,7 @@ def step(prior: ScenePrior, stars: Array, new: Array, noise: float, rng: np.rand
         change = rng.standard_normal()
         new[0, axis] = stars[one, axis] + size * unit * change
         squares += change**2
+    # The step back would have another size, since the star's flux has changed.
     shrink = size / (stride * min(1.0, noise / math.exp(new[0, LOG_FLUX])))
     return one, -1, 1, 4 * math.log(shrink) - 0.5 * squares * (shrink**2 - 1)
 
@@ -89,16 +92,16 @@ def trade(prior: ScenePrior, stars: Array, new: Array, odds: Array, rng: np.rand
     one = _any_of(stars, rng)
     other, chance = _partner(prior, stars, one, odds, rng)
     first, second = stars[one], stars[other]
-    balance, size = second[LOG_FLUX] - first[LOG_FLUX], 0.01 * 100 ** rng.random()
+    balance = second[LOG_FLUX] - first[LOG_FLUX]
+    size = 0.01 * 100 ** rng.random()
     changed = balance + 1.5 * size * rng.standard_normal()
-    dx, dy, stretch = second[X] - first[X], second[Y] - first[Y], 1.0
+    dx, dy = second[X] - first[X], second[Y] - first[Y]
+    stretch = 1.0
     if rng.random() < 0.5:  # a close bright pair is held by its second moments too
         stretch = math.cosh(changed / 2) / math.cosh(balance / 2)
     else:
-        dx, dy = (
-            dx + 0.3 * size * prior.fwhm * rng.standard_normal(),
-            dy + 0.3 * size * prior.fwhm * rng.standard_normal(),
-        )
+        dx += 0.3 * size * prior.fwhm * rng.standard_normal()
+        dy += 0.3 * size * prior.fwhm * rng.standard_normal()
     colour = second[COLOUR] - first[COLOUR] + size * rng.standard_normal()
     _join(first, second, new[0])
     _part(new, 1 / (1 + math.exp(-changed)), stretch * dx, stretch * dy, colour)
@@ -120,19 +123,16 @@ def split(prior: ScenePrior, stars: Array, new: Array, rng: np.random.Generator)
     if part > whole - 1e-9:
         return _REFUSED
     width = prior.fwhm * _SPLIT_WIDTHS[int(rng.random() < 0.5)]
-    dx, dy, colour = width * rng.standard_normal(), width * rng.standard_normal(), rng.standard_t(COLOUR_FREEDOM)
+    dx, dy = width * rng.standard_normal(), width * rng.standard_normal()
+    colour = rng.standard_t(COLOUR_FREEDOM)
     copy(stars[one], new[0])
     _part(new, math.exp(part - whole), dx, dy, colour)
     closeness = _closeness(prior, new[1], new[0])
     total = closeness
     for index in range(len(stars)):
         total += 0.0 if index == one else _closeness(prior, new[1], stars[index])
-    return (
-        one,
-        -1,
-        2,
-        math.log(closeness / total * len(stars) / (len(stars) + 1)) - _log_split(prior, new[0], new[1], whole),
-    )
+    chance_of_merger = closeness / total * len(stars) / (len(stars) + 1)
+    return one, -1, 2, math.log(chance_of_merger) - _log_split(prior, new[0], new[1], whole)
 
 
 @kernel
@@ -150,15 +150,16 @@ def merge(prior: ScenePrior, stars: Array, new: Array, odds: Array, rng: np.rand
 @kernel
 def slide(prior: ScenePrior, stars: Array, new: Array, rng: np.random.Generator) -> Proposal:
     """A star close to the source trades flux with the point on it, and moves so that its first moment stays."""
-    near, one = 0, -1
-    for index in range(len(stars)):
+    near = 0
+    one = -1
+    for index in range(len(stars)):  # picks one of the near stars, each with the same chance
         if stars[index, X] ** 2 + stars[index, Y] ** 2 < prior.fwhm**2:
             near += 1
             one = index if rng.random() * near < 1 else one
     if not near:
         return _REFUSED
-    change, power = 0.01 * 100 ** rng.random() * rng.standard_normal(), rng.uniform(0.3, 1.2)
-    power = min(power, 1.0)
+    change = 0.01 * 100 ** rng.random() * rng.standard_normal()  # in ln(flux)
+    power = min(rng.uniform(0.3, 1.2), 1.0)  # its distance goes as flux^−power, and 1 keeps the moment exactly
     copy(stars[one], new[0])
     new[0, LOG_FLUX] += change
     new[0, X], new[0, Y] = new[0, X] * math.exp(-power * change), new[0, Y] * math.exp(-power * change)
@@ -179,6 +180,7 @@ def _any_of(stars: Array, rng: np.random.Generator) -> int:
 
 @kernel
 def _closeness(prior: ScenePrior, one: Array, other: Array) -> float:
+    """The odds with which two stars are picked as a pair: 1 at one place, and falling fast beyond `_PAIR_WIDTH`."""
     return 1 / (1 + ((one[X] - other[X]) ** 2 + (one[Y] - other[Y]) ** 2) / (_PAIR_WIDTH * prior.fwhm) ** 2) ** 3
 
 
@@ -195,6 +197,7 @@ def _partner(prior: ScenePrior, stars: Array, one: int, odds: Array, rng: np.ran
 
 @kernel
 def _join(first: Array, second: Array, whole: Array) -> None:
+    """Write into `whole` the one star with the total flux of these two, and their mean place and colour."""
     share = 1 / (1 + math.exp(first[LOG_FLUX] - second[LOG_FLUX]))
     for column in (X, Y, COLOUR):
         whole[column] = first[column] + share * (second[column] - first[column])
@@ -213,6 +216,7 @@ def _part(new: Array, share: float, dx: float, dy: float, colour: float) -> None
 
 @kernel
 def _log_birth(prior: ScenePrior, star: Array) -> float:
+    """ln of the density with which `birth` proposes this star."""
     density = (1 - _NEAR_SHARE) * log_flux_density(prior, star[LOG_FLUX]) / (math.pi * prior.radius**2)
     square = star[X] ** 2 + star[Y] ** 2
     if _NEAR[0] ** 2 < square / prior.fwhm**2 < _NEAR[1] ** 2:
@@ -225,7 +229,8 @@ def _log_birth(prior: ScenePrior, star: Array) -> float:
 def _log_split(prior: ScenePrior, first: Array, second: Array, whole: float) -> float:
     """ln of the density with which a star of ln(flux) `whole` is split into these two."""
     flux = log_flux_density(prior, second[LOG_FLUX]) + (whole - second[LOG_FLUX] < _SPLIT_RANGE) / _SPLIT_RANGE
-    square, place = (first[X] - second[X]) ** 2 + (first[Y] - second[Y]) ** 2, 1e-300
+    square = (first[X] - second[X]) ** 2 + (first[Y] - second[Y]) ** 2
+    place = 1e-300
     for width in _SPLIT_WIDTHS:
         place += math.exp(-0.5 * square / (width * prior.fwhm) ** 2) / (2 * math.pi * (width * prior.fwhm) ** 2)
     return math.log(flux * place / 4 + 1e-300) + log_colour(second[COLOUR] - first[COLOUR]) + first[LOG_FLUX] - whole

@@ -79,12 +79,17 @@ class PointPosterior:
 
     @cached_property
     def odds(self) -> PointOdds:
-        """By each reading's evidence: the mean over the scenes of the likelihood of their point, under its prior."""
+        """The probability of each reading, from its prior and its evidence.
+
+        The evidence is the mean over the scenes of the likelihood of their point, integrated over the point's size.
+        """
         evidence = {"no point": log_weighted_sum(-0.5 * self._chi2_of_no_point, self.weight)}
         stride = max(1, len(self.weight) // _FEW)
-        means, weight = self.means[::stride], self.weight[::stride] / self.weight[::stride].sum()
+        means = self.means[::stride]
+        weight = self.weight[::stride] / self.weight[::stride].sum()
 
         def log_evidence(directions: Array, sign: int) -> Array:
+            """(directions,): for a point of that sign, in each of these ratios between the datasets."""
             amplitude, width, misfit = self._along(directions, means)
             size = math.log(2 / math.pi / _SIZE) - np.log1p((amplitude / _SIZE) ** 2)
             size += special.log_ndtr(sign * amplitude / width)
@@ -92,9 +97,8 @@ class PointPosterior:
 
         evidence["hole"], evidence["source"] = (log_evidence(self.f_s[None], sign)[0] for sign in (-1, 1))
         colours = np.linspace(-8, 8, 201) if self.colour_term.any() else np.zeros(1)
-        chance = (1 + ((self.source_colour + colours) / _COLOUR_SPREAD) ** 2 / COLOUR_FREEDOM) ** (
-            -(COLOUR_FREEDOM + 1) / 2
-        )
+        oddness = (self.source_colour + colours) / _COLOUR_SPREAD
+        chance = (1 + oddness**2 / COLOUR_FREEDOM) ** (-(COLOUR_FREEDOM + 1) / 2)  # Student's t
         directions = self.f_s * np.exp(np.outer(colours, self.colour_term))
         evidence["star"] = log_weighted_sum(log_evidence(directions, 1), chance / chance.sum())
         return PointOdds(*special.softmax([evidence[name] + math.log(_PRIOR[name]) for name in _PRIOR]).tolist())
@@ -106,7 +110,7 @@ class PointPosterior:
 
     @cached_property
     def colour_err(self) -> float:
-        """In magnitudes, between the first dataset and the one that differs most from it; infinite with no other."""
+        """1σ of the point's colour in magnitudes, between the two datasets that differ most; infinite with one."""
         if not self.colour_term.any():
             return math.inf
         size = self.share.at(0) * self.f_s
@@ -120,6 +124,7 @@ class PointPosterior:
 
     @cached_property
     def _whiten(self) -> Array:
+        """(datasets, datasets): makes the point's errors independent and of unit size, with the floor on a colour."""
         floor = np.diag((ACCURACY.colour_floor * (self.weight @ self.means)) ** 2)
         return linalg.inv(linalg.cholesky(self.covariance + floor, lower=True))
 
@@ -132,7 +137,8 @@ class PointPosterior:
 
         Returns the multiple (directions, scenes), its error (directions, 1), and the χ² left (directions, scenes).
         """
-        points, units = means @ self._whiten.T, directions @ self._whiten.T
+        points = means @ self._whiten.T
+        units = directions @ self._whiten.T
         width = 1 / np.linalg.norm(units, axis=1, keepdims=True)
         sigmas = units * width @ points.T
         return sigmas * width, width, (points**2).sum(axis=1) - sigmas**2

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, robust_sigma
 
-# Below the faintest counted star, N(>F) goes on as F^−slope. In the bulge and the disc that slope lies within 0.2 to
-# 0.8, which is 0.08 to 0.32 dex a magnitude. The sampler carries it, and the level of the counts, as unknowns.
-FAINT_SLOPE, FAINT_SLOPE_ERR = 0.5, 0.25
-LEVEL_ERR = 0.3  # in ln(density): the field is not even, and a count near its limit is rough
+# Below the faintest counted star, N(>F) goes on as F^−slope. The sampler carries that slope, and the level of the
+# counts, as unknowns. Its compiled code can read only plain numbers.
+FAINT_SLOPE = ACCURACY.faint_slope
+FAINT_SLOPE_ERR = ACCURACY.faint_slope_error
+LEVEL_ERR = ACCURACY.star_density_error
 
 _NODES = 96
 _SMOOTHING = 0.35  # in ln(flux)
@@ -75,6 +77,7 @@ def measure_luminosity_function(
     top = math.log(max(brightest, 100 * noise, math.exp(limit)))
 
     def log_density(log_flux: Array) -> Array:
+        """The smoothed counts, raised for stars that brighter ones hide, and the power law below the limit."""
         above = np.maximum(log_flux, limit)
         lags = above[:, None] - np.append(counted, 2 * limit - counted)  # mirrored, or the counts would sag there
         counts = np.exp(-0.5 * (lags / _SMOOTHING) ** 2).sum(1) / (math.sqrt(2 * math.pi) * _SMOOTHING)
@@ -89,7 +92,9 @@ def measure_luminosity_function(
 
 
 def measure_colours(flux: Array, *, other_band: Array, source_flux: Array) -> ColourLaw:
-    """One colour for each star explains its fluxes in all datasets, since filters of one name differ by colour terms.
+    """The mean of the field stars' flux ratios between the datasets, and the main direction in which they scatter.
+
+    One colour for each star explains its fluxes in all datasets, since filters of one name differ by colour terms.
 
     Args:
         flux: (stars, datasets) the field's resolved stars, in each dataset's own unit.

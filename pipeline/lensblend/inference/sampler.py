@@ -11,7 +11,7 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.data.mapper import Mapper, one_by_one
-from lensblend.inference.chain import run_chain
+from lensblend.inference.chain import Draws, run_chain
 from lensblend.inference.likelihood import Likelihood
 from lensblend.inference.prior import COLOUR, LOG_FLUX, ScenePrior, X, Y
 
@@ -31,6 +31,7 @@ class Samples:
     offset: Array  # (stars, 2): x and y from the source, in the main grid's pixels
     flux: Array  # (stars, datasets), each in its dataset's unit
     point: Array  # (scenes, datasets): the mean of the flux on the source, which is Gaussian once the stars are given
+    chi2: Array  # (scenes, datasets): of what each scene leaves in that dataset's components
     weight: Array  # (scenes,), which sum to 1
     r_hat: float  # 1 where the chains agree
     moves: int  # made in all
@@ -42,12 +43,14 @@ class Samples:
 
 @dataclass(frozen=True)
 class _Chain:
+    """One chain between two rounds."""
+
     prior: ScenePrior
     likelihood: Likelihood
     rng: np.random.Generator
-    stars: Array
-    counts: Array
-    moves_each: int
+    stars: Array  # (stars, 4): its last scene
+    counts: Array  # (2,): its changes to the luminosity function
+    moves_each: int  # between two samples
 
 
 def sample_scenes(
@@ -80,39 +83,64 @@ def split_r_hat(values: Array, weight: Array, *, parts: int, noise: float = 0.0)
         parts: the number of equal runs into which they fall: the halves of the chains.
         noise: a scatter that each value has besides, in their unit, within which the parts need not agree.
     """
-    values, weight = values.reshape(parts, -1), weight.reshape(parts, -1)
+    values = values.reshape(parts, -1)
+    weight = weight.reshape(parts, -1)
     means = np.average(values, axis=1, weights=weight)
     within = np.average((values - means[:, None]) ** 2, axis=1, weights=weight).mean()
     return math.sqrt(1 + means.var(ddof=1) / (within + noise**2 + 1e-300))
 
 
-def _advance(job: tuple[_Chain, int]) -> tuple[_Chain, tuple[Array, ...]]:
-    """Half as many samples again come first and are thrown away. They are annealed, so that no chain stays stuck."""
+def _advance(job: tuple[_Chain, int]) -> tuple[_Chain, Draws]:
+    """Draw that many scenes from the chain, and return it as it ends, with them.
+
+    Half as many again come first and are thrown away. They are annealed, so that no chain stays stuck.
+    """
     chain, samples = job
-    likelihood, counts, burn_in = chain.likelihood, chain.counts.copy(), samples // 2
-    chi2 = float((likelihood.data[: -len(likelihood.point_err)] ** 2).sum())
-    hottest = 0.1 if len(chain.stars) else min(1.0, 10 / (chi2 + 1))
+    likelihood = chain.likelihood
+    burn_in = samples // 2
+    annealed = 2 * burn_in // 3
+    chi2_of_empty_sky = float((likelihood.data[: likelihood.starts[-1]] ** 2).sum())
+    hottest = 0.1 if len(chain.stars) else min(1.0, 10 / (chi2_of_empty_sky + 1))
     betas = np.ones(burn_in + samples)
-    betas[: 2 * burn_in // 3] = np.geomspace(hottest, 1, 2 * burn_in // 3)
-    tables = likelihood.data, likelihood.templates, likelihood.step, likelihood.starts
+    betas[:annealed] = np.geomspace(hottest, 1, annealed)
+
     noise = float((likelihood.point_err / np.exp(chain.prior.log_ratio)).min())
-    stars, sizes, points, log_weights = run_chain(
-        chain.prior, *tables, noise, chain.stars, counts, betas, chain.moves_each, chain.rng
+    counts = chain.counts.copy()
+    tables = likelihood.data, likelihood.templates, likelihood.step, likelihood.starts
+    drawn = run_chain(chain.prior, *tables, noise, chain.stars, counts, betas, chain.moves_each, chain.rng)
+    kept = Draws(
+        stars=drawn.stars[drawn.sizes[:burn_in].sum() :],
+        sizes=drawn.sizes[burn_in:],
+        point=drawn.point[burn_in:],
+        chi2=drawn.chi2[burn_in:],
+        log_weight=drawn.log_weight[burn_in:],
     )
-    drawn = stars[sizes[:burn_in].sum() :], sizes[burn_in:], points[burn_in:], log_weights[burn_in:]
-    return replace(chain, stars=stars[len(stars) - sizes[-1] :], counts=counts), drawn
+    last_scene = drawn.stars[len(drawn.stars) - drawn.sizes[-1] :]
+    return replace(chain, stars=last_scene, counts=counts), kept
 
 
-def _pooled(prior: ScenePrior, chains: Sequence[tuple[Array, ...]], moves: int) -> Samples:
-    stars, sizes, points, log_weights = map(np.concatenate, zip(*chains, strict=True))
-    weight = np.exp(log_weights - log_weights.max())
-    log_flux = stars[:, LOG_FLUX, None] + prior.log_ratio + stars[:, COLOUR, None] * prior.colour_term
-    sample_of = np.repeat(np.arange(len(sizes)), sizes)
-    return Samples(sample_of, stars[:, [X, Y]], np.exp(log_flux), points, weight / weight.sum(), np.nan, moves)
+def _pooled(prior: ScenePrior, chains: Sequence[Draws], moves: int) -> Samples:
+    """All the chains' scenes as one set, with each star's flux in every dataset."""
+    drawn = Draws(*map(np.concatenate, zip(*chains, strict=True)))
+    weight = np.exp(drawn.log_weight - drawn.log_weight.max())
+    log_flux = drawn.stars[:, LOG_FLUX, None] + prior.log_ratio + drawn.stars[:, COLOUR, None] * prior.colour_term
+    return Samples(
+        sample_of=np.repeat(np.arange(len(drawn.sizes)), drawn.sizes),
+        offset=drawn.stars[:, [X, Y]],
+        flux=np.exp(log_flux),
+        point=drawn.point,
+        chi2=drawn.chi2,
+        weight=weight / weight.sum(),
+        r_hat=np.nan,
+        moves=moves,
+    )
 
 
 def _worst_r_hat(samples: Samples, likelihood: Likelihood, *, radius: float) -> float:
-    """Of the flux on the source in each dataset, and of all the light near it. Heavy tails are clipped."""
+    """The largest `split_r_hat` of the flux on the source in each dataset, and of all the light within the radius.
+
+    Heavy tails are clipped first.
+    """
     near = np.hypot(*samples.offset.T) < radius
     quantities = [*samples.point.T, samples.point[:, 0] + samples.total(near * samples.flux[:, 0])]
     worst = 1.0
