@@ -55,5 +55,8 @@ class Accuracy:
     chance_of_bright_blend: float = 0.2  # the probability at which it may
     sure_star: float = 0.99  # the probability with which a star must be there, to be listed
 
+    # By which the frames must prefer a model to another observatory's own curve, before that table is set aside.
+    contradiction_sigmas: float = 5.0
+
 
 ACCURACY = Accuracy()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from lensblend.data.arrays import Array
 from lensblend.errors import InputError
 from lensblend.lensing import vbm
+from lensblend.lensing.contradiction import contradiction
 from lensblend.lensing.dates import full_date
 from lensblend.lensing.fit import LensFit, fit_lens
 from lensblend.lensing.magnification import magnification
@@ -26,6 +27,9 @@ from lensblend.lensing.table import MagnificationTable
 # narrow peak, and the even grid finds the caustics.
 _FEATURE_TIMES = np.concatenate([np.sinh(np.linspace(-9, 9, 101)) / 1000, np.linspace(-1.5, 1.5, 601)])
 
+_ONLY_OTHERS_REJECT = (
+    "the frames alone accept it, so its rejection rests on [observations]. Check the note on how each was read."
+)
 _NO_LENS = "no point lens could be fitted to this light curve. The one shown merely peaks on its brightest point."
 
 
@@ -44,7 +48,8 @@ def solve_model(
     Args:
         spec: The model: `GivenLens`, `FittedLens`, `MagnificationTable` or `SourceFraction`.
         light_curves: The photometry of each dataset from whose frames B and S are to be made, by name.
-        observations: Other observatories' photometry, by name. It constrains a fit and tests any other A(t).
+        observations: Other observatories' photometry, by name. It constrains a fit and tests any other A(t). One
+            that contradicts `light_curves` themselves is set aside, with a warning.
         coordinates: The event's (ra, dec) in degrees, which parallax needs.
 
     Raises:
@@ -54,10 +59,59 @@ def solve_model(
         raise InputError("there is no light curve to solve the model against.")
     if isinstance(spec, SourceFraction):
         return solve_source_fraction(spec, light_curves)
-    if isinstance(spec, MagnificationTable):
-        return _solve_table(spec, gather_series(light_curves, observations or {}, {}))
+    observations = observations or {}
 
-    series = gather_series(light_curves, observations or {}, spec.limb_darkening)
+    def solve_without(names: Collection[str]) -> ModelSolution:
+        unused = {
+            name: replace(observations[name], good=np.zeros(observations[name].times.size, bool)) for name in names
+        }
+        return _solve(spec, light_curves, {**observations, **unused}, coordinates)
+
+    solution = solve_without(())
+    if solution.adequate or not observations:
+        return solution
+    try:
+        frames_alone = solve_without(observations)
+    except InputError:
+        return solution  # the frames are too few to be a witness
+    if not frames_alone.adequate:
+        return solution
+    causes = _contradictions(frames_alone, light_curves, observations)
+    if causes:
+        solution = frames_alone if len(causes) == len(observations) else solve_without(causes)
+    warnings = [f"observations {name!r} are set aside, because {cause}" for name, cause in causes.items()]
+    if not solution.adequate:
+        warnings.append(_ONLY_OTHERS_REJECT)
+    return replace(solution, warnings=warnings + solution.warnings, set_aside=tuple(causes))
+
+
+def _contradictions(
+    frames_alone: ModelSolution,
+    light_curves: Mapping[str, SourcePhotometry],
+    observations: Mapping[str, SourcePhotometry],
+) -> dict[str, str]:
+    """For each of `observations` that contradicts a dataset, how. `frames_alone` is the model solved without them."""
+    causes = {}
+    for name, table in observations.items():
+        for dataset, frames in light_curves.items():
+            cause = contradiction(table, frames_alone.observations[name], frames, frames_alone.light_curves[dataset])
+            if cause:
+                causes[name] = cause
+                break
+    return causes
+
+
+def _solve(
+    spec: GivenLens | FittedLens | MagnificationTable,
+    light_curves: Mapping[str, SourcePhotometry],
+    observations: Mapping[str, SourcePhotometry],
+    coordinates: tuple[float, float] | None,
+) -> ModelSolution:
+    """Solve a model that gives A at any time against every good point, as `solve_model` describes."""
+    if isinstance(spec, MagnificationTable):
+        return _solve_table(spec, gather_series(light_curves, observations, {}))
+
+    series = gather_series(light_curves, observations, spec.limb_darkening)
     span = date_span(light_curves.values())
     parameters = {name: full_date(value, span) if name in DATES else value for name, value in spec.parameters.items()}
     try:

@@ -132,7 +132,8 @@ def _left_out_warnings(left_out: Mapping[Series, Array], *, any_left: bool) -> l
     reasons = {}
     for one, values in left_out.items():
         if not one.has_frames:
-            warnings.append(f"{one.label} give no F_s, because the model hardly changes over their dates.")
+            if one.photometry.usable().size:  # or else they were set aside, with a warning of their own
+                warnings.append(f"{one.label} give no F_s, because the model hardly changes over their dates.")
         elif values.size < 2:
             reasons[one.label] = _TOO_FEW
         else:

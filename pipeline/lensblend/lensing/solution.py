@@ -98,6 +98,7 @@ class ModelSolution:
         observations: One for every other observatory's light curve. A source fraction has none.
         sampled: None for a source fraction, which gives A only at the epochs.
         correlations: None unless the model was fitted.
+        set_aside: The names of the `observations` that contradict the frames. They have no fluxes, and no say.
     """
 
     kind: ModelKind
@@ -109,3 +110,4 @@ class ModelSolution:
     observations: dict[str, CurveSolution] = field(default_factory=dict)
     sampled: SampledModel | None = None
     correlations: Correlations | None = None
+    set_aside: tuple[str, ...] = ()
