@@ -13,6 +13,7 @@ import numpy as np
 from lensblend.data.arrays import Array
 
 LEAST_CONTRAST = 0.01  # with less range in A than this, B is at least 200 times noisier than a plain stack
+DETECTED = 5.0  # sigmas of F_s, with the lens held, at which a light curve shows the event
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class LineFluxes:
     @property
     def detected(self) -> bool:
         """Whether F_s is 5σ from zero, either way, with the lens parameters held."""
-        return self.f_s**2 > 25 * (self.f_s_err**2 - self.f_s_model_err**2)
+        return self.f_s**2 > DETECTED**2 * (self.f_s_err**2 - self.f_s_model_err**2)
 
 
 def separable(magnification: Array) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,18 @@ from lensblend.data.arrays import Array
 from lensblend.errors import InputError
 from lensblend.lensing import residuals, uncertainty
 from lensblend.lensing.curves import LightCurve, LineFluxes
-from lensblend.lensing.minima import best_first, descend, whole_starts
-from lensblend.lensing.parameters import POINT_LENS, Parameters, check_names, check_values, is_binary
+from lensblend.lensing.minima import Minimum, best_first, descend, parallax_starts, whole_starts
+from lensblend.lensing.parameters import (
+    POINT_LENS,
+    Parameters,
+    check_names,
+    check_values,
+    has_parallax,
+    is_binary,
+    sign_of_u_0,
+)
 from lensblend.lensing.problem import FitProblem, Predict, predictor
+from lensblend.lensing.solution import OtherSign
 
 MOST_ROUNDS = 4  # of finding outliers and fitting again
 MOST_RESTARTS = 2  # from a lower point that the profile of χ² came upon
@@ -50,12 +59,14 @@ class LensFit:
         curves: One for each light curve, in order.
         correlations: Shape (k + curves, k + curves): of the parameters in `errors`, and then of what they do to each
             curve's F_s.
+        other_sign: With parallax, the rival solution whose u_0 has the other sign.
     """
 
     parameters: dict[str, float]
     errors: dict[str, float]
     curves: list[CurveFit]
     correlations: Array
+    other_sign: OtherSign | None = None
 
 
 class _KeptPulls(NamedTuple):
@@ -89,7 +100,8 @@ def fit_lens(
     Args:
         curves: The light curves.
         start: Lens parameters, as for `magnification`. All are refined but t_0_par and those `fixed`. A single lens
-            finds its own t_0, u_0 and t_E where they are missing. There is no search over anything else.
+            finds its own t_0, u_0 and t_E where they are missing. With parallax both signs of u_0 are tried, and the
+            better is taken unless `start` gives u_0. There is no search over anything else.
         fixed: The names of the parameters that keep their starting values.
         coordinates: The event's (ra, dec) in degrees, which parallax needs.
     """
@@ -105,10 +117,50 @@ def fit_lens(
         for kept in _first_selections(curves, predict, start)
         for guess in whole_starts(curves, kept, start)
     ]
+    if has_parallax(start) and "u_0" in free:
+        return _fit_both_signs(curves, predict, free, minima, keep_sign="u_0" in start)
+    return _refine_best(curves, predict, free, minima)
+
+
+def _refine_best(
+    curves: Sequence[LightCurve], predict: Predict, free: Sequence[str], minima: Sequence[Minimum]
+) -> LensFit:
+    """The finished fit of the parameters named in `free`, from the best of these rough minima."""
     best, *_ = best_first(minima)
     # Begin afresh, so that the optimiser's units suit the solution and not the guess.
     problem = FitProblem.of(curves, predict, best.parameters, free).weighted(best.kept)
     return _refine(problem, [minimum.parameters for minimum in minima])
+
+
+def _fit_both_signs(
+    curves: Sequence[LightCurve], predict: Predict, free: Sequence[str], minima: Sequence[Minimum], *, keep_sign: bool
+) -> LensFit:
+    """A fit with parallax, and its rival with the other sign of u_0, which least squares alone would never reach.
+
+    Args:
+        curves: The light curves.
+        predict: Gives their magnifications.
+        free: The names of the parameters to fit.
+        minima: The rough minima found so far.
+        keep_sign: Whether the fit stays with those minima even if the rival is better.
+    """
+    first, *_ = best_first(minima)
+    rivals = [descend(curves, predict, start, free, first.kept) for start in parallax_starts(first.parameters, free)]
+    candidates = best_first(minima if keep_sign else [*minima, *rivals])
+    sign = sign_of_u_0(candidates[0].parameters)
+    fit = _refine_best(curves, predict, free, [one for one in candidates if sign_of_u_0(one.parameters) == sign])
+
+    opposite = [one for one in best_first([*minima, *rivals]) if sign_of_u_0(one.parameters) != sign]
+    if not opposite:
+        return fit
+    kept = [~found.outliers for found in fit.curves]
+    factors = [found.error_factor for found in fit.curves]
+    problem = FitProblem.of(curves, predict, opposite[0].parameters, free).weighted(kept, factors)
+    x = problem.solve(np.zeros(len(free)))
+    if sign_of_u_0(problem.parameters(x)) == sign_of_u_0(fit.parameters):  # it slid through u_0 = 0
+        return fit
+    own_chi2 = sum(found.chi2 / found.error_factor**2 for found in fit.curves)
+    return replace(fit, other_sign=OtherSign(problem.parameters(x), problem.chi2(x) - own_chi2))
 
 
 def _check_enough_points(curves: Sequence[LightCurve], free_parameters: int) -> None:

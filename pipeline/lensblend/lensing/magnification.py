@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -44,7 +47,7 @@ def magnification(
         raise InputError("Every time must be a finite number.")
     if not 0 <= limb_darkening <= 1:
         raise InputError(f"The limb-darkening coefficient {limb_darkening} must lie between 0 and 1.")
-    along, across = _trajectory(times, parameters, coordinates)
+    along, across = trajectory(times, parameters, coordinates)
     if is_binary(parameters):
         return _binary_lens(along, across, parameters, limb_darkening)
     if "rho" in parameters:
@@ -61,13 +64,23 @@ def point_lens(separation: Array) -> Array:
     return (square + 2) / np.sqrt(square * (square + 4))
 
 
-def _trajectory(times: Array, parameters: Parameters, coordinates: tuple[float, float] | None) -> tuple[Array, Array]:
-    """The source's place along and across its motion at t_0_par, in Einstein radii, each of shape (n,).
+def trajectory(
+    times: Array, parameters: Mapping[str, Any], coordinates: tuple[float, float] | None
+) -> tuple[Array, Array]:
+    """The source's place along and across its motion at t_0_par, in Einstein radii.
 
     Parallax adds π_E · Δs to the first and π_E × Δs to the second, where Δs is `sun_offsets` (Gould 2004).
+
+    Args:
+        times: Full HJDs, shape (n,).
+        parameters: The lens. Any but t_0_par may be an array of shape (m, 1), for m lenses at once.
+        coordinates: The event's (ra, dec) in degrees, which parallax needs.
+
+    Returns:
+        Two arrays of shape (n,), or of shapes that broadcast to (m, n).
     """
     along = (times - parameters["t_0"]) / parameters["t_E"]
-    across = np.full_like(along, parameters["u_0"])
+    across = np.zeros_like(times) + parameters["u_0"]
     if not has_parallax(parameters):
         return along, across
     if coordinates is None or not np.isfinite(coordinates).all():
@@ -88,7 +101,7 @@ def _finite_source(separation: Array, parameters: Parameters, limb_darkening: fl
 
 
 def _binary_lens(along: Array, across: Array, parameters: Parameters, limb_darkening: float) -> Array:
-    """A behind a binary lens, at the places `along` and `across` of `_trajectory`, each of shape (n,).
+    """A behind a binary lens, at the places `along` and `across` of `trajectory`, each of shape (n,).
 
     They are turned by alpha into the binary's own frame, in which the masses lie on the x axis.
     """

@@ -6,10 +6,16 @@ from collections.abc import Mapping, Sequence
 
 from lensblend.errors import InputError
 from lensblend.lensing.fit import CurveFit, LensFit
-from lensblend.lensing.problem import WIDEST_U_0
+from lensblend.lensing.problem import at_widest_u_0
+from lensblend.lensing.solution import OtherSign
 
 NOTABLE_FACTOR = 1.2  # chance alone gives smaller ones; `Fluxes.error_factor` records them all
 LOOSE = 0.3  # of F_s
+AS_GOOD = 9.0  # in χ²: a rival that is worse by less is not excluded
+LOOSE_FIT = (
+    "the light curve cannot tell a faint source that is much magnified from a bright one that is little "
+    "magnified, so u_0, t_E, F_s and F_b are poorly known. Add photometry of the wings and the baseline."
+)
 
 
 def listing(names: Sequence[str]) -> str:
@@ -57,22 +63,27 @@ def fit_warnings(
     best = max((found.fluxes for found in curves.values()), key=lambda fluxes: fluxes.f_s / fluxes.f_s_err)
     if not best.detected:
         warnings.append("the light curve hardly shows this event: F_s is under 5σ even with the lens parameters held.")
-    elif fit and (best.f_s_model_err > LOOSE * best.f_s or _at_limit(fit)):
-        warnings.append(
-            "the light curve cannot tell a faint source that is much magnified from a bright one that is little "
-            "magnified, so u_0, t_E, F_s and F_b are poorly known. Add photometry of the wings and the baseline."
-        )
+    elif fit and (best.f_s_model_err > LOOSE * best.f_s or at_widest_u_0(fit.parameters, fit.errors)):
+        warnings.append(LOOSE_FIT)
     return warnings
+
+
+def other_sign_warnings(rival: OtherSign | None) -> list[str]:
+    """A warning if a fit with parallax has a `rival`, with the other sign of u_0, that is better or about as good."""
+    if rival is None or rival.delta_chi2 > AS_GOOD:
+        return []
+    values = ", ".join(f"{name} = {rival.parameters[name]:.4g}" for name in ("u_0", "t_E", "pi_E_N", "pi_E_E"))
+    if rival.delta_chi2 < -AS_GOOD:
+        return [
+            f"the other sign of u_0 fits better, by Δχ² = {-rival.delta_chi2:.1f}: {values}. This fit keeps the sign "
+            "that its `parameters` gave. Start a model from those values, or leave u_0 out."
+        ]
+    return [f"the other sign of u_0 fits about as well (Δχ² = {rival.delta_chi2:+.1f}): {values}. Report both."]
 
 
 def _is_inverted(found: CurveFit) -> bool:
     """Whether the star clearly fades where the model brightens."""
     return found.fluxes.f_s < 0 and found.fluxes.detected
-
-
-def _at_limit(fit: LensFit) -> bool:
-    """Whether u_0 ran out to the widest that a fit allows."""
-    return "u_0" in fit.errors and abs(abs(fit.parameters["u_0"]) - WIDEST_U_0) < 0.01
 
 
 def _about_scatter(label: str, found: CurveFit) -> str | None:

@@ -10,11 +10,12 @@ import numpy as np
 from lensblend.data.arrays import Array, robust_sigma
 from lensblend.lensing import residuals
 from lensblend.lensing.curves import LightCurve
-from lensblend.lensing.parameters import POINT_LENS, Parameters, has_parallax
+from lensblend.lensing.parameters import POINT_LENS, Parameters, has_parallax, is_binary
 from lensblend.lensing.problem import FitProblem, Predict
 from lensblend.lensing.search import point_lens_starts
 
 ROUGH_TOLERANCE = 0.003  # for `FitProblem.solve`
+FAR_PARALLAX = 0.5  # a start for π_E,N beyond most events' own, from which a fit finds a second solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,3 +60,17 @@ def whole_starts(curves: Sequence[LightCurve], kept: Sequence[Array], start: Par
         for guess in guesses:
             guess.setdefault("t_0_par", guess["t_0"])  # the frame of reference must stay put while t_0 moves
     return guesses
+
+
+def parallax_starts(solution: Parameters, free: Sequence[str]) -> list[dict[str, float]]:
+    """Starts from which to find the rivals of one solution with parallax, on both sides of the lens.
+
+    The bulge lies near the ecliptic, where the Earth accelerates almost due east or west. So the mirror image of a
+    path, with u_0, alpha and π_E,N reversed, gives nearly the same light curve (Skowron et al. 2011, ApJ 738, 87). A
+    single lens may also have a second π_E,N on each side (Gould 2004). A binary is costly, and gets the mirror alone.
+    """
+    mirror = {**solution, **{name: -solution[name] for name in ("u_0", "alpha", "pi_E_N") if name in free}}
+    if is_binary(solution) or "pi_E_N" not in free:
+        return [mirror]
+    further = [{**side, "pi_E_N": north} for side in (solution, mirror) for north in (-FAR_PARALLAX, FAR_PARALLAX)]
+    return [mirror, *further]

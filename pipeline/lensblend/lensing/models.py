@@ -14,13 +14,21 @@ from lensblend.lensing.contradiction import contradiction
 from lensblend.lensing.dates import full_date
 from lensblend.lensing.fit import LensFit, fit_lens
 from lensblend.lensing.magnification import magnification
-from lensblend.lensing.messages import listing
+from lensblend.lensing.messages import listing, other_sign_warnings
 from lensblend.lensing.parameters import DATES, Parameters
 from lensblend.lensing.sampling import sample_times
 from lensblend.lensing.series import Magnify, Series, gather_series, solve_fluxes, with_enough_points
 from lensblend.lensing.solution import Correlations, ModelSolution, SampledModel
 from lensblend.lensing.source_fraction import solve_source_fraction
-from lensblend.lensing.specs import FittedLens, GivenLens, ModelSpec, SourceFraction, SourcePhotometry, date_span
+from lensblend.lensing.specs import (
+    FittedLens,
+    GivenLens,
+    ModelSpec,
+    SampledLens,
+    SourceFraction,
+    SourcePhotometry,
+    date_span,
+)
 from lensblend.lensing.table import MagnificationTable
 
 # Times after t_0, in t_E, at which to look for features worth drawing. Those that grow from a thousandth of t_E find a
@@ -46,7 +54,7 @@ def solve_model(
     magnifications, but no fluxes, and a warning.
 
     Args:
-        spec: The model: `GivenLens`, `FittedLens`, `MagnificationTable` or `SourceFraction`.
+        spec: The model: `GivenLens`, `FittedLens`, `SampledLens`, `MagnificationTable` or `SourceFraction`.
         light_curves: The photometry of each dataset from whose frames B and S are to be made, by name.
         observations: Other observatories' photometry, by name. It constrains a fit and tests any other A(t). One
             that contradicts `light_curves` themselves is set aside, with a warning.
@@ -113,12 +121,13 @@ def _solve(
 
     series = gather_series(light_curves, observations, spec.limb_darkening)
     span = date_span(light_curves.values())
-    parameters = {name: full_date(value, span) if name in DATES else value for name, value in spec.parameters.items()}
+    stated = spec.central_parameters() if isinstance(spec, SampledLens) else spec.parameters
+    parameters = {name: full_date(value, span) if name in DATES else value for name, value in stated.items()}
     try:
-        if isinstance(spec, GivenLens):
-            solution = _solve_lens(parameters, series, coordinates)
-        else:
+        if isinstance(spec, FittedLens):
             solution = _solve_fitted_lens(replace(spec, parameters=parameters), series, coordinates)
+        else:
+            solution = _solve_lens(parameters, series, coordinates)
     finally:
         vbm.stop()  # so that no model's last digits depend on which was computed before it
     return replace(solution, warnings=solution.warnings + _limb_darkening_warnings(spec.limb_darkening, series))
@@ -137,7 +146,12 @@ def _solve_fitted_lens(
         if not spec.parameters and (placeholder := _rejected_placeholder(series)):
             return placeholder
         raise
-    return replace(solution, correlations=_correlations(fit, fitted))
+    return replace(
+        solution,
+        correlations=_correlations(fit, fitted),
+        other_sign=fit.other_sign,
+        warnings=solution.warnings + other_sign_warnings(fit.other_sign),
+    )
 
 
 def _solve_lens(
@@ -209,7 +223,9 @@ def _solve_table(table: MagnificationTable, series: Sequence[Series]) -> ModelSo
         )
     start, end = np.clip(_drawn_span(series), table.times[0], table.times[-1])
     sampled = _sample_for_drawing(magnify, series, solution, (start, end), _thinned(table.times, 1000))
-    return replace(solution, sampled=sampled, warnings=warnings)
+    return replace(
+        solution, parameters=dict(table.parameters), errors=dict(table.errors), sampled=sampled, warnings=warnings
+    )
 
 
 def _drawn_span(series: Sequence[Series]) -> tuple[float, float]:

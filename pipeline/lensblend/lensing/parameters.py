@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 from collections.abc import Collection, Mapping
 
 from lensblend.errors import InputError
@@ -41,7 +42,12 @@ def has_parallax(parameters: Collection[str]) -> bool:
     return "pi_E_N" in parameters
 
 
-def check_names(parameters: Parameters, required: tuple[str, ...] = POINT_LENS) -> None:
+def sign_of_u_0(parameters: Parameters) -> int:
+    """+1 or −1: the side on which the source passes the lens."""
+    return -1 if parameters["u_0"] < 0 else 1
+
+
+def check_names(parameters: Collection[str], required: tuple[str, ...] = POINT_LENS) -> None:
     """Refuse a name that is unknown, and an effect that is only partly described."""
     for name in parameters:
         if name not in LIMITS:
@@ -65,3 +71,14 @@ def check_values(parameters: Parameters) -> None:
         if not low <= value <= high:
             advice = " Leave it out for a point source." if name == "rho" and value < low else ""
             raise InputError(f"{name} = {value:.10g} must lie between {low:.10g} and {high:.10g}.{advice}")
+
+
+def check_errors(errors: Mapping[str, float], parameters: Parameters) -> None:
+    """Refuse an error that is not a positive number, or that belongs to none of the `parameters`."""
+    for name, error in errors.items():
+        if name not in parameters:
+            raise InputError(f"`errors` names {name}, for which `parameters` gives no value.")
+        if name == "t_0_par":
+            raise InputError("t_0_par is a choice, and has no error. Remove it from `errors`.")
+        if not 0 < error < math.inf:
+            raise InputError(f"The error of {name}, {error:g}, must be a positive number. Leave it out if it is exact.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -22,6 +22,11 @@ WIDEST_U_0 = 3.0
 LONGEST_T_E = 3000.0  # days
 LARGEST_PARALLAX = 10.0  # in each component
 MAX_STEPS = 150
+
+
+def at_widest_u_0(parameters: Parameters, free: Collection[str]) -> bool:
+    """Whether a fit of the parameters named in `free` ran out to the widest u_0 that it is allowed."""
+    return "u_0" in free and abs(abs(parameters["u_0"]) - WIDEST_U_0) < 0.01
 
 
 def predictor(curves: Sequence[LightCurve], coordinates: tuple[float, float] | None) -> Predict:

@@ -86,19 +86,28 @@ class Correlations:
 
 
 @dataclass(frozen=True)
+class OtherSign:
+    """The best fit with parallax whose u_0 has the other sign. `delta_chi2` is its χ² less the model's own."""
+
+    parameters: dict[str, float]
+    delta_chi2: float
+
+
+@dataclass(frozen=True)
 class ModelSolution:
     """A model solved against light curves.
 
     Attributes:
-        parameters: The lens parameters with full dates, or `source_fraction`. Empty for a table.
-        errors: The 1σ error of each parameter that was fitted.
+        parameters: The lens parameters with full dates, or `source_fraction`. For a table, those that came with it.
+        errors: The 1σ error of each parameter that was fitted, or was given with errors or samples.
         light_curves: One for every dataset, under the name that it was given.
         adequate: False where the light curves plainly reject the model.
         warnings: What the user must be told, as sentences that can follow the model's name and a colon.
         observations: One for every other observatory's light curve. A source fraction has none.
         sampled: None for a source fraction, which gives A only at the epochs.
-        correlations: None unless the model was fitted.
         set_aside: The names of the `observations` that contradict the frames. They have no fluxes, and no say.
+        correlations: None unless the model was fitted, or has a posterior.
+        other_sign: None unless parallax was fitted, and χ² has a minimum with each sign of u_0.
     """
 
     kind: ModelKind
@@ -111,3 +120,4 @@ class ModelSolution:
     sampled: SampledModel | None = None
     correlations: Correlations | None = None
     set_aside: tuple[str, ...] = ()
+    other_sign: OtherSign | None = None

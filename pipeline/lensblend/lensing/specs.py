@@ -1,4 +1,4 @@
-"""The four ways of stating a model A(t), and the photometry against which `solve_model` solves one."""
+"""The ways of stating a model A(t), and the photometry against which `solve_model` solves one."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from lensblend.data.arrays import Array
 from lensblend.data.value import Value
 from lensblend.errors import InputError
 from lensblend.lensing.curves import LightCurve
-from lensblend.lensing.parameters import Parameters
+from lensblend.lensing.parameters import POINT_LENS, Parameters, check_errors, check_names
 from lensblend.lensing.table import MagnificationTable
 
 
@@ -22,10 +22,75 @@ class GivenLens:
     Attributes:
         parameters: As for `magnification`. Dates may be shortened, as HJD − 2450000 or HJD − 2460000.
         limb_darkening: The linear coefficient u of each band. In a band without one the source is a uniform disc.
+        errors: The 1σ errors of any of the parameters, as published. With none, the lens is taken as exact.
     """
 
     parameters: Parameters
     limb_darkening: Mapping[str, float] = field(default_factory=dict)
+    errors: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_errors(self.errors, self.parameters)
+
+
+@dataclass(frozen=True, eq=False)
+class SampledLens:
+    """A lens given by samples of its posterior, from any code.
+
+    Attributes:
+        samples: Each parameter's values, shape (n,), by its name as for `magnification`. Dates may be shortened.
+        weights: Shape (n,), none negative. None means that they are equal.
+        parameters: Those that the samples lack, such as t_0_par. If it gives every sampled one too, as a best fit
+            does, B is made there.
+        limb_darkening: As for `GivenLens`.
+        description: A sentence on how the samples' file was read.
+    """
+
+    samples: Mapping[str, Array]
+    weights: Array | None = None
+    parameters: Parameters = field(default_factory=dict)
+    limb_darkening: Mapping[str, float] = field(default_factory=dict)
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "samples", {name: np.asarray(one, float) for name, one in self.samples.items()})
+        if lacking := [name for name in POINT_LENS if name not in {**self.samples, **self.parameters}]:
+            raise InputError(f"The samples lack {', '.join(lacking)}. Add the column, or give it in `parameters`.")
+        check_names({**self.samples, **self.parameters})
+        columns = [*self.samples.values(), *([] if self.weights is None else [np.asarray(self.weights, float)])]
+        if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1 or not np.isfinite(columns).all():
+            raise InputError("The samples and their weights must be lists of finite numbers, all of one length.")
+        if (self.sample_weights < 0).any() or np.count_nonzero(self.sample_weights) < 2:
+            raise InputError("The samples' weights cannot be negative, and at least two must be positive.")
+        if not any(np.ptp(values) for values in self.samples.values()):
+            raise InputError("All the samples are the same. Give those values as `parameters` instead.")
+        twice = [name for name in self.samples if name in self.parameters]
+        if twice and len(twice) < len(self.samples):
+            raise InputError(
+                f"`parameters` gives {', '.join(twice)}, which the samples hold too. Give there only what they lack, "
+                "or else a whole best fit."
+            )
+
+    @property
+    def sample_weights(self) -> Array:
+        """The weight of each sample, shape (n,)."""
+        if self.weights is None:
+            return np.ones(len(next(iter(self.samples.values()))))
+        return np.asarray(self.weights, float)
+
+    def central_parameters(self) -> dict[str, float]:
+        """The lens for which B is made: `parameters`, completed by the sample that lies nearest to the medians.
+
+        The medians themselves may lie off a curved valley of χ², or between two solutions.
+        """
+        weights = self.sample_weights
+        distance = np.where(weights > 0, 0.0, np.inf)
+        for values in self.samples.values():
+            low, median, high = np.quantile(values, [0.16, 0.5, 0.84], weights=weights, method="inverted_cdf")
+            if high > low:
+                distance += ((values - median) / (high - low)) ** 2
+        nearest = distance.argmin()
+        return {**{name: float(values[nearest]) for name, values in self.samples.items()}, **self.parameters}
 
 
 @dataclass(frozen=True)
@@ -64,7 +129,7 @@ class SourceFraction:
             raise InputError(f"The source fraction, {self.fraction}, must be a positive number.")
 
 
-ModelSpec = GivenLens | FittedLens | MagnificationTable | SourceFraction
+ModelSpec = GivenLens | SampledLens | FittedLens | MagnificationTable | SourceFraction
 
 
 @dataclass(frozen=True)

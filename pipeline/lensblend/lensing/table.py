@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,9 @@ class MagnificationTable:
         values: A at those times, shape (m,).
         warnings: What was doubtful in reading it.
         name: What messages call it, such as its file's name.
+        parameters: Any of t_E, rho, pi_E_N and pi_E_E, as the other code found them. They give the lens's physical
+            values, and do not change A.
+        errors: Their 1σ errors.
     """
 
     times: Array
@@ -29,6 +32,8 @@ class MagnificationTable:
     warnings: Sequence[str] = ()
     name: str = "the table"
     description: str = ""  # a sentence on how its file was read
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    errors: Mapping[str, float] = field(default_factory=dict)
 
     def covers(self, times: Array) -> Array:
         """True for each of `times`, full HJDs of shape (n,), that lies between the first row and the last."""

@@ -54,6 +54,15 @@ def covariance(problem: FitProblem, x: Array) -> Array:
     return root @ root.T
 
 
+def flux_slopes(problem: FitProblem, x: Array) -> Array:
+    """The derivative of each curve's best F_s and offset by the coordinates at `x`, shape (curves, 2, k).
+
+    The fluxes undo as much as they can of what the lens parameters add to the model.
+    """
+    pairs = zip(problem.lines(x), problem.gradients(x), strict=True)
+    return -np.array([line.fit(gradient) for line, gradient in pairs])
+
+
 def profile_chi2(problem: FitProblem, best: Array, indices: Sequence[int]) -> list[ProfilePoint]:
     """The profile of χ²: the best models with one parameter held ever further to either side, out to Δχ² ≈ 9.
 
@@ -112,13 +121,12 @@ def errors(problem: FitProblem, best: Array, profile: Sequence[ProfilePoint], pr
     values = problem.values(best)
     fluxes = problem.fluxes(best)
 
-    # From the curvature. A flux falls by what the parameters add to the model: shape (curves, 2, k).
+    # From the curvature.
     parameter_slopes = problem.slopes(best)
-    gradients = problem.gradients(best)
-    flux_slopes = -np.array([line.fit(gradient) for line, gradient in zip(lines, gradients, strict=True)])
+    responses = flux_slopes(problem, best)
     by_curvature = np.sqrt(np.abs(np.diag(parameter_slopes @ cov @ parameter_slopes.T)))
     by_curvature = np.minimum(by_curvature, [np.ptp(axis.limits) for axis in problem.axes])
-    model_errors = np.sqrt(np.abs(np.einsum("cfi,ij,cfj->cf", flux_slopes, cov, flux_slopes)))
+    model_errors = np.sqrt(np.abs(np.einsum("cfi,ij,cfj->cf", responses, cov, responses)))
 
     # From the profile.
     by_profile = np.zeros_like(values)
@@ -133,7 +141,7 @@ def errors(problem: FitProblem, best: Array, profile: Sequence[ProfilePoint], pr
     parameter_errors = np.where(has_profile, by_profile, np.maximum(by_profile, by_curvature))
 
     names = [axis.name for axis in problem.axes]
-    f_s_slopes = flux_slopes[:, 0]
+    f_s_slopes = responses[:, 0]
     return FitErrors(
         parameters=dict(zip(names, parameter_errors.tolist(), strict=True)),
         fluxes=list(map(_line_fluxes, lines, fluxes, model_errors)),

@@ -5,5 +5,5 @@ is the lens's light, F_lens, and the images give the likelihood L(T) with no len
 
     p(model | all) ∝ p(model | light curves) × ∫ p(F_lens) L(F_lens − c) dF_lens
 
-`results` holds what is found, and `prior` what is assumed.
+`solve.weigh_model` is the way in. `results` holds what is found, and `prior` what is assumed.
 """

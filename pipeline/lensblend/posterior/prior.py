@@ -11,9 +11,9 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.errors import InputError
+from lensblend.lensing.problem import WIDEST_U_0
 
-# The ranges over which the default prior is flat: in u_0 and alpha, and in the logarithms of the others.
-WIDEST_U_0 = 3.0
+# The ranges over which the default prior is flat in the logarithm.
 LOG_UNIFORM = {"rho": (1e-5, 10.0), "s": (0.1, 10.0), "q": (1e-6, 1.0)}
 
 

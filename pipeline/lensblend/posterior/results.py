@@ -93,7 +93,7 @@ class SignOfU0:
         parameters: Its best fit.
         delta_chi2: Of that fit, above the better of the two.
         probability: That u_0 has this sign.
-        light_curve: Quantiles given this sign, as in `PosteriorSummary`. Empty if its probability is negligible.
+        light_curve: Quantiles given this sign, as in `PosteriorSummary`.
         joint: The same, with the images.
     """
 
