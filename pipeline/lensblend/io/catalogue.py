@@ -10,6 +10,7 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.errors import InputError
+from lensblend.io.angles import read_angle
 from lensblend.io.tables.cells import is_missing
 from lensblend.io.tables.columns import Columns
 from lensblend.io.tables.formats import read_columns
@@ -28,7 +29,6 @@ _USUAL_NAMES = {
     "BP-RP": r"bprp",
 }
 _SLOAN_NAMES = ("i", "imag", "gmag", "magi")  # in VizieR only the case tells these from Cousins' Imag and Gaia's Gmag
-_SEXAGESIMAL = re.compile(r"(?P<sign>[-+]?)(?P<whole>\d{1,3})[: ](?P<minutes>[0-5]?\d)[: ](?P<seconds>\d\d?(\.\d*)?)")
 _FAINTEST = 40.0  # a larger magnitude, such as 99.999, marks one that is missing
 _FEWEST_STARS = 5
 
@@ -52,10 +52,8 @@ def read_catalogue(path: Path, *, columns: Mapping[str, int | str] | None = None
             f"{path} needs columns of ra, dec and a magnitude, and {_describe_names(table)}. Say which they are under "
             "[catalogue], as in columns = { ra = 2, dec = 3, V = 6, I = 8 }."
         )
-    ra_column = chosen.pop("ra")
-    degrees_per_unit = 15 if hours or table.is_text(ra_column) else 1
-    ra = degrees_per_unit * _angles(table, ra_column)
-    dec = _angles(table, chosen.pop("dec"))
+    ra = _degrees(table, chosen.pop("ra"), is_ra=True, decimal_hours=hours)
+    dec = _degrees(table, chosen.pop("dec"), is_ra=False)
     if (np.abs(ra) > 360).any() or (np.abs(dec) > 90).any():
         raise InputError(f"{path} has an ra beyond 360° or a dec beyond 90°. Check `columns` and `ra_unit`.")
     placed = np.isfinite(ra + dec)
@@ -104,18 +102,17 @@ def _describe_names(table: Columns) -> str:
     return f"its columns are {', '.join(labels[:20])}{', …' if len(labels) > 20 else ''}"
 
 
-def _angles(table: Columns, column: int) -> Array:
-    """A column of decimal or sexagesimal angles, shape (rows,), in its own hours or degrees. A blank is NaN."""
+def _degrees(table: Columns, column: int, *, is_ra: bool, decimal_hours: bool = False) -> Array:
+    """A column of decimal or sexagesimal angles in degrees, shape (rows,). A blank is NaN."""
     if not table.is_text(column):
-        return table.numbers(column)
-    angles = np.full(len(table), np.nan)
+        return table.numbers(column) * (15 if decimal_hours else 1)
+    degrees = np.full(len(table), np.nan)
     for row, cell in enumerate(table.cells[column]):
-        if parts := _SEXAGESIMAL.fullmatch(cell):
-            size = int(parts["whole"]) + int(parts["minutes"]) / 60 + float(parts["seconds"]) / 3600
-            angles[row] = -size if parts["sign"] == "-" else size
-        elif not is_missing(cell):
-            raise table.error(row, f"{cell[:40]!r} is not an angle. Write it as 270.0302 or 18:00:07.25.")
-    return angles
+        try:
+            degrees[row] = np.nan if is_missing(cell) else read_angle(cell[:40], is_ra=is_ra)
+        except ValueError as error:
+            raise table.error(row, f"{error}.") from None
+    return degrees
 
 
 def _magnitudes(table: Columns, column: int) -> Array:

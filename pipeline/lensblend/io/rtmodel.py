@@ -45,21 +45,25 @@ def data_files(light_curves: Mapping[str, SourcePhotometry], coordinates: tuple[
 def count_starts(event: Path, kind: str) -> int:
     """The number of starting points that RTModel has laid out for this kind of model."""
     path = event / "InitCond" / f"InitCond{kind}.txt"
-    return int(path.read_text().split()[1]) if path.exists() else 0
+    if not path.exists():
+        return 0
+    _peaks, starts, *_ = path.read_text().split()
+    return int(starts)
 
 
 def read_solutions(event: Path) -> list[SearchSolution]:
     """The solutions that RTModel holds to be competitive, the best first."""
     solutions = []
     for path in sorted((event / "FinalModels").glob("*.txt")):
-        kind = path.name[:2]
+        kind = path.name[:2]  # such as PS, a single lens, or LS, a binary
         if kind not in KINDS:
             continue
+        first_line = path.read_text().partition("\n")[0]  # the parameters, each curve's fluxes, and χ²
         try:
-            numbers = [float(word) for word in path.read_text().split("\n")[0].split()]
+            numbers = [float(word) for word in first_line.split()]
         except ValueError:
             numbers = []
         if len(numbers) <= len(KINDS[kind]):
             raise StageError(f"{path} is not a solution as RTModel 3 writes it. Remove {event}, and search again.")
-        solutions.append(SearchSolution(path.stem, from_rtmodel(kind, numbers), numbers[-1]))
+        solutions.append(SearchSolution(path.stem, from_rtmodel(kind, numbers), chi2=numbers[-1]))
     return sorted(solutions, key=lambda solution: solution.chi2)

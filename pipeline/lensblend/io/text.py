@@ -77,17 +77,22 @@ def read_bytes(path: Path, *, unpack: bool = False) -> bytes:
 
 
 def _encoding(raw: bytes) -> str:
+    """The name of the Unicode encoding that a file's bytes seem to be in."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
     # UTF-16 with no mark: our files are mostly ASCII, so nearly every other byte is zero.
-    even, odd = raw[0::2].count(0), raw[1::2].count(0)
-    if max(even, odd) > len(raw) / 4 > 4 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
+    even_zeros, odd_zeros = raw[0::2].count(0), raw[1::2].count(0)
+    many = len(raw) / 4
+    if odd_zeros > many and even_zeros < many / 4:
+        return "utf-16-le"
+    if even_zeros > many and odd_zeros < many / 4:
+        return "utf-16-be"
     return "utf-8"
 
 
 def _decode_legacy(path: Path, raw: bytes, numbers_only: bool) -> str:
+    """Decode bytes that are not UTF-8 as Windows's western code page, unless a wrong letter could matter."""
     if not numbers_only and b"\0" not in raw:
         for number, line in enumerate(raw.splitlines(), start=1):
             if not _before_comment(line).isascii():

@@ -20,11 +20,13 @@ def absolute(path: str | Path, folder: Path = Path()) -> Path:
     whole = folder.absolute() / Path(os.path.expanduser(path))  # noqa: PTH111  (Path's raises on an unknown ~name)
     if ".." not in whole.parts:
         return whole
-    after = len(whole.parts) - whole.parts[::-1].index("..")
-    return Path(*whole.parts[:after]).resolve().joinpath(*whole.parts[after:])
+    # Only the part up to the last `..` is resolved, because where that leads depends on the links before it.
+    last_up = max(index for index, part in enumerate(whole.parts) if part == "..")
+    return Path(*whole.parts[: last_up + 1]).resolve().joinpath(*whole.parts[last_up + 1 :])
 
 
 def _anchored(value: Any, folder: Path) -> Any:
+    """A setting's value with every path in it made absolute, starting from `folder`."""
     if isinstance(value, Path):
         if any(character < " " for character in str(value)):
             raise ValueError(f"{str(value)!r} holds a control character. In a path, write / for each backslash")
@@ -36,20 +38,21 @@ def _anchored(value: Any, folder: Path) -> Any:
     return value
 
 
-def _kinds(annotation: Any) -> list[Any]:
+def _types_in(annotation: Any) -> list[Any]:
     """A type, and all the types inside it."""
-    return [annotation, *(kind for argument in get_args(annotation) for kind in _kinds(argument))]
+    return [annotation, *(kind for argument in get_args(annotation) for kind in _types_in(argument))]
 
 
-def _refuse_truth(value: Any, label: str = "") -> None:
+def _refuse_booleans(value: Any, label: str = "") -> None:
+    """Raise a ValueError if true or false stands anywhere in a setting's value. `label` says under which key."""
     if isinstance(value, bool):
         raise ValueError(f"give a number or text{label}, and not true or false")
     if isinstance(value, dict):
         for key, item in value.items():
-            _refuse_truth(item, f" for {key}")
+            _refuse_booleans(item, f" for {key}")
     elif isinstance(value, list | tuple):
         for item in value:
-            _refuse_truth(item, label)
+            _refuse_booleans(item, label)
 
 
 class Section(BaseModel):
@@ -59,14 +62,14 @@ class Section(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _as_meant(cls, value: Any, info: ValidationInfo) -> Any:
+    def _check_before_coercion(cls, value: Any, info: ValidationInfo) -> Any:
         """Refuse true for a number, which pydantic would read as 1, and take a choice of words in any case."""
-        kinds = _kinds(cls.model_fields[info.field_name or ""].annotation)
+        kinds = _types_in(cls.model_fields[info.field_name or ""].annotation)
         holds_tables = any(
             isinstance(kind, type) and not get_args(kind) and issubclass(kind, Section) for kind in kinds
         )
         if bool not in kinds and not holds_tables:
-            _refuse_truth(value)
+            _refuse_booleans(value)
         if isinstance(value, str) and any(get_origin(kind) is Literal for kind in kinds):
             word = "-".join(value.lower().replace("_", " ").split())
             return word if word in kinds else value

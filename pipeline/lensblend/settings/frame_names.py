@@ -10,7 +10,13 @@ from lensblend.errors import InputError
 
 
 def named_frame(wanted: str, usable: Sequence[str], set_aside: Mapping[str, str]) -> str:
-    """The frame that [target] means, whether it is given with more of its folder or with less."""
+    """Find the frame that [target] means, whether it is given with more of its folder or with less.
+
+    Args:
+        wanted: The name in the settings.
+        usable: The names of the science frames.
+        set_aside: Why each other frame cannot be used, by its name.
+    """
     names = [*usable, *set_aside]
     meant = [wanted] if wanted in names else [name for name in names if _same_ending(name, wanted)]
     if len(meant) > 1:
@@ -33,5 +39,6 @@ def check_frame_names(named: Sequence[str], usable: Sequence[str], message: str)
 
 
 def _same_ending(one: str, other: str) -> bool:
-    parts = (reversed(PurePosixPath(name).parts) for name in (one, other))
-    return bool(other) and all(a == b for a, b in zip(*parts, strict=False))
+    """Whether the shorter of two paths is the end of the longer, by whole names of folders."""
+    backwards = zip(reversed(PurePosixPath(one).parts), reversed(PurePosixPath(other).parts), strict=False)
+    return bool(other) and all(a == b for a, b in backwards)

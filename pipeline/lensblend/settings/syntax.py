@@ -12,15 +12,17 @@ from lensblend.io import limits
 
 DASHES = "[\u2010-\u2015\u2212\ufe63\uff0d]"  # what typesetting makes of a minus
 
+# TOML's four kinds of string, closed or not, and its comments.
 _TEXT_OR_COMMENT = (
     r'''"""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|'{3}.*?(?:'{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*'?|#[^\n]*'''
 )
 _SLIP = re.compile(
     rf"{_TEXT_OR_COMMENT}|(?P<space>[\xa0\u2000-\u200b\u202f\u3000])"
-    r"|(?P<truth>(?<![\w.-])(?:True|TRUE|False|FALSE)(?=[ \t]*(?:[#,}\n]|\Z)))",
+    r"|(?P<boolean>(?<![\w.-])(?:True|TRUE|False|FALSE)(?=[ \t]*(?:[#,}\n]|\Z)))",
     re.DOTALL,
 )
 _LONG_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{limits.MAX_NESTING}}}")
+# Advice, by what a line that the parser refuses looks like.
 _HINTS = {
     rf"(?:[=,\[]\s*|\d[eE]){DASHES}\s*[\d.]": "That is a typographic minus (−). Write a plain hyphen (-).",
     r"[“”‘’]": "Use straight quotes (\") and not a word processor's.",
@@ -49,9 +51,15 @@ def tidied(text: str, path: Path) -> str:
     if len(text) > limits.MAX_SETTINGS_LENGTH:
         raise InputError(f"{path} passes the limit of {limits.MAX_SETTINGS_LENGTH:,} characters for settings.")
     text = re.sub(r"\A```\w*$|^```(?=\s*\Z)", "", text, flags=re.MULTILINE)  # pasted from a page of Markdown
-    bare = re.sub(_TEXT_OR_COMMENT, lambda found: "\n" * found[0].count("\n"), text, flags=re.DOTALL)
+    _check_nesting(text, path)
+    return _SLIP.sub(_mended, text)
+
+
+def _check_nesting(text: str, path: Path) -> None:
+    """Raise an InputError if brackets or dotted keys go deeper than the limit, which the parser would not survive."""
+    without_strings = re.sub(_TEXT_OR_COMMENT, lambda found: "\n" * found[0].count("\n"), text, flags=re.DOTALL)
     depth = 0
-    for number, line in enumerate(bare.split("\n"), start=1):
+    for number, line in enumerate(without_strings.split("\n"), start=1):
         for bracket in re.findall(r"[][{}]", line):
             depth += 1 if bracket in "[{" else -1
             if depth > limits.MAX_NESTING:
@@ -61,7 +69,13 @@ def tidied(text: str, path: Path) -> str:
                 f"{path}, line {number}: these are not valid settings. Lists or tables are nested beyond the limit of "
                 f"{limits.MAX_NESTING} levels."
             )
-    return _SLIP.sub(lambda found: " " if found["space"] else found[0].lower() if found["truth"] else found[0], text)
+
+
+def _mended(slip: re.Match[str]) -> str:
+    """What a match of `_SLIP` becomes: a plain space, a lower-case true or false, or the same string or comment."""
+    if slip["space"]:
+        return " "
+    return slip[0].lower() if slip["boolean"] else slip[0]
 
 
 def parse_toml(text: str, path: Path) -> dict[str, Any]:
@@ -69,10 +83,11 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text + "\n")
     except ValueError as error:  # besides TOMLDecodeError, Python's own refusal of a number with thousands of digits
-        found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
+        found = re.fullmatch(r"(?P<cause>.*) \(at line (?P<line>\d+), column \d+\)", str(error))
         if not found:
             cause = f"{path} is not valid TOML: {error}. Look for a quote or bracket that is not closed."
             raise InputError(cause) from None
-    line = [*text.split("\n"), ""][int(found[2]) - 1].strip()
+    line = [*text.split("\n"), ""][int(found["line"]) - 1].strip()
     hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line[:1000])), "")
-    raise InputError(f"{path}, line {found[2]}: not valid TOML ({found[1]}): {line[:120]!r}. {hint}".rstrip())
+    message = f"{path}, line {found['line']}: not valid TOML ({found['cause']}): {line[:120]!r}. {hint}"
+    raise InputError(message.rstrip())
