@@ -25,7 +25,6 @@ _REACH = 1.5  # magnitudes on either side of the clump
 # The list must reach this far above and below a clump. At its faint end, the turn-off's stars rise and then drop out.
 _LEAST_ABOVE, _LEAST_BELOW = 0.6, 1.4
 _COLOURS = (-0.4, 0.6)  # from the clump's: the blue stars of the disc are left out
-_MAG_WIDTH, _COLOUR_WIDTH = (0.15, 0.45), (0.03, 0.5)  # the range of a peak's rms
 _COMPACT = 0.2  # a peak any wider in colour is only a bump in the counts, and has no colour to deredden by
 _OFF_BRANCH = 0.25  # the most by which the clump's colour differs from the branch's
 _LEAST_WIDTH = 0.4  # magnitudes of the branch that hold as many stars as the clump; in the bulge it takes 1 to 3
@@ -42,21 +41,39 @@ class _Branch(NamedTuple):
     colour_slope: float
     colour_bend: float
     width: float
-    strays: float  # the share of the stars that have any colour: the disc's, and blends
+    outliers: float  # the share of the stars that have any colour: the disc's, and blends
 
     def density(self, mag: Array | float) -> Array:
+        """Stars for each magnitude, of any colour, at `mag` from the window's centre."""
         return np.exp(self.level + self.slope * mag + self.bend * mag**2)
 
     def ridge(self, mag: Array | float) -> Array:
+        """The branch's mean colour at `mag`. Both are measured from the window's centre."""
         return np.asarray(self.colour + self.colour_slope * mag + self.colour_bend * mag**2)
 
 
+_BRANCH_SIZE = len(_Branch._fields)
+
+
 class _Peak(NamedTuple):
+    """A Gaussian in magnitude and colour: its number of stars, its centre from the window's, and its rms widths."""
+
     stars: float
     mag: float
     colour: float
     mag_width: float
     colour_width: float
+
+
+# Where each fit starts, and its bounds. The branch's level and the peak's stars are set from the counts.
+_BRANCH_START = _Branch(0, slope=0.5, bend=0, colour=0.05, colour_slope=-0.1, colour_bend=0, width=0.12, outliers=0.1)
+_BRANCH_LEAST = _Branch(
+    -5, slope=-3, bend=-0.5, colour=-0.5, colour_slope=-0.6, colour_bend=-0.2, width=0.03, outliers=1e-3
+)
+_BRANCH_MOST = _Branch(15, slope=3, bend=0.5, colour=0.6, colour_slope=0.6, colour_bend=0.2, width=0.6, outliers=0.9)
+_PEAK_START = _Peak(0, mag=0, colour=0, mag_width=0.25, colour_width=0.08)
+_PEAK_LEAST = _Peak(0, mag=-0.5, colour=-0.25, mag_width=0.15, colour_width=0.03)
+_PEAK_MOST = _Peak(0, mag=0.5, colour=0.25, mag_width=0.45, colour_width=0.5)
 
 
 @dataclass(frozen=True)
@@ -68,15 +85,16 @@ class _Window:
     counts: Array
 
     def expected(self, parameters: Array) -> Array:
-        """For the numbers of a `_Branch`, and after them those of a `_Peak` if there is one."""
-        branch, m = _Branch(*parameters[: len(_Branch._fields)]), self.mag
-        ridge = branch.ridge(m)
-        colours = (1 - branch.strays) * _gaussian(self.colour - ridge, branch.width) + branch.strays / np.ptp(_COLOURS)
-        density = branch.density(m) * colours
-        if len(parameters) > len(branch):
-            peak = _Peak(*parameters[len(branch) :])
-            shape = _gaussian(m - peak.mag, peak.mag_width) * _gaussian(self.colour - peak.colour, peak.colour_width)
-            density = density + peak.stars * shape
+        """The expected counts, shape (m, c). `parameters` are a `_Branch`'s fields, then a `_Peak`'s if there is one."""
+        branch = _Branch(*parameters[:_BRANCH_SIZE])
+        on_ridge = _gaussian(self.colour - branch.ridge(self.mag), branch.width)
+        colour_law = (1 - branch.outliers) * on_ridge + branch.outliers / np.ptp(_COLOURS)
+        density = branch.density(self.mag) * colour_law
+        if len(parameters) > _BRANCH_SIZE:
+            peak = _Peak(*parameters[_BRANCH_SIZE:])
+            in_mag = _gaussian(self.mag - peak.mag, peak.mag_width)
+            in_colour = _gaussian(self.colour - peak.colour, peak.colour_width)
+            density = density + peak.stars * (in_mag * in_colour)
         return density * _MAG_BIN * _COLOUR_BIN
 
     def deviances(self, parameters: Array) -> Array:
@@ -86,14 +104,28 @@ class _Window:
         return (np.sign(self.counts - expected) * np.sqrt(np.maximum(squares, 0))).ravel()
 
     def errors(self, parameters: Array, ranges: Array) -> Array:
-        """From Fisher's matrix. A parameter that the counts say nothing about gets its range as its error."""
-        steps = 1e-5 * np.eye(len(parameters))
+        """The 1σ error of each parameter, from Fisher's matrix for Poisson counts.
+
+        A parameter that the counts say nothing about gets as its error its element of `ranges`, the width of its bounds.
+        """
+        step = 1e-5
         expected = self.expected(parameters).ravel()
-        slopes = np.array([(self.expected(parameters + step).ravel() - expected) / 1e-5 for step in steps])
-        return np.sqrt(np.diag(np.linalg.inv((slopes / expected) @ slopes.T + np.diag(ranges**-2.0))))
+        stepped = np.array([self.expected(parameters + shift).ravel() for shift in step * np.eye(len(parameters))])
+        slopes = (stepped - expected) / step
+        fisher = (slopes / expected) @ slopes.T + np.diag(ranges**-2.0)
+        return np.sqrt(np.diag(np.linalg.inv(fisher)))
+
+
+class _Place(NamedTuple):
+    """A point of the colour–magnitude diagram."""
+
+    colour: float
+    mag: float
 
 
 class _Candidate(NamedTuple):
+    """A peak that looks like a clump, and by how much it improves χ² over the giant branch alone."""
+
     delta_chi2: float
     clump: Clump
 
@@ -107,83 +139,113 @@ def find_clump(colour: Array, mag: Array, *, faintest: float) -> Clump | None:
         faintest: The magnitude beyond which the list is no longer complete.
     """
     counted = np.isfinite(colour) & (mag < faintest)
-    colour, mag = colour[counted], mag[counted]
+    colour = colour[counted]
+    mag = mag[counted]
     if len(mag) < FEWEST_STARS:
         return None
-    fits = [_fit_near(colour, mag, *start, faintest) for start in _dense_places(colour, mag, faintest)]
-    peaks = [fit for fit in fits if fit and fit.delta_chi2 > _DETECTION]
-    best = min(peaks, key=lambda fit: fit.clump.mag.value, default=None)  # the bulge's other peaks are fainter
-    if best and best.clump.colour:  # once more, in a window that is centred on it
-        best = _fit_near(colour, mag, best.clump.colour.value, best.clump.mag.value, faintest)
-    if best is None or best.delta_chi2 < _DETECTION or (best.clump.stars or 0) < FEWEST_STARS:
+    candidates = [_fit_near(colour, mag, start, faintest) for start in _dense_places(colour, mag, faintest)]
+    clumps = [one.clump for one in candidates if one and one.delta_chi2 > _DETECTION]
+    brightest = min(clumps, key=lambda clump: clump.mag.value, default=None)  # the bulge's other peaks are fainter
+    if brightest is None or brightest.colour is None:
         return None
-    return best.clump
+    centred = _fit_near(colour, mag, _Place(brightest.colour.value, brightest.mag.value), faintest)
+    if centred is None or centred.delta_chi2 < _DETECTION or (centred.clump.stars or 0) < FEWEST_STARS:
+        return None
+    return centred.clump
 
 
 def _gaussian(offset: Array, width: float) -> Array:
     return np.exp(-0.5 * (offset / width) ** 2) / (width * np.sqrt(2 * np.pi))
 
 
-def _dense_places(colour: Array, mag: Array, faintest: float) -> list[tuple[float, float]]:
-    """The colours and magnitudes at which stars most outnumber those a little brighter and fainter."""
-    mags = np.arange(mag.min(), mag.max() + _MAG_BIN, _MAG_BIN)
-    colours = np.median(colour) + np.arange(-3, 3, _COLOUR_BIN)
-    if len(mags) < 2:
+def _dense_places(colour: Array, mag: Array, faintest: float) -> list[_Place]:
+    """The few places at which stars most outnumber those a little brighter and fainter: where to look for a clump."""
+    mag_edges = np.arange(mag.min(), mag.max() + _MAG_BIN, _MAG_BIN)
+    colour_edges = np.median(colour) + np.arange(-3, 3, _COLOUR_BIN)
+    if len(mag_edges) < 2:
         return []
-    counts = np.histogram2d(mag, colour, (mags, colours))[0]
-    near, wide = (ndimage.gaussian_filter(counts, (size / _MAG_BIN, 0.1 / _COLOUR_BIN)) for size in (0.25, 0.7))
-    excess = (near - wide) / np.sqrt(wide + 0.1)
-    excess[mags[:-1] > faintest - _LEAST_BELOW] = 0
-    rows, columns = np.nonzero((excess == ndimage.maximum_filter(excess, 7)) & (excess > 0))
-    best = np.argsort(-excess[rows, columns])[:_CANDIDATES]
-    return [(colours[columns[i]] + _COLOUR_BIN / 2, mags[rows[i]] + _MAG_BIN / 2) for i in best]
+    counts, _, _ = np.histogram2d(mag, colour, (mag_edges, colour_edges))
+    colour_smoothing = 0.1 / _COLOUR_BIN
+    narrow = ndimage.gaussian_filter(counts, (0.25 / _MAG_BIN, colour_smoothing))  # as wide as a clump
+    wide = ndimage.gaussian_filter(counts, (0.7 / _MAG_BIN, colour_smoothing))
+    excess = (narrow - wide) / np.sqrt(wide + 0.1)
+    excess[mag_edges[:-1] > faintest - _LEAST_BELOW] = 0
+    is_maximum = (excess == ndimage.maximum_filter(excess, 7)) & (excess > 0)
+    rows, columns = np.nonzero(is_maximum)
+    highest = np.argsort(-excess[rows, columns])[:_CANDIDATES]
+    return [_Place(colour_edges[columns[i]] + _COLOUR_BIN / 2, mag_edges[rows[i]] + _MAG_BIN / 2) for i in highest]
 
 
-def _fit_near(colour: Array, mag: Array, colour_0: float, mag_0: float, faintest: float) -> _Candidate | None:
-    """The giant branch with and without a clump near this place. None if there can be no clump there."""
+def _fit_near(colour: Array, mag: Array, centre: _Place, faintest: float) -> _Candidate | None:
+    """Fit the stars around `centre` by the giant branch, with and without a clump. None if no clump is there.
+
+    The other arguments are those of `find_clump`.
+    """
     from scipy.optimize import least_squares
 
-    low, high = max(mag.min() - mag_0, -_REACH), min(faintest - mag_0, _REACH)
-    if -low < _LEAST_ABOVE or high < _LEAST_BELOW:
+    colour = colour - centre.colour
+    mag = mag - centre.mag
+    bright_end = max(mag.min(), -_REACH)
+    faint_end = min(faintest - centre.mag, _REACH)
+    if -bright_end < _LEAST_ABOVE or faint_end < _LEAST_BELOW:
         return None
-    mags, colours = np.arange(low, high + 1e-9, _MAG_BIN), np.arange(_COLOURS[0], _COLOURS[1] + 1e-9, _COLOUR_BIN)
-    counts = np.histogram2d(mag - mag_0, colour - colour_0, (mags, colours))[0]
-    total = counts.sum()
+    window = _count_stars(colour, mag, bright_end, faint_end)
+    total = window.counts.sum()
     if total < FEWEST_STARS:
         return None
-    window = _Window(mags[:-1, None] + _MAG_BIN / 2, colours[:-1] + _COLOUR_BIN / 2, counts)
-    start = _Branch(np.log(total / (high - low)), 0.5, 0, 0.05, -0.1, 0, 0.12, 0.1)
-    least = _Branch(-5, -3, -0.5, -0.5, -0.6, -0.2, 0.03, 1e-3)
-    most = _Branch(15, 3, 0.5, 0.6, 0.6, 0.2, 0.6, 0.9)
-    alone = least_squares(window.deviances, start, bounds=(least, most), x_scale="jac", ftol=1e-4)
-    bounds = np.array(
-        [
-            (*least, *_Peak(0, -0.5, -0.25, _MAG_WIDTH[0], _COLOUR_WIDTH[0])),
-            (*most, *_Peak(2 * total, 0.5, 0.25, _MAG_WIDTH[1], _COLOUR_WIDTH[1])),
-        ]
-    )
-    both = (*start, *_Peak(0.3 * total, 0, 0, 0.25, 0.08))
-    fit = least_squares(window.deviances, both, bounds=bounds, x_scale="jac", ftol=1e-5)
-    peak, branch = _Peak(*fit.x[len(start) :].tolist()), _Branch(*fit.x[: len(start)])
-    every_error = window.errors(fit.x, np.ptp(bounds, axis=0)).tolist()
-    errors, ridge_error = _Peak(*every_error[len(start) :]), _Branch(*every_error[: len(start)]).colour
-    if not _is_a_clump(peak, branch, colour - colour_0, mag - mag_0, ridge_error=ridge_error):
+
+    level = np.log(total / (faint_end - bright_end))
+    branch_start = _BRANCH_START._replace(level=level)
+    branch_bounds = (_BRANCH_LEAST, _BRANCH_MOST)
+    without_clump = least_squares(window.deviances, branch_start, bounds=branch_bounds, x_scale="jac", ftol=1e-4)
+
+    start = np.array([*branch_start, *_PEAK_START._replace(stars=0.3 * total)])
+    least = np.array([*_BRANCH_LEAST, *_PEAK_LEAST])
+    most = np.array([*_BRANCH_MOST, *_PEAK_MOST._replace(stars=2 * total)])
+    with_clump = least_squares(window.deviances, start, bounds=(least, most), x_scale="jac", ftol=1e-5)
+
+    branch, peak = _split(with_clump.x)
+    branch_error, peak_error = _split(window.errors(with_clump.x, most - least))
+    if not _is_a_clump(peak, branch, colour, mag, ridge_error=branch_error.colour):
         return None
     clump = Clump(
-        colour=Value(float(colour_0) + peak.colour, errors.colour),
-        mag=Value(float(mag_0) + peak.mag, errors.mag),
+        colour=Value(float(centre.colour) + peak.colour, peak_error.colour),
+        mag=Value(float(centre.mag) + peak.mag, peak_error.mag),
         stars=peak.stars,
         colour_width=peak.colour_width,
     )
-    return _Candidate(2 * (alone.cost - fit.cost), clump)
+    return _Candidate(delta_chi2=2 * (without_clump.cost - with_clump.cost), clump=clump)
+
+
+def _count_stars(colour: Array, mag: Array, bright_end: float, faint_end: float) -> _Window:
+    """Bin the stars between two magnitudes. All the arguments are measured from the window's centre."""
+    bluest, reddest = _COLOURS
+    mag_edges = np.arange(bright_end, faint_end + 1e-9, _MAG_BIN)
+    colour_edges = np.arange(bluest, reddest + 1e-9, _COLOUR_BIN)
+    counts, _, _ = np.histogram2d(mag, colour, (mag_edges, colour_edges))
+    return _Window(mag_edges[:-1, None] + _MAG_BIN / 2, colour_edges[:-1] + _COLOUR_BIN / 2, counts)
+
+
+def _split(parameters: Array) -> tuple[_Branch, _Peak]:
+    """The two parts of a fit's parameters, or of their errors."""
+    numbers = parameters.tolist()
+    return _Branch(*numbers[:_BRANCH_SIZE]), _Peak(*numbers[_BRANCH_SIZE:])
 
 
 def _is_a_clump(peak: _Peak, branch: _Branch, colour: Array, mag: Array, *, ridge_error: float) -> bool:
-    """Among many stars, a ripple in any sequence is significant. The clump is a large, compact peak on the reddest."""
-    redder = colour[np.abs(mag - peak.mag) < 0.5] - peak.colour
-    on_reddest = (redder > 1.5 * _OFF_BRANCH).sum() < 0.5 * (np.abs(redder) < 1.5 * _OFF_BRANCH).sum()
-    on_branch = (
-        abs(peak.colour - branch.ridge(peak.mag)) < _OFF_BRANCH + 3 * ridge_error
-    )  # a few giants place it poorly
+    """Whether a fitted peak is large, compact, and on the reddest sequence of stars, as the clump is.
+
+    Significance is not enough: among many stars, a ripple in any sequence is significant.
+
+    Args:
+        peak, branch: The fit.
+        colour, mag: (n,): the stars, measured from the window's centre.
+        ridge_error: That of the branch's colour, which a few giants place poorly.
+    """
+    redder_by = colour[np.abs(mag - peak.mag) < 0.5] - peak.colour
+    stars_redder = (redder_by > 1.5 * _OFF_BRANCH).sum()
+    stars_alike = (np.abs(redder_by) < 1.5 * _OFF_BRANCH).sum()
+    on_reddest = stars_redder < 0.5 * stars_alike
+    on_branch = abs(peak.colour - branch.ridge(peak.mag)) < _OFF_BRANCH + 3 * ridge_error
     large = peak.stars > _LEAST_WIDTH * branch.density(peak.mag)
     return bool(on_reddest and on_branch and large and peak.colour_width < _COMPACT)

@@ -51,12 +51,12 @@ def fit_zero_point(flux: Array, mags: Array, *, catalogue_error: float) -> Value
         mags: The same stars' magnitudes in the catalogue, shape (n,). NaN likewise.
         catalogue_error: That of the catalogue's own zero point, in magnitudes. It is added in quadrature.
     """
-    each = mags - magnitude(flux, 0.0)
-    each = each[np.isfinite(each)]
-    if len(each) < _FEWEST_STARS:
+    by_star = mags - magnitude(flux, 0.0)
+    by_star = by_star[np.isfinite(by_star)]
+    if len(by_star) < _FEWEST_STARS:
         return None
-    of_median = 1.25 * robust_sigma(each) / math.sqrt(len(each))
-    return Value(float(np.median(each)), math.hypot(of_median, catalogue_error))
+    error_of_median = 1.25 * robust_sigma(by_star) / math.sqrt(len(by_star))
+    return Value(float(np.median(by_star)), math.hypot(error_of_median, catalogue_error))
 
 
 def fit_colour_terms(blue: Array, red: Array, v: Array, i: Array) -> ColourTerms | None:
@@ -72,4 +72,7 @@ def fit_colour_terms(blue: Array, red: Array, v: Array, i: Array) -> ColourTerms
     colour = (blue - red)[known]
     if len(colour) < _FEWEST_STARS or np.ptp(colour) < _LEAST_COLOUR_RANGE:
         return None
-    return ColourTerms(*(float(siegelslopes(values[known], colour).slope) for values in (v - i, i - red)))
+    return ColourTerms(
+        colour_slope=float(siegelslopes((v - i)[known], colour).slope),
+        mag_slope=float(siegelslopes((i - red)[known], colour).slope),
+    )

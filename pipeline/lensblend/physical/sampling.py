@@ -12,6 +12,7 @@ from scipy.special import ndtr
 from lensblend.data.arrays import Array
 from lensblend.data.value import SIGNIFICANT, Value
 from lensblend.lensing.solution import Correlations, SourceAndBlend
+from lensblend.posterior.results import Samples
 
 DRAWS = 20_000  # 27 of them lie beyond a 3σ limit
 _SEED = 2004
@@ -57,11 +58,12 @@ class SolvedModel:
     """What the light curve says of one model.
 
     Attributes:
-        parameters: With MulensModel's names. Empty for a table.
+        parameters: With MulensModel's names. A table has only those that the user gave.
         errors: Of those that were fitted.
         fluxes: By dataset.
         correlations: None if nothing was fitted. Then any errors that the model causes in F_s move together.
         adequate: False where the light curve rejects the model.
+        samples: Of its posterior from the light curves alone. None for a model that is taken as exact.
     """
 
     parameters: Mapping[str, float]
@@ -69,6 +71,7 @@ class SolvedModel:
     fluxes: Mapping[str, SourceAndBlend]
     correlations: Correlations | None = None
     adequate: bool = True
+    samples: Samples | None = None
 
     def is_measured(self, name: str) -> bool:
         """Whether a positive parameter was given, or was fitted and lies 3σ above zero."""
@@ -100,18 +103,22 @@ def draw_model(model: SolvedModel, sampler: Sampler) -> ModelDraws:
     f_s = {}
     for name, fluxes in model.fluxes.items():
         if fluxes.f_s > SIGNIFICANT * fluxes.f_s_err:
-            own = math.sqrt(max(fluxes.f_s_err**2 - fluxes.f_s_model_err**2, 0))
-            step = fluxes.f_s_model_err * by_dataset[name] + own * sampler.noise()
+            error_at_fixed_model = math.sqrt(max(fluxes.f_s_err**2 - fluxes.f_s_model_err**2, 0))
+            step = fluxes.f_s_model_err * by_dataset[name] + error_at_fixed_model * sampler.noise()
             f_s[name] = fluxes.f_s * np.exp(step / fluxes.f_s)
     return ModelDraws(parameters, f_s)
 
 
 def _correlated_noise(model: SolvedModel, sampler: Sampler) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Unit normal deviates, shape (DRAWS,), for each lens parameter and for each dataset's F_s, correlated as fitted."""
     by_parameter = {name: sampler.noise() for name in model.parameters}
     by_dataset = dict.fromkeys(model.fluxes, sampler.noise())
-    if known := model.correlations:
-        variances, axes = np.linalg.eigh(np.nan_to_num(known.matrix))  # singular: F_s follows from the parameters
-        rows = axes * np.sqrt(np.maximum(variances, 0)) @ np.array([sampler.noise() for _ in variances])
-        by_parameter |= zip(known.parameters, rows, strict=False)
-        by_dataset |= zip(known.datasets, rows[len(known.parameters) :], strict=True)
+    if correlations := model.correlations:
+        # The matrix is singular, since F_s follows from the parameters. So its root comes from its eigenvectors.
+        variances, axes = np.linalg.eigh(np.nan_to_num(correlations.matrix))
+        root = axes * np.sqrt(np.maximum(variances, 0))
+        correlated = root @ np.array([sampler.noise() for _ in variances])
+        parameter_count = len(correlations.parameters)
+        by_parameter |= zip(correlations.parameters, correlated[:parameter_count], strict=True)
+        by_dataset |= zip(correlations.datasets, correlated[parameter_count:], strict=True)
     return by_parameter, by_dataset

@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -19,14 +18,12 @@ from lensblend.inference.results import Star
 from lensblend.registration.matching import StarMatcher
 from lensblend.registration.stars import Stars
 
-if TYPE_CHECKING:
-    from astropy.wcs import WCS
-
 Cards = dict[str, str | float | int]
 Direction = tuple[float, float]  # ICRS ra and dec, in degrees
 
 _SEARCH_RADII = (1.0, 2.0, 4.0, 8.0, 16.0)  # arcminutes from the pointing
 _MOST_STARS = 2000
+_FEWEST_PAIRS = 5
 _UNIT = 0.3  # arcseconds: the catalogue's stars are matched as if on pixels of this size
 _MAS = 3.6e6  # in a degree
 
@@ -79,7 +76,7 @@ class LocalSky:
 
     @property
     def pixel_scale(self) -> float:
-        """In arcseconds."""
+        """The side of a pixel, in arcseconds."""
         return math.sqrt(abs(np.linalg.det(self.mas_per_pixel))) / 1000
 
     def offset(self, star: Star) -> tuple[Value, Value]:
@@ -135,66 +132,100 @@ def match_catalogue(
         fwhm: In our pixels.
         near: The pointing's (ra, dec) in degrees, good to some arcminutes. By default, the middle of the catalogue.
     """
-    centre = near or _middle(catalogue)
-    places = np.column_stack(_tangent_plane(centre).wcs_world2pix(catalogue.ra, catalogue.dec, 0))
+    centre = near or _middle(catalogue.ra, catalogue.dec)
+    places = _on_tangent_plane(catalogue.ra, catalogue.dec, centre)
     mags = np.nan_to_num(next(iter(catalogue.mags.values())), nan=np.inf)
     brightest = np.argsort(-flux)[:_MOST_STARS]
-    matcher, tried = StarMatcher(_stars(xy[brightest], flux[brightest], fwhm)), 0
+    matcher = StarMatcher(_stars(xy[brightest], flux[brightest], fwhm))
+    stars_tried = 0
     for radius in _SEARCH_RADII:
         inside = np.flatnonzero(np.hypot(*places.T) < radius * 60 / _UNIT)
-        if len(inside) == tried:
+        if len(inside) == stars_tried:
             continue
-        chosen, tried = inside[np.argsort(mags[inside], kind="stable")[:_MOST_STARS]], len(inside)
+        stars_tried = len(inside)
+        chosen = inside[np.argsort(mags[inside], kind="stable")[:_MOST_STARS]]
+        chosen_flux = 10 ** (-0.4 * np.minimum(mags[chosen], 30))
         try:
-            found = matcher(_stars(places[chosen], 10 ** (-0.4 * np.minimum(mags[chosen], 30)), 1.0))
+            pattern = matcher(_stars(places[chosen], chosen_flux, 1.0))
         except FrameError:
             continue
-        return _refined(found.transform(xy), xy, flux, catalogue, places, reach=0.3 * fwhm * found.scale)
+        ours, theirs = _pair_stars(pattern.transform(xy), flux, places, reach=0.3 * fwhm * pattern.scale)
+        return _fit_wcs(xy, catalogue, ours, theirs) if len(ours) >= _FEWEST_PAIRS else None
     return None
 
 
-def _middle(catalogue: StarCatalogue) -> Direction:
-    turned = (catalogue.ra - catalogue.ra[0] + 180) % 360 - 180
-    return float(catalogue.ra[0] + np.median(turned)) % 360, float(np.median(catalogue.dec))
+def _middle(ra: Array, dec: Array) -> Direction:
+    """The median of some directions in degrees, also where they straddle ra = 0."""
+    from_first = (ra - ra[0] + 180) % 360 - 180
+    return float(ra[0] + np.median(from_first)) % 360, float(np.median(dec))
 
 
 def _stars(xy: Array, flux: Array, fwhm: float) -> Stars:
+    """Places, shape (n, 2), and fluxes in the form that the pattern matcher takes."""
     return Stars(xy[:, 0], xy[:, 1], flux, fwhm, elongation=1.0, sky=0.0, sky_sigma=0.0)
 
 
-def _tangent_plane(centre: Direction) -> WCS:
-    """Its pixels count `_UNIT` east and north from the centre."""
+def _on_tangent_plane(ra: Array, dec: Array, centre: Direction) -> Array:
+    """(n, 2): how far east and north of `centre` these directions in degrees lie, in steps of `_UNIT`."""
     from astropy.wcs import WCS
 
     wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], centre
-    wcs.wcs.crpix, wcs.wcs.cdelt = (1, 1), (_UNIT / 3600, _UNIT / 3600)
-    return wcs
+    wcs.wcs.ctype = ["RA---TAN", "DEC--TAN"]
+    wcs.wcs.crval = centre
+    wcs.wcs.crpix = (1, 1)
+    wcs.wcs.cdelt = (_UNIT / 3600, _UNIT / 3600)
+    return np.column_stack(wcs.wcs_world2pix(ra, dec, 0))
 
 
-def _refined(
-    predicted: Array, xy: Array, flux: Array, catalogue: StarCatalogue, places: Array, *, reach: float
-) -> CatalogueMatch | None:
-    """Pair our brighter stars with the whole catalogue, and fit the WCS about their own middle."""
-    known = np.flatnonzero(np.isfinite(places).all(axis=1))
-    distance, nearest = KDTree(places[known]).query(predicted, distance_upper_bound=reach)
-    ours = np.flatnonzero(np.isfinite(distance))
-    ours = ours[np.argsort(-flux[ours])][: max(len(ours) // 2, 30)]
-    if len(ours) < 5:
-        return None
-    theirs = known[nearest[ours]]
-    centre = _middle(StarCatalogue(catalogue.ra[theirs], catalogue.dec[theirs], {}))
-    places = np.column_stack(_tangent_plane(centre).wcs_world2pix(catalogue.ra[theirs], catalogue.dec[theirs], 0))
+def _pair_stars(predicted: Array, flux: Array, places: Array, *, reach: float) -> tuple[Array, Array]:
+    """The indices of the brighter half of our stars that have a catalogue's star near them, and the indices of those.
+
+    Args:
+        predicted: (n, 2): where the pattern puts our stars on the tangent plane.
+        flux: (n,): their fluxes.
+        places: (m, 2): the catalogue's stars on that plane. NaN for those on the far side of the sky.
+        reach: How near is near, in the plane's unit.
+    """
+    on_plane = np.flatnonzero(np.isfinite(places).all(axis=1))
+    distance, nearest = KDTree(places[on_plane]).query(predicted, distance_upper_bound=reach)
+    paired = np.flatnonzero(np.isfinite(distance))
+    brightest_first = paired[np.argsort(-flux[paired])]
+    ours = brightest_first[: max(len(paired) // 2, 30)]
+    return ours, on_plane[nearest[ours]]
+
+
+def _fit_wcs(xy: Array, catalogue: StarCatalogue, ours: Array, theirs: Array) -> CatalogueMatch:
+    """Fit an affine WCS about the middle of the paired stars, and drop the pairs that miss it.
+
+    Args:
+        xy: (n, 2): our stars' 0-based pixels.
+        catalogue: Its stars.
+        ours, theirs: The two indices of each pair.
+    """
+    ra, dec = catalogue.ra[theirs], catalogue.dec[theirs]
+    centre = _middle(ra, dec)
+    places = _on_tangent_plane(ra, dec, centre)
+    pixels = xy[ours]
     kept = np.ones(len(ours), bool)
     for _ in range(4):
-        to_plane = Transform.fit(xy[ours][kept], places[kept])
-        misses = to_plane(xy[ours]) - places
+        to_plane = Transform.fit(pixels[kept], places[kept])
+        misses = to_plane(pixels) - places
         scatter = max(robust_sigma(misses[kept].ravel()), 1e-6)
-        kept = np.hypot(*misses.T) <= max(3.5 * scatter, np.sort(np.hypot(*misses.T))[4])
-    matrix = to_plane.jacobian(np.zeros((1, 2)))[0] * _UNIT / 3600
+        miss = np.hypot(*misses.T)
+        kept = miss <= max(3.5 * scatter, np.sort(miss)[_FEWEST_PAIRS - 1])
+    terms_per_axis = 3
+    error = 1000 * _UNIT * scatter * math.sqrt(terms_per_axis / (kept.sum() - terms_per_axis))
+    return CatalogueMatch(_wcs_cards(to_plane, centre), ours[kept], theirs[kept], error)
+
+
+def _wcs_cards(to_plane: Transform, centre: Direction) -> Cards:
+    """The FITS cards of an affine map from 0-based pixels to the tangent plane about `centre`."""
+    degrees_per_pixel = to_plane.jacobian(np.zeros((1, 2)))[0] * _UNIT / 3600
     reference_pixel = to_plane.back((0.0, 0.0))
     cards: Cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "RADESYS": "ICRS"}
-    for i in range(2):
-        cards |= {f"CRVAL{i + 1}": centre[i], f"CRPIX{i + 1}": reference_pixel[i] + 1}
-        cards |= {f"CD{i + 1}_{j + 1}": float(matrix[i, j]) for j in range(2)}
-    return CatalogueMatch(cards, ours[kept], theirs[kept], 1000 * _UNIT * scatter * math.sqrt(3 / (kept.sum() - 3)))
+    for axis in range(2):
+        cards[f"CRVAL{axis + 1}"] = centre[axis]
+        cards[f"CRPIX{axis + 1}"] = reference_pixel[axis] + 1
+        for pixel_axis in range(2):
+            cards[f"CD{axis + 1}_{pixel_axis + 1}"] = float(degrees_per_pixel[axis, pixel_axis])
+    return cards

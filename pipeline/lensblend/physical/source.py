@@ -57,7 +57,8 @@ def source_radius(
     true_mag = below_clump + sampler.draw(clump_mag_0)
     relation = surface_brightness(true_colour[0], below_clump[0])
     theta_star = relation.radius(true_colour, true_mag) * 10 ** (relation.scatter * sampler.noise())
-    caveats, (bluest, reddest) = [], relation.colours
+    bluest, reddest = relation.colours
+    caveats = []
     if not bluest <= true_colour[0] <= reddest:
         caveats.append(
             f"The source's (V−I)₀ = {true_colour[0]:.2f} lies outside {bluest} to {reddest}, the range of Adams et "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -48,8 +49,10 @@ class StarList:
 
         Both the star's own `flux` and the result are in the first dataset's unit.
         """
+        first_flux = self.flux[0]
         area = float(np.ptp(self.xy, axis=0).prod())
-        return float(self.flux[0, self.flux[0] < flux].sum()) * math.pi * (_MERGED * self.fwhm) ** 2 / area
+        surface_brightness = float(first_flux[first_flux < flux].sum()) / area
+        return surface_brightness * math.pi * (_MERGED * self.fwhm) ** 2
 
 
 @dataclass(frozen=True)
@@ -62,24 +65,46 @@ class _Patch:
     source_psf: Array
     from_main: Transform
 
+    @property
+    def origin(self) -> Position:
+        """The place of its first pixel, on its dataset's grid."""
+        return self.box.x0, self.box.y0
+
+    @property
+    def middle(self) -> Position:
+        """In its own pixels."""
+        return self.box.local(self.box.centre)
+
+    @property
+    def is_covered(self) -> bool:
+        """Whether it has enough good pixels to fit."""
+        return bool(self.picture.good.mean() > 0.2)
+
 
 @dataclass(frozen=True)
 class _Tile:
-    own: Box  # on the main grid. Its stars are those within this; the patches have a margin
+    """One job: the stars within `box`, on the main grid. Each dataset's patch covers that with a margin."""
+
+    box: Box
     patches: list[_Patch]
 
 
 def neighbourhood_stars(datasets: Sequence[MeasuredDataset]) -> StarList:
     """The stars that the photometry has fitted around the source already. The first dataset is the reddest."""
-    first, rows = datasets[0], []
-    for dataset in datasets:
-        around = dataset.neighbourhood
-        patch = _patch(dataset, dataset.reference(), _extent(around.xy).grown(2))
-        rows.append(_trusted_flux(patch, around.xy - patch.box[:2], around.flux, dataset.psf))
-    flux, around = np.array(rows), first.neighbourhood
-    kept = around.resolved & np.isfinite(flux[0])
-    limit = float(flux[0, kept].min(initial=math.inf))
-    return _without_source(StarList(_on_main(first.from_main, around.xy[kept]), flux[:, kept], limit), first)
+    first = datasets[0]
+    flux = np.array([_neighbourhood_flux(dataset) for dataset in datasets])
+    first_flux = flux[0]
+    kept = first.neighbourhood.resolved & np.isfinite(first_flux)
+    xy = _on_main(first.from_main, first.neighbourhood.xy[kept])
+    faintest = float(first_flux[kept].min(initial=math.inf))
+    return _without_source(StarList(xy, flux[:, kept], complete_above=faintest), first)
+
+
+def _neighbourhood_flux(dataset: MeasuredDataset) -> Array:
+    """The flux of each star of a dataset's neighbourhood, in the unit of F_s. NaN where it cannot be trusted."""
+    stars = dataset.neighbourhood
+    patch = _patch(dataset, dataset.reference(), _extent(stars.xy).grown(2))
+    return _trusted_flux(patch, stars.xy - patch.origin, stars.flux, dataset.psf)
 
 
 def measure_stars(
@@ -93,101 +118,138 @@ def measure_stars(
         mapper: Does the tiles, perhaps in parallel.
     """
     first = datasets[0]
-    source = first.from_main.back(first.source)
-    fwhm = fwhm_of(first.psf) / first.from_main.scale_at(source)
+    fwhm = _fwhm_on_main(first)
     reach = REACH / pixel_scale if pixel_scale else _REACH_IN_FWHM * fwhm
-    area = Box.around(source, round(reach)).overlap(_extent(_on_main(first.from_main, _corners(first.box))))
-    known = _extent(_on_main(first.from_main, first.neighbourhood.xy))
-    if math.prod(known.shape) > _NEAR_ENOUGH * math.prod(area.shape):
+    covered = _extent(_on_main(first.from_main, _corners(first.box)))
+    area = Box.around(first.from_main.back(first.source), round(reach)).overlap(covered)
+    neighbourhood = _extent(_on_main(first.from_main, first.neighbourhood.xy))
+    if math.prod(neighbourhood.shape) > _NEAR_ENOUGH * math.prod(area.shape):
         return neighbourhood_stars(datasets)
-    references, tiles = [dataset.reference() for dataset in datasets], []
-    for own in _tiles(area, _TILE * fwhm):
-        boxes = [_extent(dataset.from_main(_corners(own.grown(math.ceil(3 * fwhm))))) for dataset in datasets]
-        tiles.append(_Tile(own, list(map(_patch, datasets, references, boxes))))
+
+    references = [dataset.reference() for dataset in datasets]
+    margin = math.ceil(3 * fwhm)
+    tiles = [_cut_tile(box, margin, datasets, references) for box in _divide(area, _TILE * fwhm)]
     lists = [found for found in mapper("field stars", _measure_tile, tiles) if found is not None]
     if not lists:
         return neighbourhood_stars(datasets)
-    xy, flux = np.vstack([one.xy for one in lists]), np.hstack([one.flux for one in lists])
-    return _without_source(StarList(xy, flux, float(np.median([one.complete_above for one in lists]))), first)
+    joined = StarList(
+        xy=np.vstack([one.xy for one in lists]),
+        flux=np.hstack([one.flux for one in lists]),
+        complete_above=float(np.median([one.complete_above for one in lists])),
+    )
+    return _without_source(joined, first)
+
+
+def _cut_tile(box: Box, margin: int, datasets: Sequence[MeasuredDataset], references: Sequence[Reference]) -> _Tile:
+    """Each dataset's reference over a `box` of the main grid, with a `margin` of that grid's pixels."""
+    corners = _corners(box.grown(margin))
+    patches = [
+        _patch(dataset, reference, _extent(dataset.from_main(corners)))
+        for dataset, reference in zip(datasets, references, strict=True)
+    ]
+    return _Tile(box, patches)
+
+
+def _fwhm_on_main(dataset: MeasuredDataset) -> float:
+    """The FWHM of a dataset's reference, in the main grid's pixels."""
+    return fwhm_of(dataset.psf) / dataset.from_main.scale_at(dataset.from_main.back(dataset.source))
 
 
 def _without_source(stars: StarList, first: MeasuredDataset) -> StarList:
-    """The reference holds the source magnified."""
+    """The list less the stars within two FWHM of the source, which the reference holds magnified, and with its FWHM."""
     apart = np.hypot(*(first.from_main(stars.xy) - first.source).T) > 2 * fwhm_of(first.psf)
-    fwhm = fwhm_of(first.psf) / first.from_main.scale_at(first.from_main.back(first.source))
-    return StarList(stars.xy[apart], stars.flux[:, apart], stars.complete_above, fwhm)
+    return StarList(stars.xy[apart], stars.flux[:, apart], stars.complete_above, _fwhm_on_main(first))
 
 
 def _on_main(from_main: Transform, xy: Array) -> Array:
-    return xy if from_main.is_identity or not len(xy) else from_main.inverse(xy, near=from_main.back(xy.mean(axis=0)))
+    """A dataset's pixels `xy`, shape (n, 2), on the main grid. `from_main` is the map the other way."""
+    if from_main.is_identity or not len(xy):
+        return xy
+    return from_main.inverse(xy, near=from_main.back(xy.mean(axis=0)))
 
 
 def _corners(box: Box) -> Array:
+    """(4, 2): the (x, y) of a box's corners."""
     return np.array([(x, y) for x in (box.x0, box.x1) for y in (box.y0, box.y1)], float)
 
 
 def _extent(xy: Array) -> Box:
-    return Box(*np.floor(xy.min(axis=0)).astype(int).tolist(), *np.ceil(xy.max(axis=0)).astype(int).tolist())
+    """The least box that holds the points `xy`, shape (n, 2)."""
+    x0, y0 = np.floor(xy.min(axis=0)).astype(int).tolist()
+    x1, y1 = np.ceil(xy.max(axis=0)).astype(int).tolist()
+    return Box(x0, y0, x1, y1)
 
 
 def _patch(dataset: MeasuredDataset, reference: Reference, box: Box) -> _Patch:
+    """The part of a dataset's reference that lies in a `box` of its own grid."""
     good = box.cut(reference.mask, 1) == 0
-    image, variance = box.cut(reference.image, dtype=float), box.cut(reference.variance, dtype=float)
-    picture = Picture(np.where(good, image, 0), np.where(good, variance, 1), good)
-    return _Patch(picture, box, reference.fwhm, dataset.psf, dataset.from_main)
+    image = np.where(good, box.cut(reference.image, dtype=float), 0)
+    variance = np.where(good, box.cut(reference.variance, dtype=float), 1)
+    return _Patch(Picture(image, variance, good), box, reference.fwhm, dataset.psf, dataset.from_main)
 
 
-def _tiles(area: Box, side: float) -> list[Box]:
-    x, y = (
-        np.linspace(low, high, max(round((high - low) / side), 1) + 1).round().astype(int).tolist()
-        for low, high in ((area.x0, area.x1), (area.y0, area.y1))
-    )
-    return [Box(x[i], y[j], x[i + 1], y[j + 1]) for j in range(len(y) - 1) for i in range(len(x) - 1)]
+def _divide(area: Box, side: float) -> list[Box]:
+    """Boxes of about `side` pixels that fill the area, row by row."""
+
+    def edges(start: int, stop: int) -> list[int]:
+        parts = max(round((stop - start) / side), 1)
+        return np.linspace(start, stop, parts + 1).round().astype(int).tolist()
+
+    columns = list(pairwise(edges(area.x0, area.x1)))
+    return [Box(x0, y0, x1, y1) for y0, y1 in pairwise(edges(area.y0, area.y1)) for x0, x1 in columns]
 
 
 def _measure_tile(tile: _Tile) -> StarList | None:
-    """None where the first reference shows no stars."""
-    first = tile.patches[0]
-    if not _is_covered(first):
+    """Find a tile's stars in the first dataset, and measure them in all. None where the first shows no stars."""
+    first, *others = tile.patches
+    if not first.is_covered:
         return None
     try:
-        field = fit_field(first.picture, fwhm=first.fwhm, position=_middle(first))
+        field = fit_field(first.picture, fwhm=first.fwhm, position=first.middle)
     except StageError:
         return None
     limit = resolved_limit(first.picture, field)
-    xy = _on_main(first.from_main, field.xy + first.box[:2])
-    flux = np.full((len(tile.patches), len(xy)), np.nan)
-    flux[0] = _trusted_flux(first, field.xy, field.flux, field.psf)
-    for row, patch in enumerate(tile.patches[1:], 1):
-        places = patch.from_main(xy) - patch.box[:2]
-        if _is_covered(patch):
-            other = fit_known_stars(patch.picture, places, fwhm=patch.fwhm, position=_middle(patch))
-            flux[row] = _trusted_flux(patch, other.xy, other.flux, other.psf)
-    kept = (flux[0] > limit) & ((xy + 0.5 >= tile.own[:2]) & (xy + 0.5 < tile.own[2:])).all(axis=1)
+    xy = _on_main(first.from_main, field.xy + first.origin)
+    first_flux = _trusted_flux(first, field.xy, field.flux, field.psf)
+    flux = np.array([first_flux, *(_flux_of_known_stars(patch, xy) for patch in others)])
+
+    x, y = (xy + 0.5).T  # from the first pixel's edge
+    in_tile = (tile.box.x0 <= x) & (x < tile.box.x1) & (tile.box.y0 <= y) & (y < tile.box.y1)
+    kept = in_tile & (first_flux > limit)
     return StarList(xy[kept], flux[:, kept], limit)
 
 
-def _is_covered(patch: _Patch) -> bool:
-    return bool(patch.picture.good.mean() > 0.2)
-
-
-def _middle(patch: _Patch) -> Position:
-    return patch.box.local(patch.box.centre)
+def _flux_of_known_stars(patch: _Patch, xy: Array) -> Array:
+    """The fluxes in one patch, shape (n,), of stars at `xy` on the main grid. NaN where they cannot be trusted."""
+    if not patch.is_covered:
+        return np.full(len(xy), np.nan)
+    places = patch.from_main(xy) - patch.origin
+    fitted = fit_known_stars(patch.picture, places, fwhm=patch.fwhm, position=patch.middle)
+    return _trusted_flux(patch, fitted.xy, fitted.flux, fitted.psf)
 
 
 def _trusted_flux(patch: _Patch, xy: Array, flux: Array, psf: Array) -> Array:
-    """Fluxes in the unit of F_s, and NaN for a star that is masked or lost in the noise.
+    """Fitted fluxes in the unit of F_s, and NaN for a star that is masked or lost in the noise.
 
     Crowding hides a PSF's far wings, so each fit gives them another share of the light. Only the cores are compared.
+
+    Args:
+        patch: Where the stars were fitted.
+        xy: (n, 2): their places, in the patch's pixels.
+        flux: (n,): as fitted.
+        psf: The one that they were fitted with.
     """
-    picture, radius = patch.picture, _CORE * fwhm_of(patch.source_psf)
-    noise = math.sqrt(np.median(picture.variance[picture.good]) / (psf**2).sum())
-    x, y = np.clip(xy.round().astype(int), 1, np.array(picture.good.shape[::-1]) - 2).T
-    whole = np.all([picture.good[y + dy, x + dx] for dx in (-1, 0, 1) for dy in (-1, 0, 1)], axis=0)
-    scale = _light_within(psf, radius) / _light_within(patch.source_psf, radius)
-    return np.where(whole & (flux > _LEAST_SNR * noise), flux * scale, np.nan)
+    picture = patch.picture
+    flux_error = math.sqrt(np.median(picture.variance[picture.good]) / (psf**2).sum())
+    rows, columns = picture.good.shape
+    x, y = np.clip(xy.round().astype(int), 1, (columns - 2, rows - 2)).T
+    core_is_good = np.all([picture.good[y + dy, x + dx] for dx in (-1, 0, 1) for dy in (-1, 0, 1)], axis=0)
+    core_radius = _CORE * fwhm_of(patch.source_psf)
+    to_source_unit = _light_within(psf, core_radius) / _light_within(patch.source_psf, core_radius)
+    return np.where(core_is_good & (flux > _LEAST_SNR * flux_error), flux * to_source_unit, np.nan)
 
 
 def _light_within(psf: Array, radius: float) -> float:
+    """The sum of a square PSF's pixels within `radius` pixels of its centre."""
     y, x = np.indices(psf.shape) - psf.shape[0] // 2
     return float(psf[np.hypot(x, y) <= radius].sum())
