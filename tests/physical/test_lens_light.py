@@ -21,8 +21,12 @@ TRACK = LensTrack(np.full(DRAWS, 8.0), theta_E=np.full(DRAWS, np.sqrt(8.144 * 0.
 def test_a_dwarf_is_dimmed_by_its_distance_and_the_dust_before_it():
     assert below_clump(0.5, 4.0, SIGHTLINE) == pytest.approx(LENS_BELOW_CLUMP, abs=0.005)
     assert dust_share(4.0, 8.0, 0.0) == pytest.approx(0.5, abs=1e-3)
-    limit = lens_light.too_bright(LENS_BELOW_CLUMP, SIGHTLINE)
-    assert np.interp(4.0, lens_light.DISTANCES, limit) == pytest.approx(0.5, abs=0.01)
+
+
+def test_the_curve_of_what_is_too_bright_crosses_the_track_at_the_mass_limit():
+    heaviest = lens_light.mass_limit(Value(LENS_BELOW_CLUMP, 0.05), TRACK, SIGHTLINE, Sampler())
+    curve = lens_light.too_bright(heaviest, TRACK, SIGHTLINE)
+    assert np.interp(TRACK.distance(heaviest)[0], lens_light.DISTANCES, curve) == pytest.approx(heaviest, rel=0.005)
 
 
 @pytest.mark.parametrize("track", [TRACK, LensTrack(TRACK.source_distance, pi_E=0.125 / TRACK.theta_E)])

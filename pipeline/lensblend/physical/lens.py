@@ -8,7 +8,7 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.data.value import SIGNIFICANT
-from lensblend.physical.relations import KAPPA, YEAR, lens_distance
+from lensblend.galaxy.geometry import KAPPA, YEAR, lens_distance
 from lensblend.physical.results import LensValues
 from lensblend.physical.sampling import ModelDraws, SolvedModel, lower_limit, upper_limit, value_of
 
@@ -31,7 +31,7 @@ class LensSolution:
 
 
 def solve_lens(model: SolvedModel, draws: ModelDraws, theta_star: Array | None, source_distance: Array) -> LensSolution:
-    """The lens's values, or limits on them where ρ or π_E is only bounded.
+    """The lens's values from the event alone, or limits on them where ρ or π_E is only bounded.
 
     Args:
         model: Says which parameters are measured.
@@ -39,52 +39,70 @@ def solve_lens(model: SolvedModel, draws: ModelDraws, theta_star: Array | None, 
         theta_star: Draws of the source's radius in µas, shape (DRAWS,), correlated with those. None if not known.
         source_distance: Draws in kpc, shape (DRAWS,).
     """
-    values, missing, parameters = LensValues(), [], draws.parameters
-    pi_E = None
-    if "pi_E_N" in parameters:
-        pi_E = np.maximum(np.hypot(parameters["pi_E_N"], parameters["pi_E_E"]), _TINY)
-        size = value_of(pi_E)
-        if size.value > max(SIGNIFICANT * size.error, _TINY):
-            values = replace(values, pi_E=size)
-        else:
-            missing.append("The parallax is not measured at 3σ, so it gives no mass or distance.")
-        if pi_E.max() <= _TINY:  # held at zero, which bounds nothing
-            pi_E = None
-    elif "t_E" in parameters:
-        missing.append("A mass and distance need a parallax: add pi_E_N and pi_E_E to the model's parameters.")
-    measured_pi_E = pi_E if values.pi_E else None
-    if lacking := _why_no_theta_E(model):
-        missing.insert(0, lacking)
-    if lacking or theta_star is None:
+    pi_E = _parallax_size(draws)
+    pi_E_is_measured = pi_E is not None and _stands_above_zero(pi_E)
+    measured_pi_E = pi_E if pi_E_is_measured else None
+    values = LensValues(pi_E=None if measured_pi_E is None else value_of(measured_pi_E))
+    missing = [] if pi_E_is_measured else _why_no_pi_E(model)
+
+    if reason := _why_no_theta_E(model):
+        return LensSolution(values, [reason, *missing], None, measured_pi_E)
+    if theta_star is None:
         return LensSolution(values, missing, None, measured_pi_E)
 
-    theta_E = theta_star / 1000 / np.maximum(parameters["rho"], _TINY)
-    measured = model.is_measured("rho")
-    if measured:
-        values = replace(values, theta_E=value_of(theta_E))
+    theta_E = theta_star / 1000 / np.maximum(draws.parameters["rho"], _TINY)
+    mu_rel = theta_E / draws.parameters["t_E"] * YEAR if model.is_measured("t_E") else None
+    if model.is_measured("rho"):
+        values = replace(values, theta_E=value_of(theta_E), mu_rel=None if mu_rel is None else value_of(mu_rel))
     else:
-        values = replace(values, theta_E_low=lower_limit(theta_E))
+        mu_rel_low = None if mu_rel is None else lower_limit(mu_rel)
+        values = replace(values, theta_E_low=lower_limit(theta_E), mu_rel_low=mu_rel_low)
         missing.insert(0, "ρ has only an upper limit, so θ_E and μ_rel have only lower ones.")
-    if model.is_measured("t_E"):
-        mu_rel = theta_E / parameters["t_E"] * YEAR
-        values = (
-            replace(values, mu_rel=value_of(mu_rel)) if measured else replace(values, mu_rel_low=lower_limit(mu_rel))
-        )
-    else:
+    if mu_rel is None:
         missing.append("t_E is not measured at 3σ, so there is no μ_rel.")
     if pi_E is not None:
-        mass, distance = theta_E / (KAPPA * pi_E), lens_distance(theta_E * pi_E, source_distance)
-        if measured and values.pi_E:
-            values = replace(values, mass=value_of(mass), distance=value_of(distance))
-        else:
-            farthest = upper_limit(distance) if values.pi_E else None
-            values = replace(values, mass_low=lower_limit(mass), distance_high=farthest)
-    return LensSolution(values, missing, theta_E if measured else None, measured_pi_E)
+        values = _with_mass_and_distance(values, theta_E, pi_E, source_distance)
+    return LensSolution(values, missing, theta_E if values.theta_E else None, measured_pi_E)
+
+
+def _parallax_size(draws: ModelDraws) -> Array | None:
+    """Draws of the size of π_E. None if the model has no parallax, or holds it at zero, which bounds nothing."""
+    if "pi_E_N" not in draws.parameters:
+        return None
+    size = np.maximum(np.hypot(draws.parameters["pi_E_N"], draws.parameters["pi_E_E"]), _TINY)
+    return size if size.max() > _TINY else None
+
+
+def _stands_above_zero(draws: Array) -> bool:
+    size = value_of(draws)
+    return size.value > max(SIGNIFICANT * size.error, _TINY)
+
+
+def _with_mass_and_distance(values: LensValues, theta_E: Array, pi_E: Array, source_distance: Array) -> LensValues:
+    """Add the mass and distance where `values` has both θ_E and π_E, and else limits. The arrays are draws."""
+    mass = theta_E / (KAPPA * pi_E)
+    distance = lens_distance(theta_E * pi_E, source_distance)
+    if values.theta_E and values.pi_E:
+        return replace(values, mass=value_of(mass), distance=value_of(distance))
+    return replace(values, mass_low=lower_limit(mass), distance_high=upper_limit(distance) if values.pi_E else None)
+
+
+def _why_no_pi_E(model: SolvedModel) -> list[str]:
+    """A sentence for a model whose parallax is not measured, unless it has no lens parameters at all."""
+    if "pi_E_N" in model.parameters:
+        return ["The parallax is not measured at 3σ, so it gives no mass or distance without a Galactic model."]
+    if "t_E" in model.parameters:
+        return ["A mass and distance without a Galactic model need a parallax: add pi_E_N and pi_E_E to the model."]
+    return []
 
 
 def _why_no_theta_E(model: SolvedModel) -> str | None:
+    """A sentence if the model's parameters give neither θ_E nor a limit on it."""
     if "t_E" not in model.parameters:
-        return "θ_E, μ_rel, the mass and the distance need lens parameters, which this kind of model does not have."
+        return (
+            "θ_E, μ_rel, the mass and the distance need lens parameters, which this model does not have. A table may "
+            "be given t_E, rho, pi_E_N and pi_E_E as its `parameters`."
+        )
     if "rho" not in model.parameters:
         return "θ_E and μ_rel need the source's size: add rho to the parameters, for a fit to measure or bound."
     if not model.is_measured("rho") and model.parameters["rho"] + SIGNIFICANT * model.errors["rho"] > 1:

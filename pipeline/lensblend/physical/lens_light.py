@@ -9,21 +9,21 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.data.value import Value
+from lensblend.galaxy.geometry import KAPPA, lens_distance
 from lensblend.photometry.neighbourhood import Neighbourhood
 from lensblend.physical.relations import (
     DWARF_MASSES,
     DWARF_SCATTER,
-    KAPPA,
     clump_distance,
     dust_share,
     dwarf_mag,
-    lens_distance,
 )
 from lensblend.physical.results import Sightline
 from lensblend.physical.sampling import Sampler, upper_limit, value_of
 
 DISTANCES = np.geomspace(0.1, 12, 60)  # kpc
 _MASSES = np.geomspace(*DWARF_MASSES, 60)
+_MASS_STEP = _MASSES[1] / _MASSES[0]
 _COUNT_SLOPE = 0.3  # dex for a magnitude: how the bulge's counts go on rising below the resolved stars
 
 
@@ -70,8 +70,12 @@ def below_clump(mass: Array | float, distance: Array | float, sightline: Sightli
     return mag - sightline.extinction * (1 - share)
 
 
-def too_bright(limit: float, sightline: Sightline) -> list[float]:
-    """At each of `DISTANCES`, the mass of a dwarf that is `limit` magnitudes below the clump, within `DWARF_MASSES`."""
+def too_bright(heaviest: float, track: LensTrack, sightline: Sightline) -> list[float]:
+    """At each of `DISTANCES`, the solar masses of a dwarf that looks as bright as the heaviest that is allowed.
+
+    So the curve crosses the middle of the track at `heaviest`, the result of `mass_limit`, and carries its errors.
+    """
+    limit = below_clump(heaviest, track.distance(heaviest)[0], sightline)
     return [float(np.interp(-limit, -below_clump(_MASSES, distance, sightline), _MASSES)) for distance in DISTANCES]
 
 
@@ -95,15 +99,23 @@ def mass_from_light(light: Value, track: LensTrack, sightline: Sightline, sample
 
 
 def _heaviest_allowed(limit: Array, track: LensTrack, sightline: Sightline, sampler: Sampler) -> Array:
-    """For each draw. Below the lightest dwarf a lens is dark, and always allowed."""
+    """Draws of the solar masses at which a dwarf on the track becomes brighter than `limit`.
+
+    `limit`, shape (DRAWS,), is in magnitudes below the clump. Below the lightest dwarf a lens is dark, and is allowed.
+    """
     limit = limit + math.hypot(DWARF_SCATTER, sightline.clump_mag_0.error) * sampler.noise()
-    spare = np.array([below_clump(mass, track.distance(mass), sightline) - limit for mass in _MASSES])
-    allowed = spare > 0
-    last = np.where(allowed.any(axis=0), len(_MASSES) - 1 - allowed[::-1].argmax(axis=0), 0)
+    fainter_by = np.array([below_clump(mass, track.distance(mass), sightline) - limit for mass in _MASSES])
+    allowed = fainter_by > 0  # (masses, draws)
+    heaviest_row = len(_MASSES) - 1
+    last_allowed = np.where(allowed.any(axis=0), heaviest_row - allowed[::-1].argmax(axis=0), 0)
+
+    # Interpolate between the last mass that is allowed and the next, in the logarithm.
     draws = np.arange(len(limit))
-    inside, outside = spare[last, draws], spare[np.minimum(last + 1, len(_MASSES) - 1), draws]
-    beyond = np.divide(inside, inside - outside, out=np.zeros(len(limit)), where=(inside > 0) & (outside <= 0))
-    return _MASSES[last] * (_MASSES[1] / _MASSES[0]) ** beyond
+    before = fainter_by[last_allowed, draws]
+    after = fainter_by[np.minimum(last_allowed + 1, heaviest_row), draws]
+    crosses = (before > 0) & (after <= 0)
+    part_of_step = np.divide(before, before - after, out=np.zeros(len(limit)), where=crosses)
+    return _MASSES[last_allowed] * _MASS_STEP**part_of_step
 
 
 def chance_of_field_star(flux: float, radius: float, around: Neighbourhood) -> float | None:
@@ -118,6 +130,8 @@ def chance_of_field_star(flux: float, radius: float, around: Neighbourhood) -> f
     stars = stars[stars.distance > around.blend_radius]
     if len(stars) < 10:
         return None
-    countable = max(flux, float(np.quantile(stars.flux, 0.1)))
-    count = max((stars.flux >= countable).sum(), 1) * (countable / flux) ** (2.5 * _COUNT_SLOPE)
-    return float(-np.expm1(-count / np.ptp(stars.xy, axis=0).prod() * math.pi * radius**2))
+    countable = max(flux, float(np.quantile(stars.flux, 0.1)))  # the list is not complete below this
+    counted = max((stars.flux >= countable).sum(), 1)
+    as_bright = counted * (countable / flux) ** (2.5 * _COUNT_SLOPE)
+    density = as_bright / np.ptp(stars.xy, axis=0).prod()
+    return float(-np.expm1(-density * math.pi * radius**2))

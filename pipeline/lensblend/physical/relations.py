@@ -8,15 +8,24 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.data.value import Value
-
-KAPPA = 8.144  # mas for a solar mass: θ_E² = κ M π_rel (Gould 2000)
-YEAR = 365.25  # days
+from lensblend.galaxy.geometry import KAPPA as KAPPA
 
 CLUMP_COLOUR_0 = Value(1.06, 0.03)  # Bensby et al. (2013)
 CLUMP_ABSOLUTE_MAG = -0.12  # M_I, Nataf et al. (2013)
-CLUMP_MAG_0_AT_CENTRE = 14.443
+CLUMP_MAG_0_AT_CENTRE = 14.443  # the same paper
 CLUMP_MAG_0_ERROR = 0.04
-DUST_HEIGHT = 0.164  # kpc
+DUST_HEIGHT = 0.164  # kpc, the same paper
+EXTINCTION_OVER_REDDENING = 1.22  # the mean A_I / E(V−I) towards the bulge, the same paper
+
+# The clump's dereddened I at each whole degree of longitude from −9 to +9: Table 1 of Nataf et al. (2013).
+_TABLE_LONGITUDES = np.arange(-9, 10)
+_TABLE_MAGS_0 = np.concatenate(
+    [
+        [14.662, 14.624, 14.620, 14.619, 14.616, 14.605, 14.589, 14.554, 14.503],
+        [CLUMP_MAG_0_AT_CENTRE],
+        [14.396, 14.373, 14.350, 14.329, 14.303, 14.277, 14.245, 14.210, 14.177],
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -76,7 +85,9 @@ _DWARFS = np.array(
         (4.70, -0.85, -0.165),
     ]
 )
-DWARF_MASSES = float(_DWARFS[0, 0]), float(_DWARFS[-1, 0])
+_DWARF_MASS, _DWARF_V, _DWARF_COLOUR = _DWARFS.T
+_DWARF_I = _DWARF_V - _DWARF_COLOUR
+DWARF_MASSES = float(_DWARF_MASS.min()), float(_DWARF_MASS.max())
 DWARF_SCATTER = 0.3  # magnitudes at one mass, allowed for age and metallicity
 
 
@@ -86,13 +97,18 @@ def surface_brightness(colour_0: float, below_clump: float) -> SurfaceBrightness
 
 
 def clump_mag_0(longitude: float, latitude: float) -> float:
-    """The clump's dereddened I at these Galactic degrees: a plane that stands in for Nataf et al.'s Table 1.
+    """The clump's dereddened I at these Galactic degrees: the plane of Nataf et al. (2016, MNRAS 456, 2692).
 
     Args:
         longitude: l, from −180 to 180.
         latitude: b.
     """
     return 14.3955 - 0.0239 * longitude + 0.0122 * abs(latitude)
+
+
+def tabulated_clump_mag_0(longitude: float) -> float:
+    """The same by Table 1 of Nataf et al. (2013, ApJ 769, 88), which has no latitude. Most papers use this one."""
+    return float(np.interp(longitude, _TABLE_LONGITUDES, _TABLE_MAGS_0))
 
 
 def clump_distance(mag_0: Array | float) -> Array:
@@ -107,27 +123,34 @@ def dwarf_mag(mass: Array | float, distance: Array | float) -> Array:
         mass: In solar masses. Beyond `DWARF_MASSES`, the nearer end stands for it.
         distance: In kpc. It broadcasts with `mass` to the shape of the result.
     """
-    absolute = np.interp(np.log(mass), np.log(_DWARFS[:, 0]), _DWARFS[:, 1] - _DWARFS[:, 2])
-    return absolute + 5 * np.log10(distance) + 10
+    return np.interp(np.log(mass), np.log(_DWARF_MASS), _DWARF_I) + _distance_modulus(distance)
 
 
-def dust_share(distance: Array | float, clump_at: Array | float, latitude: float) -> Array:
+def dwarf_colour(mass: Array | float) -> Array:
+    """The V−I, with no dust, of dwarfs of this `mass` in solar masses."""
+    return np.asarray(np.interp(np.log(mass), np.log(_DWARF_MASS), _DWARF_COLOUR))
+
+
+def dwarf_mass(mag_0: Array, distance: Array) -> Array:
+    """The inverse of `dwarf_mag`: the solar masses of dwarfs whose dereddened I is `mag_0`, at `distance` in kpc."""
+    absolute = mag_0 - _distance_modulus(distance)
+    return np.exp(np.interp(-absolute, -_DWARF_I, np.log(_DWARF_MASS)))
+
+
+def _distance_modulus(distance: Array | float) -> Array:
+    return 5 * np.log10(distance) + 10
+
+
+def dust_share(
+    distance: Array | float, clump_at: Array | float, latitude: float, height: Array | float = DUST_HEIGHT
+) -> Array:
     """The share of the clump's extinction that lies within a distance, for an exponential layer of dust.
 
     Args:
         distance: In kpc.
         clump_at: The clump's distance in kpc. It broadcasts with `distance` to the shape of the result.
         latitude: Galactic, in degrees.
+        height: The layer's scale height in kpc. It broadcasts likewise.
     """
-    rate = max(abs(np.sin(np.radians(latitude))), 1e-6) / DUST_HEIGHT
+    rate = max(abs(np.sin(np.radians(latitude))), 1e-6) / height
     return np.expm1(-rate * np.asarray(distance)) / np.expm1(-rate * np.asarray(clump_at))
-
-
-def lens_distance(pi_rel: Array | float, source_distance: Array | float) -> Array:
-    """The lens's distance in kpc: D_L = 1 / (π_rel + 1 / D_S).
-
-    Args:
-        pi_rel: The relative parallax of lens and source, in mas.
-        source_distance: D_S in kpc. It broadcasts with `pi_rel` to the shape of the result.
-    """
-    return 1 / (pi_rel + 1 / np.asarray(source_distance))

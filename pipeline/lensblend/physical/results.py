@@ -166,7 +166,7 @@ class BandValues:
 
     Attributes:
         calibrated: Whether the band has a zero point. If not, the magnitudes are instrumental.
-        lens_mag: Of the light exactly on the source, where that is detected.
+        lens_mag: Of the light exactly on the source, where that is detected. Never for a model that is taken as exact.
         lens_mag_limit: The lens is fainter than this, at 3σ.
         chance: The probability that a field star as bright as `lens_mag` would lie as near to the source.
         offset_east: The blend's place less the source's, in mas.
@@ -207,6 +207,9 @@ class FieldValues(Explained):
         matched: The number of the catalogue's stars that were used.
         from_gaia: Whether that catalogue's V and I were converted from Gaia's bands.
         zero_points: The magnitude of one flux unit, for each dataset that has one from the user or the catalogue.
+        ab_datasets: Those of them whose zero point gives AB magnitudes. The others' are on Vega's scale.
+        galactic_direction: The Galactic longitude, from −180 to 180, and latitude in degrees, if they are known.
+        given_source_distance: In kpc, if the user gave it.
         warnings: Sentences on input that could not be used.
     """
 
@@ -221,6 +224,9 @@ class FieldValues(Explained):
     diagram: Diagram | None = None
     clump: Clump | None = None
     sightline: Sightline | None = None
+    ab_datasets: list[str] = field(default_factory=list)
+    galactic_direction: tuple[float, float] | None = None
+    given_source_distance: Value | None = None
     warnings: list[str] = field(default_factory=list)
 
     def band_of(self, dataset: str) -> str:

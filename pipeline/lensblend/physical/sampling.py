@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,6 +12,7 @@ from scipy.special import ndtr
 from lensblend.data.arrays import Array
 from lensblend.data.value import SIGNIFICANT, Value
 from lensblend.lensing.solution import Correlations, SourceAndBlend
+from lensblend.posterior.prior import BroadParameters, ParameterPrior
 from lensblend.posterior.results import Samples
 
 DRAWS = 20_000  # 27 of them lie beyond a 3σ limit
@@ -64,6 +65,7 @@ class SolvedModel:
         correlations: None if nothing was fitted. Then any errors that the model causes in F_s move together.
         adequate: False where the light curve rejects the model.
         samples: Of its posterior from the light curves alone. None for a model that is taken as exact.
+        prior: The one under which those were drawn, unless they are the user's own.
     """
 
     parameters: Mapping[str, float]
@@ -72,6 +74,7 @@ class SolvedModel:
     correlations: Correlations | None = None
     adequate: bool = True
     samples: Samples | None = None
+    prior: ParameterPrior = field(default_factory=BroadParameters)
 
     def is_measured(self, name: str) -> bool:
         """Whether a positive parameter was given, or was fitted and lies 3σ above zero."""
