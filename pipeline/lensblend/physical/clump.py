@@ -85,7 +85,7 @@ class _Window:
     counts: Array
 
     def expected(self, parameters: Array) -> Array:
-        """The expected counts, shape (m, c). `parameters` are a `_Branch`'s fields, then a `_Peak`'s if there is one."""
+        """The expected counts, shape (m, c). `parameters` are a `_Branch`'s fields, and perhaps a `_Peak`'s."""
         branch = _Branch(*parameters[:_BRANCH_SIZE])
         on_ridge = _gaussian(self.colour - branch.ridge(self.mag), branch.width)
         colour_law = (1 - branch.outliers) * on_ridge + branch.outliers / np.ptp(_COLOURS)
@@ -106,7 +106,7 @@ class _Window:
     def errors(self, parameters: Array, ranges: Array) -> Array:
         """The 1σ error of each parameter, from Fisher's matrix for Poisson counts.
 
-        A parameter that the counts say nothing about gets as its error its element of `ranges`, the width of its bounds.
+        A parameter that the counts say nothing about gets the width of its bounds, from `ranges`, as its error.
         """
         step = 1e-5
         expected = self.expected(parameters).ravel()

@@ -127,7 +127,7 @@ def _upper_limit(light: LensFlux | None) -> float | None:
 
 
 def _is_detected(light: LensFlux) -> bool:
-    """Whether there is light on the source at 3σ. Under a model that is taken as exact, it may be that model's error."""
+    """Whether there is light on the source at 3σ. Under a model taken as exact, it may be that model's error."""
     return not light.model_is_exact and light.value > SIGNIFICANT * light.error
 
 

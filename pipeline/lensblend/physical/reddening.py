@@ -47,7 +47,7 @@ def dereddened_clump_mag(direction: tuple[float, float] | None) -> tuple[Value |
     table = relations.tabulated_clump_mag_0(longitude)
     if from_centre > _PLANE_HOLDS:
         return Value(plane, _UNPLACED_ERROR), (
-            f"At {place} the plane of Nataf et al. (2016) is extrapolated to give the clump's I₀ = {plane:.2f}. Table 1 "
+            f"At {place} the plane of Nataf et al. (2016) is extrapolated to the clump's I₀ = {plane:.2f}. Table 1 "
             f"of Nataf et al. (2013) has {table:.2f}. To use another value, give clump_mag_0 under [physical]."
         )
     mag_0 = Value(plane, math.hypot(relations.CLUMP_MAG_0_ERROR, table - plane))

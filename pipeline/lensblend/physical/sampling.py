@@ -113,7 +113,7 @@ def draw_model(model: SolvedModel, sampler: Sampler) -> ModelDraws:
 
 
 def _correlated_noise(model: SolvedModel, sampler: Sampler) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Unit normal deviates, shape (DRAWS,), for each lens parameter and for each dataset's F_s, correlated as fitted."""
+    """Unit normal deviates, shape (DRAWS,), for each lens parameter and each dataset's F_s, correlated as fitted."""
     by_parameter = {name: sampler.noise() for name in model.parameters}
     by_dataset = dict.fromkeys(model.fluxes, sampler.noise())
     if correlations := model.correlations:

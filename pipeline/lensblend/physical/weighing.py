@@ -172,7 +172,7 @@ def _choose_samples(sampled: Mapping[str, Array], model: SolvedModel, rng: np.ra
     """The index of a sample for each of `_DRAWS` lenses, and the weight that makes those stand for the likelihood.
 
     A user's chain or errors are taken to have flat priors, so many of their samples may have a ρ or π_E that no lens
-    has. To waste few lenses on those, samples are chosen as if under the broad default prior, which is then divided out.
+    has. To waste few lenses on those, samples are chosen as under the broad default prior, which is then divided out.
     """
     was_sampled_here = model.samples is not None and model.samples.log_prior is not None
     ln_prior = model.prior.log_density(sampled) if was_sampled_here else 0.0
@@ -255,7 +255,7 @@ def _only_in(source_light: SourceLight, datasets: list[str]) -> SourceLight:
 def _ln_within_limits(flux: Array, limits: list[LensFlux]) -> Array:
     """ln of the probability, shape (n,), that there is at least this much light on the source.
 
-    The datasets' limits share their hidden stars, so only the most severe counts. A dip below zero does not tighten one.
+    The datasets' limits share their hidden stars, so only the most severe counts. A dip below zero tightens none.
 
     Args:
         flux: (n, datasets), in each dataset's unit.
