@@ -11,6 +11,7 @@ from lensblend.errors import FrameError, InputError, LensblendError, StageError
 if TYPE_CHECKING:
     from lensblend.api.analysis import Analysis, ModelAnalysis, analyse
     from lensblend.api.event import Event, Image, open_event, run
+    from lensblend.api.galactic import galactic_lens
     from lensblend.coadd.constrained import ConstrainedMinimum, constrained_minimum, fix_parameters
     from lensblend.coadd.weights import BlendImages, RunningSums, Weights, blend_images, optimal_weights
     from lensblend.data.value import Value
@@ -36,6 +37,7 @@ __all__ = [
     "blend_images",
     "constrained_minimum",
     "fix_parameters",
+    "galactic_lens",
     "magnification",
     "open_event",
     "optimal_weights",
@@ -48,6 +50,7 @@ _HOMES = {
     "lensing.magnification": ("magnification",),
     "data.value": ("Value",),
     "api.analysis": ("Analysis", "ModelAnalysis", "analyse"),
+    "api.galactic": ("galactic_lens",),
     "api.event": ("Event", "Image", "open_event", "run"),
 }
 

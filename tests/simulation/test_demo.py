@@ -24,7 +24,7 @@ def test_the_demo_is_whole_and_writing_it_again_touches_nothing(tmp_path):
     np.testing.assert_allclose(1.6 * (rival - 1), magnification(hjd, lens, coordinates=DIRECTION) - 1, atol=1e-5)
     theta_E = 1.397e-3 / lens["rho"]  # the radius of its source, which has I₀ = 16.82 and (V−I)₀ = 0.71
     pi_E = np.hypot(lens["pi_E_N"], lens["pi_E_E"])
-    assert (theta_E / (8.144 * pi_E), 1 / (theta_E * pi_E + 1 / 8.09)) == pytest.approx((0.25, 4), rel=0.005)
+    assert (theta_E / (8.144 * pi_E), 1 / (theta_E * pi_E + 1 / 8.09)) == pytest.approx((0.4, 6.5), rel=0.005)
     assert len(read_catalogue(settings.catalogue.file).ra) > 100
 
     (tmp_path / "notes.txt").write_text("mine")
@@ -58,6 +58,8 @@ def test_the_demo_ends_with_its_lens_and_no_warning(tmp_path, command):
     models = open_event(tmp_path / "out").results["models"]
     assert [model["verdict"] for model in models.values()] == ["offset", "negative", "offset"]
     lens = models["true"]["lens"]
-    for name, truth in {"mass": 0.25, "distance": 4.0}.items():
+    for name, truth in {"mass": 0.4, "distance": 6.5}.items():
         assert abs(lens[name]["value"] - truth) < lens[name]["error"] < 0.15 * truth
-    assert 0.25 < lens["mass_high"] < 1
+        quantiles = models["fitted"]["lens"]["galactic"][name]
+        assert quantiles[2] < truth < quantiles[4]
+    assert 0.4 < lens["mass_high"] < 1.3

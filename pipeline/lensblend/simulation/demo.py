@@ -18,7 +18,7 @@ from lensblend.simulation.observing import simulate
 
 _SEED = 2002
 _RIVAL_SOURCE = 1.6  # the rival model's F_s over the true one
-_LENS = Blend(67, colour=3.4)  # an M dwarf of 0.25 solar masses at 4 kpc
+_LENS = Blend(67, colour=3.07)  # an M dwarf of 0.4 solar masses at 6.5 kpc, behind the dust of the demo's clump
 _NETWORK = (
     Telescope(name="Chile"),
     Telescope(name="Africa", latitude=-32.4, longitude=20.8, pixel=1.3, angle=90, seeing=1.2, colour_term=0.03),
