@@ -4,13 +4,14 @@ from dataclasses import is_dataclass, replace
 import numpy as np
 import pytest
 
+from lensblend.data.value import Value
 from lensblend.engine.setup import Setup
 from lensblend.engine.workspace import Workspace
 from lensblend.records.model import Observed, ObservedFit
-from lensblend.report.drawing import render
 from lensblend.report.figures import SHOWN_AS_DRAWN, plan_figures
 from lensblend.report.gather import gather
 from lensblend.report.page import PageFigure, render_page
+from lensblend.report.sheet import render
 
 
 @pytest.fixture(scope="session")
@@ -48,7 +49,9 @@ class Variations:
     @staticmethod
     def models(contents, names, *, model=None, diagnosis=None):
         """Copies of the leading model under these names, with those fields changed."""
-        lead, scan = contents.leading_model, contents.diagnosed.scan
+        lead = contents.leading_model
+        scan = contents.diagnosed.scan
+        physical = contents.diagnosed.physical
 
         def copies(one):
             return dict.fromkeys(names, one)
@@ -60,6 +63,7 @@ class Variations:
             diagnosed=changed(
                 contents.diagnosed,
                 models=copies(changed(contents.diagnosed.models[lead], **diagnosis or {})),
+                physical=physical and changed(physical, models=copies(physical.models[lead])),
                 scan=scan and changed(scan, model=names[0]),
             ),
             pictures={
@@ -72,8 +76,16 @@ class Variations:
         return replace(contents, diagnosed=changed(contents.diagnosed, **fields))
 
     @staticmethod
+    def calibrated(contents, zero_point):
+        """With that zero point in the first dataset."""
+        physical = contents.diagnosed.physical
+        field = changed(physical.field, zero_points={contents.first_dataset: Value(zero_point, 0.01)})
+        return Variations.diagnosed(contents, physical=changed(physical, field=field))
+
+    @staticmethod
     def one_band(contents):
-        first, lead = contents.first_band, contents.leading_model
+        """Only the first dataset, and one model."""
+        first, lead = contents.first_dataset, contents.leading_model
 
         def only(by_band):
             return {first: by_band[first]}
@@ -84,7 +96,7 @@ class Variations:
             model={"bands": only(contents.modelled.models[lead].bands)},
             diagnosis={"bands": only(contents.diagnosed.models[lead].bands)},
         )
-        single = Variations.diagnosed(single, colours={}, four_fluxes=None, centroid_shifts={})
+        single = Variations.diagnosed(single, colours={}, four_fluxes=None, centroid_shifts={}, physical=None)
         measured = changed(contents.measured, bands=only(contents.measured.bands), points=contents.points(first))
         return replace(single, measured=measured, pictures=only(single.pictures))
 
@@ -119,9 +131,9 @@ class Variations:
         model = contents.modelled.models[contents.leading_model]
         dates = [point.hjd for point in contents.measured.points]
         hjd = np.linspace(min(dates), max(dates), count)
-        magnification = np.interp(hjd, model.curve.hjd, model.curve.magnification[contents.first_band])
+        magnification = np.interp(hjd, model.curve.hjd, model.curve.magnification[contents.first_dataset])
         seen = Observed(band=None, hjd=hjd.tolist(), flux=(f_s * magnification + f_b).tolist(), flux_err=[0.1] * count)
-        fluxes = changed(model.bands[contents.first_band], f_s=f_s, f_b=f_b)
+        fluxes = changed(model.bands[contents.first_dataset], f_s=f_s, f_b=f_b)
         fit = ObservedFit(fluxes=fluxes, magnification=[None, *magnification[1:]], outliers=[])
         both = Variations.models(contents, list(contents.modelled.models), model={"observations": {"far": fit}})
         return replace(both, modelled=changed(both.modelled, observations={"far": seen}))
@@ -130,7 +142,7 @@ class Variations:
     def frames(contents, count):
         """That many frames of one band, whose stamps are large and all noise, which compresses worst."""
         single, random = Variations.one_band(contents), np.random.default_rng(1)
-        band, model, own = single.first_band, single.modelled.models["only"], single.measured.points
+        band, model, own = single.first_dataset, single.modelled.models["only"], single.measured.points
         origins = [own[index % len(own)] for index in range(count)]
         points = [
             changed(p, name=f"night_{i:04}/frame.fits", hjd=p.hjd + random.normal(0, 0.1))

@@ -1,5 +1,6 @@
 """The page in headless Chromium. A script added to its end plays the reader, and logs what it sees."""
 
+import html
 import json
 import os
 import re
@@ -51,10 +52,24 @@ addEventListener("load", () => {
   };
   const seen = { start: look(), least: slide(0), most: slide(byId("slider").max) };
   seen.models = [...document.querySelectorAll(".lane")].map((lane) => (lane.click(), look()));
+  seen.sweep = Array.from({ length: 201 }, (_, step) => {
+    const { flux, standing } = slide((step / 200) * byId("slider").max);
+    return { flux, standing };
+  });
   seen.sorted = [sort("Sky"), sort("Sky")];
   seen.broken = [...document.images].filter((image) => !image.naturalWidth).length;
-  document.body.style.width = "360px";
-  seen.overflow = document.body.scrollWidth - document.body.clientWidth;
+  document.documentElement.textContent = `SEEN${JSON.stringify(seen)}SEEN`;
+});
+</script>"""
+
+# For each frame: the page itself if it is too wide, and any card whose contents are.
+MEASURER = """<script>
+addEventListener("load", () => {
+  const tooWide = ({ contentDocument: page }) =>
+    [page.documentElement, ...page.querySelectorAll(".card, .card > *")]
+      .filter((part) => part.scrollWidth > part.clientWidth)
+      .map((part) => `${part.tagName}.${part.className}`);
+  const seen = [...document.querySelectorAll("iframe")].map(tooWide);
   document.documentElement.textContent = `SEEN${JSON.stringify(seen)}SEEN`;
 });
 </script>"""
@@ -62,20 +77,27 @@ addEventListener("load", () => {
 pytestmark = pytest.mark.skipif(BROWSER is None, reason="no Chromium on the PATH")
 
 
-@pytest.fixture(scope="module")
-def visit(contents, page_of, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("browser")
-    rows = [FrameRow("lost.fits", reason="truncated"), FrameRow("dark.fits", sky=-20.5), FrameRow("dim.fits", sky=-3.0)]
-    page = page_of(replace(contents, frames=rows + contents.frames), ["light_curve", "weights"])
-    (folder / "report.html").write_text(page.replace("</body>", f"{READER}</body>"), encoding="utf-8")
+def browse(page, folder):
+    (folder / "report.html").write_text(page, encoding="utf-8")
     as_root = ["--no-sandbox"] if os.geteuid() == 0 else []
     place = [f"--user-data-dir={folder / 'profile'}", "--window-size=500,800", (folder / "report.html").as_uri()]
     return subprocess.run([BROWSER, *FLAGS, *as_root, *place], capture_output=True, text=True, check=True, timeout=120)
 
 
+def what_was_seen(visit):
+    return json.loads(re.search(r"SEEN(.*)SEEN", visit.stdout)[1])
+
+
+@pytest.fixture(scope="module")
+def visit(contents, page_of, tmp_path_factory):
+    rows = [FrameRow("lost.fits", reason="truncated"), FrameRow("dark.fits", sky=-20.5), FrameRow("dim.fits", sky=-3.0)]
+    page = page_of(replace(contents, frames=rows + contents.frames), ["light_curve", "weights"])
+    return browse(page.replace("</body>", f"{READER}</body>"), tmp_path_factory.mktemp("browser"))
+
+
 @pytest.fixture(scope="module")
 def seen(visit):
-    return json.loads(re.search(r"SEEN(\{.*\})SEEN", visit.stdout)[1])
+    return what_was_seen(visit)
 
 
 def picture(view):
@@ -90,7 +112,7 @@ def test_the_console_is_silent_and_every_image_loads(visit, seen):
 
 
 def test_the_slider_turns_a_false_star_into_a_hole(contents, seen):
-    x, y = map(round, contents.pictures[contents.first_band].source)
+    x, y = map(round, contents.pictures[contents.first_dataset].source)
     star, hole = (picture(seen[end])[y, x] for end in ("least", "most"))
     assert star[0] > star[2] + 50
     assert hole[2] > hole[0] + 50
@@ -101,7 +123,7 @@ def test_the_slider_turns_a_false_star_into_a_hole(contents, seen):
 def test_at_a_models_flux_the_slider_shows_the_b_that_was_made_from_the_frames(contents, seen):
     plan = plan_figures(contents)
     for view, (name, fluxes) in zip(seen["models"], plan.scan.models.items(), strict=True):
-        made = PALETTE[plan.tiles[contents.first_band].of_kind(name, "B_best").levels]
+        made = PALETTE[plan.tiles[contents.first_dataset].blend(name).levels]
         assert view["flux"] == pytest.approx(fluxes.f_s, rel=0.01)
         assert np.abs(picture(view) - made).max() <= (5 if name == plan.scan.scan.model else 40)
 
@@ -111,5 +133,16 @@ def test_frames_sort_by_number_both_ways_with_the_unknown_last(seen):
         assert column == [*sorted(column[:-1], key=lambda text: float(text.replace("−", "-")), reverse=falling), "–"]
 
 
-def test_nothing_sticks_out_of_a_phones_screen(seen):
-    assert seen["overflow"] == 0
+def test_the_slider_says_allowed_only_where_no_curve_is_above_three_sigmas(contents, seen):
+    curves = [curve.T for curve in plan_figures(contents).scan.curves() if curve.size]
+    allowed = [view["flux"] for view in seen["sweep"] if view["standing"] == "Allowed"]
+    assert allowed
+    assert max(np.interp(allowed, f_s, sigmas).max() for f_s, sigmas in curves) < 3.1
+
+
+def test_with_five_models_nothing_is_cut_off_or_sticks_out_on_a_desk_or_a_phone(contents, vary, page_of, tmp_path):
+    names = ["close", "wide", "close, with a negative impact parameter", "a_name_with_no_space_in_it_at_all", "θ"]
+    event = replace(vary.models(contents, names), warnings=["See /a/long/path" + "/further" * 20])
+    page = html.escape(page_of(event, ["light_curve", "models"]))
+    frames = "".join(f'<iframe style="width:{width}px;height:900px" srcdoc="{page}"></iframe>' for width in (1400, 390))
+    assert what_was_seen(browse(frames + MEASURER, tmp_path)) == [[], []]

@@ -1,13 +1,13 @@
 import io
-from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from PIL import Image
 
-from lensblend.report.drawing import render
 from lensblend.report.marks import COLUMN, Chart, Figure, ImagePanel, Panel, Points, ScaleBar, Strip
+from lensblend.report.sheet import lay_out, render
 from lensblend.report.stretch import NO_DATA, PALETTE, STEPS, Stretch
 
 
@@ -18,7 +18,9 @@ def chart(count=5, label="points", scale=1.0):
 
 
 def texts(figure):
-    return [text.text for text in ElementTree.fromstring(render(figure, ["svg"])["svg"]).iterfind(".//{*}text")]
+    canvas = lay_out(figure)
+    canvas.draw_without_rendering()
+    return [text.get_text() for text in canvas.findobj(Text)]
 
 
 def test_a_figure_has_the_same_bytes_whatever_the_date_and_the_users_style(monkeypatch):
@@ -29,7 +31,13 @@ def test_a_figure_has_the_same_bytes_whatever_the_date_and_the_users_style(monke
 
 
 def test_a_name_stays_text():
-    assert r"_a $\nosuch$ <b>& x" in texts(chart(label="_a $\\nosuch$ <b>&\x01x"))
+    assert r"_a \$\nosuch\$ <b>& x" in texts(chart(label="_a $\\nosuch$ <b>&\x01x"))
+
+
+def test_a_pdf_embeds_its_fonts_as_truetype_and_never_as_type_3():
+    pdf = render(chart(label="θ_E, M☉, 2″"), ["pdf"])["pdf"]
+    assert b"/FontFile2" in pdf
+    assert b"/Type3" not in pdf
 
 
 def test_large_fluxes_are_labelled_in_thousands():
@@ -42,11 +50,9 @@ def test_a_chart_of_very_many_points_stays_small():
 
 
 def test_a_tile_has_x_to_the_right_and_y_up_and_its_ticks_point_at_the_source():
-    levels = np.full((20, 20), STEPS, np.uint8)
-    levels[13, 15] = NO_DATA  # a colour that the colour bar lacks
-    figure = Figure(
-        COLUMN, strips=[Strip("I", [ImagePanel("", "", levels, (15, 13), ScaleBar(0, ""))], Stretch(1, 12))]
-    )
+    image = np.zeros((20, 20))
+    image[13, 15] = np.nan  # whose colour the colour bar lacks
+    figure = Figure(COLUMN, strips=[Strip("I", [ImagePanel("", "", image, Stretch(1, 12), (15, 13), ScaleBar(0, ""))])])
     shown = np.asarray(Image.open(io.BytesIO(render(figure, ["png"])["png"])).convert("RGB"))
     sky = (shown == PALETTE[STEPS]).all(2)
     rows, columns = (np.flatnonzero(sky.sum(axis) > 100) for axis in (1, 0))

@@ -30,8 +30,8 @@ def test_a_hole_is_blue_a_star_is_amber_and_both_brighten_away_from_the_sky():
 
 def test_the_colour_bars_labels_stand_at_their_own_colours():
     stretch = Stretch.showing(730, noise=4)
-    for place, label in stretch.ticks():
-        assert stretch.levels(np.array(float(label.replace("−", "-")))) == round(2 * STEPS * place)
+    for tick in stretch.ticks():
+        assert stretch.levels(np.array(float(tick.label.replace("−", "-")))) == round(2 * STEPS * tick.place)
 
 
 @pytest.mark.parametrize("crowding", [0, 0.5])

@@ -5,7 +5,7 @@ import pytest
 
 from lensblend.inference.verdict import conclusion
 from lensblend.report.orientation import Orientation
-from lensblend.report.words import allowed_range, direction, headline, north_and_east, verdict
+from lensblend.report.words import direction, headline, north_and_east, verdict
 
 
 def diagnosis(sigmas, *, one_band=False):
@@ -53,20 +53,6 @@ def test_the_field_and_its_orientation_in_words():
         north_and_east(Orientation(-170, 100))
         == "North is 10° anticlockwise from down, and east is 10° anticlockwise from left."
     )
-
-
-@pytest.mark.parametrize(
-    ("low", "high", "bands", "ending"),
-    [
-        (9723.2, 10306.4, 2, "from 9720 to 10310 counts in band I (3σ)."),
-        (9723.2, 10306.4, 1, "(3σ). The lower limit assumes a dark lens."),
-        (0, 512.3, 1, "up to 512 counts in band I (3σ)."),
-        (512.3, math.inf, 2, "above 512 counts in band I (3σ)."),
-        (0, math.inf, 1, "no limit on F_s in band I."),
-    ],
-)
-def test_the_allowed_range_gives_only_the_limits_that_there_are(low, high, bands, ending):
-    assert allowed_range(SimpleNamespace(band="I", low=low, high=high), bands=bands).endswith(ending)
 
 
 def test_light_that_one_band_cannot_tell_from_the_lens_does_not_count_in_the_headline():

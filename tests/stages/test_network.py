@@ -73,7 +73,7 @@ def test_the_report_gives_each_dataset_a_colour_on_one_light_curve_and_marks_the
     assert len({mark.style.colour for mark in series}) == len(series) == 3
     strips = plan.figures[FigureName("images", "true")].strips
     assert [strip.combined for strip in strips] == [True, False, False]
-    for tile in (tile for strip in strips for tile in strip.tiles if tile.title.startswith(("S_", "S,"))):
+    for tile in (tile for strip in strips for tile in strip.tiles if tile.title.startswith("S,")):
         rows, columns = np.nonzero(tile.levels >= np.percentile(tile.levels, 97))
         assert (columns.mean(), rows.mean()) == pytest.approx(tile.source, abs=0.5)
     page = render_page(contents, plan, {})

@@ -64,8 +64,8 @@ def test_the_report_the_manuscript_and_a_seasons_table_hold_those_values(calibra
     lens = json.loads((out / "results.json").read_text())["models"]["a_1"]["lens"]
     shown = f"{lens['mass']['value']:.1f}"[:-1]
     page, latex = (out / "report.html").read_text(), (out / "manuscript/models.tex").read_text()
-    assert f"M<sub>L</sub> (M☉)</td><td>{shown}" in page.partition("</article>")[0]
-    assert rf"$M_{{\rm L}}$ ($M_\odot$) & ${shown}" in latex
+    assert f"<i>M</i><sub>L</sub> (M☉)</td><td>{shown}" in page.partition("</article>")[0]
+    assert rf"$M_{{\mathrm{{L}}}}$ ($M_\odot$) & ${shown}" in latex
     assert r"Model & a\_1 \\" in latex
     assert all(line.isascii() for line in latex.splitlines() if not line.startswith("%"))
     assert all((out / f"figures/{name}.pdf").exists() for name in ("clump", "mass_distance_a_1"))

@@ -11,7 +11,7 @@ from astropy.wcs import WCS
 from lensblend import __version__
 from lensblend.data.masks import distance_from
 from lensblend.engine.workspace import Workspace
-from lensblend.report.closing_table import summary_rows
+from lensblend.report.closing_table import stored_findings, verdict_table
 from lensblend.simulation.event import DIRECTION
 from trials import BLEND, LENS
 
@@ -86,8 +86,8 @@ def test_the_images_count_against_the_wrong_model_only(finished):
 
 def test_the_results_and_the_closing_table_say_which_model_is_ruled_out(finished):
     assert [model["conclusion"] for model in finished.results["models"].values()] == ["consistent", "ruled out"]
-    headers, rows = summary_rows(Workspace(finished.out))
-    tensions = [row[headers.index("tension")] for row in rows if row[0]]
+    table = verdict_table(stored_findings(Workspace(finished.out)))
+    tensions = [row[table.head.index("tension")] for row in table.rows if row[0]]
     assert [text.partition("σ ")[2] for text in tensions] == ["consistent", "ruled out"]
 
 

@@ -10,7 +10,7 @@ from lensblend.engine.setup import Setup
 from lensblend.engine.workspace import Workspace
 from lensblend.records.ingest import Ingested
 from lensblend.records.register import Registered
-from lensblend.report import drawing
+from lensblend.report import sheet
 from lensblend.report.gather import gather
 from lensblend.report.provenance import settings_text
 from lensblend.settings.loader import parse_settings
@@ -59,7 +59,7 @@ def test_only_a_figure_that_changed_is_drawn_again_and_its_failure_costs_only_it
     def fail(figure, formats):
         raise ValueError("no ink")
 
-    monkeypatch.setattr(drawing, "render", fail)
+    monkeypatch.setattr(sheet, "render", fail)
     record = context.store.folder.parent / "images" / "record.json"
     record.write_text(record.read_text().replace('"weights":[', '"weights":[-', 1).replace("[--", "["))
     (warning,) = report.run(context).warnings

@@ -94,10 +94,9 @@ def run(
 
     from lensblend.cli.summary import show_remarks, show_results
     from lensblend.engine.workspace import Workspace
-    from lensblend.report.closing_table import physical_rows, summary_rows
 
     show_remarks(terminal, Workspace(out), stages)
-    show_results(terminal, Workspace(out), summary_rows(Workspace(out)), physical_rows(Workspace(out)))
+    show_results(terminal, Workspace(out))
 
 
 @app.command()

@@ -16,6 +16,9 @@ log = logging.getLogger(__name__)
 
 
 def show_remarks(terminal: Terminal, workspace: Workspace, stages: Sequence[str]) -> None:
+    """These stages' notes, the frames that they set aside, and their warnings. One that repeats is given once."""
+    from lensblend.report.remarks import without_repeats
+
     records = {stage: workspace.remarks(stage) for stage in stages}
     for stage, record in records.items():
         for note in record.notes:
@@ -26,15 +29,18 @@ def show_remarks(terminal: Terminal, workspace: Workspace, stages: Sequence[str]
     if len(set_aside) > MOST_FRAMES_LISTED:
         terminal.say(f"  and {len(set_aside) - MOST_FRAMES_LISTED} more, listed in {workspace.root / LOG}")
     for stage, record in records.items():
-        for warning in record.warnings:
-            log.warning("%s: %s", stage, warning)
+        for warning in without_repeats(record.warnings):
+            log.warning("%s: %s", stage, warning.text)
 
 
-def show_results(
-    terminal: Terminal, workspace: Workspace, *tables: tuple[Sequence[str], Sequence[Sequence[object]]]
-) -> None:
-    """Each table is its headings and its rows. One with no rows is left out."""
-    terminal.say("".join(f"\n{table(headers, rows)}\n" for headers, rows in tables if rows))
+def show_results(terminal: Terminal, workspace: Workspace) -> None:
+    """The tables of a finished run, what they need said beside them, and where its products are."""
+    from lensblend.report.closing_table import closing_sentences, closing_tables, stored_findings
+
+    findings = stored_findings(workspace)
+    terminal.say("".join(f"\n{table(one.head, one.rows)}\n" for one in closing_tables(findings)))
+    if sentences := closing_sentences(findings):
+        terminal.say("\n".join(sentences) + "\n")
     for label, name in PLACES.items():
         if (workspace.root / name).exists():
             terminal.say(f"{label}: {workspace.root / name}")

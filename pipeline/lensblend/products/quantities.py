@@ -1,126 +1,315 @@
-"""The numbers that a paper lists for each model, as rows that every table shares."""
+"""The numbers that a paper lists for each model, as rows that every table and figure shares.
+
+Nothing is measured here. Each entry is read from the one result of the science that holds it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
-from lensblend.data.value import Value
-from lensblend.physical.results import BandValues, FieldValues, ModelValues, PhysicalValues
+from lensblend.data.quantiles import Quantiles
+from lensblend.data.value import SIGNIFICANT, Value
+from lensblend.galaxy.results import GalacticLens
+from lensblend.physical.results import BandValues, FieldValues, LensValues, ModelValues
+from lensblend.posterior.results import PosteriorSummary
+from lensblend.records.diagnose import Diagnosed, ModelDiagnosis
 from lensblend.records.model import Model
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One model's value with its 1σ error, or else a 3σ limit. A value that was given, not measured, has no error."""
+    """One model's value with its 1σ error, or else its 3σ limits. A value that was given has no error."""
 
     value: float | None = None
-    error: float | None = None
+    error: float | None = None  # the mean of `above` and `below`, where there are those
     low: float | None = None
     high: float | None = None
+    above: float | None = None  # from a posterior's median to its 84th percentile
+    below: float | None = None  # and to its 16th
+    unconstrained: bool = False  # it was fitted, but the data say nothing of it
+    assumes_exact_model: bool = False  # it leaves out the model's own errors, which are not known
 
     @classmethod
     def of(cls, measured: Value | None, *, low: float | None = None, high: float | None = None) -> Entry:
         """The measured value if there is one, and else the 3σ limits `low` and `high`, in the quantity's unit."""
         return cls(measured.value, measured.error) if measured else cls(low=low, high=high)
 
+    @classmethod
+    def from_quantiles(cls, quantiles: Quantiles) -> Entry:
+        """A posterior's median, and the errors that span its central 68%."""
+        _, _, lower, median, upper, _, _ = quantiles
+        return cls(median, (upper - lower) / 2, above=upper - median, below=median - lower)
+
     def __bool__(self) -> bool:
-        return any(number is not None for number in (self.value, self.low, self.high))
+        return self.unconstrained or any(number is not None for number in (self.value, self.low, self.high))
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """A row's heading: its name in files, its symbol as text and in LaTeX, its unit for astropy, and its meaning."""
+    """The heading of a row."""
 
-    key: str
-    symbol: str
-    latex: str
-    unit: str
+    key: str  # its name in files
+    symbol: str  # as plain text, with an underscore before a subscript
+    unit: str  # as astropy spells it; "%" for a probability, whose entries run from 0 to 1
     meaning: str
+    is_date: bool = False  # an HJD
 
 
 Rows = dict[Quantity, dict[str, Entry]]  # each model's entry, by its name
 
-_PARAMETERS = [
-    Quantity("t_0", "t_0", "$t_0$", "d", "HJD of the closest approach"),
-    Quantity("u_0", "u_0", "$u_0$", "", "Impact parameter"),
-    Quantity("t_E", "t_E", r"$t_{\rm E}$", "d", "Einstein timescale"),
-    Quantity("rho", "ρ", r"$\rho$", "", "Source radius over θ_E"),
-    Quantity("s", "s", "$s$", "", "Separation of the binary lens"),
-    Quantity("q", "q", "$q$", "", "Mass ratio"),
-    Quantity("alpha", "α", r"$\alpha$", "deg", "Angle of the trajectory"),
-    Quantity("pi_E_N", "π_E,N", r"$\pi_{{\rm E},N}$", "", "Parallax, north"),
-    Quantity("pi_E_E", "π_E,E", r"$\pi_{{\rm E},E}$", "", "Parallax, east"),
-    Quantity("t_0_par", "t_0,par", r"$t_{0,\rm par}$", "d", "HJD of the parallax's frame"),
-    Quantity("source_fraction", "F_s/(F_s+F_b)", r"$F_{\rm s}/(F_{\rm s}+F_{\rm b})$", "", "Source fraction"),
-]
-THETA_STAR = Quantity("theta_star", "θ*", r"$\theta_*$", "uas", "Source radius")
-THETA_E = Quantity("theta_E", "θ_E", r"$\theta_{\rm E}$", "mas", "Einstein radius")
-MU_REL = Quantity("mu_rel", "μ_rel", r"$\mu_{\rm rel}$", "mas / yr", "Geocentric relative proper motion")
-MASS = Quantity("mass", "M_L", r"$M_{\rm L}$", "solMass", "Lens mass")
-DISTANCE = Quantity("distance", "D_L", r"$D_{\rm L}$", "kpc", "Lens distance")
-DWARF_MASS = Quantity("dwarf_mass", "M_dwarf", r"$M_{\rm dwarf}$", "solMass", "Mass of a dwarf lens, by its light")
+PARAMETERS = {
+    row.key: row
+    for row in (
+        Quantity("t_0", "t_0", "d", "Time of the closest approach", is_date=True),
+        Quantity("u_0", "u_0", "", "Impact parameter"),
+        Quantity("t_E", "t_E", "d", "Einstein timescale"),
+        Quantity("rho", "ρ", "", "Source radius over θ_E"),
+        Quantity("s", "s", "", "Separation of the binary lens"),
+        Quantity("q", "q", "", "Mass ratio"),
+        Quantity("alpha", "α", "deg", "Angle of the trajectory"),
+        Quantity("pi_E_N", "π_E,N", "", "Parallax, north"),
+        Quantity("pi_E_E", "π_E,E", "", "Parallax, east"),
+        Quantity("t_0_par", "t_0,par", "d", "Epoch of the parallax’s frame", is_date=True),
+        Quantity("source_fraction", "F_s/(F_s+F_b)", "", "Source fraction"),
+    )
+}
+THETA_STAR = Quantity("theta_star", "θ*", "uas", "Source radius")
+THETA_E = Quantity("theta_E", "θ_E", "mas", "Einstein radius")
+MU_REL = Quantity("mu_rel", "μ_rel", "mas / yr", "Geocentric relative proper motion")
+MASS = Quantity("mass", "M_L", "solMass", "Lens mass, from θ_E and π_E")
+DISTANCE = Quantity("distance", "D_L", "kpc", "Lens distance, from θ_E and π_E")
+DWARF_MASS = Quantity("dwarf_mass", "M_dwarf", "solMass", "Mass of a dwarf lens, by its light")
 CHIEF = (THETA_STAR, THETA_E, MU_REL, MASS, DISTANCE, DWARF_MASS)
-_COLOUR_0 = Quantity("colour_0", "(V−I)₀", r"$(V-I)_{\rm S,0}$", "mag", "Source colour, dereddened")
-_MAG_0 = Quantity("mag_0", "I₀", r"$I_{\rm S,0}$", "mag", "Source magnitude, dereddened")
-_PI_E = Quantity("pi_E", "π_E", r"$\pi_{\rm E}$", "", "Size of the parallax")
-_CHANCE = Quantity("chance", "P", r"$P_{\rm chance}$", "", "Chance that the light on the source is a field star")
-_EAST = Quantity("offset_east", "Δθ_east", r"$\Delta\theta_{\rm east}$", "mas", "Blend's offset, east")
-_NORTH = Quantity("offset_north", "Δθ_north", r"$\Delta\theta_{\rm north}$", "mas", "Blend's offset, north")
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", **{c: "\\" + c for c in "&%$#_{}"}}
+GALACTIC_MASS = Quantity("galactic_mass", "M_L", "solMass", "Lens mass")
+GALACTIC_DISTANCE = Quantity("galactic_distance", "D_L", "kpc", "Lens distance")
+REMNANT = Quantity("remnant", "P_remnant", "%", "Chance that the lens is a remnant")
+MASS_WITHOUT_IMAGES = Quantity("galactic_mass_no_images", "M_L, no images", "solMass", "Mass without the images")
+_DISTANCE_WITHOUT_IMAGES = Quantity("galactic_distance_no_images", "D_L, no images", "kpc", "Distance without them")
+_LIGHT_ORIGINS = {
+    "lens": "the lens",
+    "lens_companion": "the lens’s companion",
+    "source_companion": "the source’s companion",
+    "chance_star": "a chance star",
+}
+
+_COLOUR_0 = Quantity("colour_0", "(V−I)_S,0", "mag", "Source colour, dereddened")
+_MAG_0 = Quantity("mag_0", "I_S,0", "mag", "Source magnitude, dereddened")
+_PI_E = Quantity("pi_E", "π_E", "", "Size of the parallax")
+_CHANCE = Quantity("chance", "P_chance", "%", "Chance of a field star as bright and as near")
+_EAST = Quantity("offset_east", "Δθ_east", "mas", "Blend’s offset, east")
+_NORTH = Quantity("offset_north", "Δθ_north", "mas", "Blend’s offset, north")
+_UNCONSTRAINED = Entry(unconstrained=True)
 
 
-def latex_text(text: str) -> str:
-    """A user's name for a model or band, made safe for LaTeX's text mode."""
-    return "".join(_LATEX.get(letter, letter if letter.isprintable() else " ") for letter in text)
+def posterior_of(model: Model) -> PosteriorSummary | None:
+    """The model's posterior, if it has one."""
+    return getattr(model, "posterior", None)
+
+
+def is_taken_as_exact(model: Model) -> bool:
+    """Whether the model's magnifications have no errors, so that its limit on the lens's light is too tight."""
+    return model.kind in ("given", "table") and not model.errors and posterior_of(model) is None
+
+
+def parameter_entry(model: Model, key: str) -> Entry:
+    """One lens parameter: from the joint posterior if it is in one, and else as it was fitted or given."""
+    posterior = posterior_of(model)
+    if posterior and key in posterior.joint:
+        return posterior_entry(key, posterior.joint[key])
+    value = model.parameters.get(key)
+    error = model.errors.get(key)
+    if value is None or not error:
+        return Entry(value)
+    if _is_loose(model) or not math.isfinite(error):
+        return _UNCONSTRAINED
+    if key == "rho" and value < SIGNIFICANT * error:
+        return _limit_on_rho(value + SIGNIFICANT * error)
+    return Entry(value, error)
+
+
+def posterior_entry(key: str, quantiles: Quantiles) -> Entry:
+    """The parameter `key` from its posterior. Where ρ does not stand 3σ above zero, it has only an upper limit."""
+    entry = Entry.from_quantiles(quantiles)
+    _, _, lower, median, _, _, highest = quantiles
+    if key == "rho" and median < SIGNIFICANT * (median - lower):
+        return _limit_on_rho(highest)
+    return entry
+
+
+def source_flux(model: Model, dataset: str) -> Entry:
+    """F_s in the dataset's unit, as results.json gives it."""
+    if dataset not in model.bands:
+        return Entry()
+    fluxes = model.bands[dataset]
+    return _UNCONSTRAINED if _is_loose(model) else Entry(fluxes.f_s, fluxes.f_s_err)
+
+
+def blend_flux(model: Model, diagnosis: ModelDiagnosis, dataset: str) -> Entry:
+    """F_b in the dataset's unit, as results.json gives it: from the images if they give it, else the light curve's."""
+    measurement = diagnosis.bands.get(dataset)
+    if measurement and measurement.f_b and not _is_loose(model):
+        return Entry.of(measurement.f_b)
+    return light_curve_blend_flux(model, dataset)
+
+
+def light_curve_blend_flux(model: Model, dataset: str) -> Entry:
+    """F_b in the dataset's unit, from the fit to the light curve and its zero point."""
+    if dataset not in model.bands:
+        return Entry()
+    fluxes = model.bands[dataset]
+    return _UNCONSTRAINED if _is_loose(model) else Entry(fluxes.f_b, fluxes.f_b_err)
+
+
+def blend_colour(diagnosed: Diagnosed, model: str, blue: str, red: str) -> Value | None:
+    """The blend's magnitude in the dataset `blue` less that in `red`, with their zero points. None if not measured."""
+    measurements = diagnosed.models[model].bands
+    if blue not in measurements or red not in measurements:
+        return None
+    # Each dataset's colour is stored against the first dataset, whose own is therefore zero.
+    first = next(iter(measurements))
+    of_blue, of_red = (Value(0.0, 0.0) if name == first else measurements[name].blend_colour for name in (blue, red))
+    if of_blue is None or of_red is None:
+        return None
+    zero_points = diagnosed.zero_points[blue] - diagnosed.zero_points[red]
+    return Value(of_blue.value - of_red.value + zero_points, math.hypot(of_blue.error, of_red.error))
 
 
 def parameter_rows(models: Mapping[str, Model]) -> Rows:
     """The lens parameters that any of the models has."""
-    rows = {
-        row: {name: Entry(one.parameters.get(row.key), one.errors.get(row.key)) for name, one in models.items()}
-        for row in _PARAMETERS
-    }
-    return {row: entries for row, entries in rows.items() if any(entries.values())}
+    return _rows(
+        (name, row, parameter_entry(model, key)) for key, row in PARAMETERS.items() for name, model in models.items()
+    )
 
 
-def physical_rows(physical: PhysicalValues) -> Rows:
-    """The physical values that any of the models has."""
+def flux_rows(models: Mapping[str, Model], diagnosed: Diagnosed, best: Mapping[str, str], unit: str) -> Rows:
+    """F_s and F_b in each band. `best` gives each band's best dataset, whose fluxes are in `unit`."""
+    cells = []
+    for band, dataset in best.items():
+        f_s = Quantity(f"f_s_{band}", f"F_s in {band}", unit, f"Source flux in {band}")
+        f_b = Quantity(f"f_b_{band}", f"F_b in {band}", unit, f"Blend flux in {band}")
+        for name, model in models.items():
+            cells.append((name, f_s, source_flux(model, dataset)))
+            cells.append((name, f_b, blend_flux(model, diagnosed.models[name], dataset)))
+    return _rows(cells)
+
+
+def physical_rows(models: Mapping[str, Model], diagnosed: Diagnosed) -> Rows:
+    """The values of the source, the blend and the lens that any of the models has, with no Galactic model."""
+    if diagnosed.physical is None:
+        return {}
+    field = diagnosed.physical.field
+    cells = []
+    for name, values in diagnosed.physical.models.items():
+        has_blend = field.diagram and values.bands.get(field.red) and values.bands[field.red].blend_mag
+        colour = blend_colour(diagnosed, name, field.diagram.blue, field.red) if has_blend and field.diagram else None
+        entries = [
+            *_source_entries(values, field),
+            *_blend_entries(values, field, colour),
+            *_lens_entries(values, field, exact=is_taken_as_exact(models[name])),
+        ]
+        cells += [(name, row, entry) for row, entry in entries]
+    return _rows(cells)
+
+
+def galactic_rows(models: Mapping[str, Model], diagnosed: Diagnosed) -> Rows:
+    """The lens under the Galactic model, with and without the images, and the odds of whose light is on the source."""
+    by_model = diagnosed.physical.models if diagnosed.physical else {}
+    return _rows(
+        (name, row, entry)
+        for name, values in by_model.items()
+        for row, entry in _galactic_entries(values.lens, exact=is_taken_as_exact(models[name]))
+    )
+
+
+def _rows(cells: Iterable[tuple[str, Quantity, Entry]]) -> Rows:
+    """Each model's name, quantity and entry, sorted into rows. A row in which no model has anything is left out."""
     rows: Rows = {}
-    for name, values in physical.models.items():
-        for row, entry in _entries(values, physical.field):
-            rows.setdefault(row, {})[name] = entry
+    for name, row, entry in cells:
+        rows.setdefault(row, {})[name] = entry
     return {row: entries for row, entries in rows.items() if any(entries.values())}
 
 
-def _entries(values: ModelValues, field: FieldValues) -> Iterator[tuple[Quantity, Entry]]:
-    source, lens, red = values.source, values.lens, field.red
-    band = values.bands.get(red) or BandValues(calibrated=False)
+def _is_loose(model: Model) -> bool:
+    """Whether a fit with no posterior cannot tell F_s from zero. Its errors, from χ²'s curvature, are then void."""
+    if posterior_of(model) or not model.errors or not model.bands:
+        return False
+    best = next(iter(model.bands.values()))
+    return not best.f_s_model_err <= abs(best.f_s)
 
-    def observed(key: str, bands: list[str], star: str, meaning: str) -> Quantity:
-        letters = [field.band_of(name) for name in bands]
-        text, latex = "−".join(letters), "-".join(rf"\textit{{{latex_text(one)}}}" for one in letters)
-        text, latex = (f"({text})", f"({latex})") if len(bands) > 1 else (text, latex)
-        if set(bands) <= set(field.zero_points):
-            return Quantity(key, f"{text}_{star}", rf"${latex}_{{\rm {star}}}$", "mag", meaning)
-        return Quantity(key, f"{text}_{star}", rf"${latex}_{{\rm {star},inst}}$", "mag", f"{meaning}, instrumental")
 
-    yield observed("source_mag", [red], "S", "Source magnitude"), Entry.of(source.mag)
+def _limit_on_rho(high: float) -> Entry:
+    """A source as large as the Einstein ring is no limit."""
+    return Entry(high=high) if high < 1 else _UNCONSTRAINED
+
+
+def _photometric(key: str, datasets: list[str], star: str, meaning: str, field: FieldValues) -> Quantity:
+    """The heading of a magnitude in one dataset, or of the colour between two. `star` is the symbol's subscript."""
+    bands = "−".join(field.band_of(dataset) for dataset in datasets)
+    symbol = f"({bands})_{star}" if len(datasets) > 1 else f"{bands}_{star}"
+    if all(dataset in field.zero_points for dataset in datasets):
+        return Quantity(key, symbol, "mag", meaning)
+    return Quantity(key, f"{symbol}, inst.", "mag", f"{meaning}, instrumental")
+
+
+def _source_entries(values: ModelValues, field: FieldValues) -> Iterator[tuple[Quantity, Entry]]:
+    source = values.source
+    yield _photometric("source_mag", [field.red], "S", "Source magnitude", field), Entry.of(source.mag)
     if field.diagram:
-        yield observed("source_colour", [field.diagram.blue, red], "S", "Source colour"), Entry.of(source.colour)
+        pair = [field.diagram.blue, field.red]
+        yield _photometric("source_colour", pair, "S", "Source colour", field), Entry.of(source.colour)
     yield _MAG_0, Entry.of(source.mag_0)
     yield _COLOUR_0, Entry.of(source.colour_0)
     yield THETA_STAR, Entry.of(source.theta_star)
+
+
+def _blend_entries(values: ModelValues, field: FieldValues, colour: Value | None) -> Iterator[tuple[Quantity, Entry]]:
+    in_red = values.bands.get(field.red) or BandValues(calibrated=False)
+    yield _photometric("blend_mag", [field.red], "B", "Blend’s magnitude", field), Entry.of(in_red.blend_mag)
+    if field.diagram:
+        pair = [field.diagram.blue, field.red]
+        yield _photometric("blend_colour", pair, "B", "Blend’s colour", field), Entry.of(colour)
+    yield _EAST, Entry.of(in_red.offset_east)
+    yield _NORTH, Entry.of(in_red.offset_north)
+
+
+def _lens_entries(values: ModelValues, field: FieldValues, *, exact: bool) -> Iterator[tuple[Quantity, Entry]]:
+    """Under a model that is taken as `exact`, light on the source may be its error: it is a limit, not a detection."""
+    lens = values.lens
     yield THETA_E, Entry.of(lens.theta_E, low=lens.theta_E_low)
     yield MU_REL, Entry.of(lens.mu_rel, low=lens.mu_rel_low)
     yield _PI_E, Entry.of(lens.pi_E)
     yield MASS, Entry.of(lens.mass, low=lens.mass_low)
     yield DISTANCE, Entry.of(lens.distance, high=lens.distance_high)
-    yield observed("lens_mag", [red], "L", "Light on the source"), Entry.of(band.lens_mag, low=band.lens_mag_limit)
-    yield _CHANCE, Entry(band.chance)
-    yield DWARF_MASS, Entry.of(lens.mass_from_light, high=lens.mass_high)
-    yield observed("blend_mag", [red], "B", "Blend's magnitude"), Entry.of(band.blend_mag)
-    yield _EAST, Entry.of(band.offset_east)
-    yield _NORTH, Entry.of(band.offset_north)
+
+    in_red = values.bands.get(field.red) or BandValues(calibrated=False)
+    light = Entry.of(None if exact else in_red.lens_mag, low=in_red.lens_mag_limit)
+    dwarf_mass = Entry.of(None if exact else lens.mass_from_light, high=lens.mass_high)
+    light_row = _photometric("lens_mag", [field.red], "L", "Light on the source", field)
+    yield light_row, replace(light, assumes_exact_model=exact)
+    yield _CHANCE, Entry(None if exact else in_red.chance)
+    yield DWARF_MASS, replace(dwarf_mass, assumes_exact_model=exact)
+
+
+def _galactic_entries(lens: LensValues, *, exact: bool) -> Iterator[tuple[Quantity, Entry]]:
+    """The posterior without the images is listed only where it is another than the first."""
+
+    def mass_and_distance(posterior: GalacticLens | None) -> list[Entry]:
+        if posterior is None:
+            return [Entry(), Entry()]
+        return [Entry.from_quantiles(posterior.mass), Entry.from_quantiles(posterior.distance)]
+
+    mass, distance = mass_and_distance(lens.galactic)
+    rests_on_limit = exact and lens.images_weighed
+    yield GALACTIC_MASS, replace(mass, assumes_exact_model=rests_on_limit)
+    yield GALACTIC_DISTANCE, replace(distance, assumes_exact_model=rests_on_limit)
+    yield REMNANT, Entry(lens.galactic.remnant if lens.galactic else None, assumes_exact_model=rests_on_limit)
+
+    mass, distance = mass_and_distance(lens.galactic_without_images if lens.images_weighed else None)
+    yield MASS_WITHOUT_IMAGES, mass
+    yield _DISTANCE_WITHOUT_IMAGES, distance
+    for key, whose in _LIGHT_ORIGINS.items():
+        row = Quantity(f"light_of_{key}", f"P({key.replace('_', ' ')})", "%", f"The light on the source is {whose}")
+        yield row, Entry(getattr(lens.light_origin, key) if lens.light_origin else None)

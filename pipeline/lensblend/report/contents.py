@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from lensblend.records.images import Imaged
 from lensblend.records.ingest import DatasetSummary
 from lensblend.records.model import Modelled
 from lensblend.records.photometry import Measured
+from lensblend.report.marks import Style
 from lensblend.report.orientation import Orientation
 
 
@@ -60,9 +62,10 @@ class FrameRow:
 class BlendPictures:
     """One model's images in one band, on the band's cut-out and less its sky."""
 
-    images: dict[str, Array]  # by kind: B, B_sharp, S_sharp, B_best, S_best, mountain; for a pilot, its maps
+    images: dict[str, Array]  # by kind: B, B_sharp, S_sharp, B_best, S_best, mountain; and the scenes’ maps
     noise: float  # 1σ in counts, of a pixel in the B that was diagnosed
     sweep: list[Array]  # B at each step of the seeing sweep
+    error: Array | None = None  # the same for each pixel, with the stars’ own photon noise
 
 
 @dataclass(frozen=True)
@@ -87,9 +90,116 @@ class CombinedPictures:
     images: dict[str, Array]  # by kind: B, B_sharp, S_sharp. Each is less its sky
 
 
-@dataclass(frozen=True)
-class Contents:
-    """What the report of one event shows. `gather` makes it from an output folder."""
+class GoodnessOfFit(NamedTuple):
+    """A model against all the light curves, with their errors as quoted."""
+
+    chi2: float
+    points: int
+    degrees_of_freedom: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """The numbers of one event, without its images: all that its tables need."""
+
+    measured: Measured
+    modelled: Modelled
+    diagnosed: Diagnosed
+    datasets: list[DatasetSummary] = field(default_factory=list)  # as `ingest` sorted the frames
+    flux_unit: str = "ct"  # of every flux and image, as astropy spells it
+
+    @property
+    def unit(self) -> str:
+        """The flux unit as a reader spells it."""
+        return "counts" if self.flux_unit == "ct" else self.flux_unit
+
+    @property
+    def first_dataset(self) -> str:
+        """The best measured of all."""
+        return next(iter(self.measured.bands))
+
+    @property
+    def best_datasets(self) -> list[str]:
+        """The best dataset of each band, which stands for it. A band's only dataset has its name."""
+        return list(self.measured.best_of_bands().values())
+
+    @property
+    def date_origin(self) -> int:
+        """What every table and figure takes from an HJD, such as 2450000. It is 0 for times that are no HJDs."""
+        first = self.measured.points[0].hjd
+        return 10000 * math.floor(first / 10000) if first > 2400000 else 0
+
+    @property
+    def leading_model(self) -> str:
+        """The model shown where only one can be: one that fits, with the least against it; of equals, the scan's."""
+        scan = self.diagnosed.scan
+
+        def rank(name: str) -> tuple[bool, float, bool]:
+            diagnosis = self.diagnosed.models[name]
+            is_rejected = not self.modelled.models[name].adequate
+            against = diagnosis.tension if standing(diagnosis) == "against" else None
+            is_scanned = scan is not None and scan.model == name
+            return is_rejected, against or 0, not is_scanned
+
+        return min(self.diagnosed.models, key=rank)
+
+    @property
+    def model_styles(self) -> dict[str, Style]:
+        """Each model's colour, symbol and dashes, which are the same in every figure."""
+        return {name: Style.numbered(index) for index, name in enumerate(self.modelled.models)}
+
+    def band_of(self, dataset: str) -> str:
+        """The dataset's filter."""
+        return next(point.band for point in self.measured.points if point.dataset == dataset)
+
+    def of_same_band(self, dataset: str) -> list[str]:
+        """The measured datasets of that one's band, the best first."""
+        return [name for name in self.measured.bands if self.band_of(name) == self.band_of(dataset)]
+
+    def label(self, dataset: str) -> str:
+        """A dataset's name for a reader: its band, with its telescope if another dataset has that band too."""
+        band = self.band_of(dataset)
+        others = self.of_same_band(dataset)
+        if len(others) == 1:
+            return f"band {band}"
+        telescopes = {summary.name: summary.telescope for summary in self.datasets if summary.name in others}
+        telescope = telescopes.get(dataset)
+        is_unique = list(telescopes.values()).count(telescope) == 1
+        return f"{telescope}, {band}" if telescope and is_unique else dataset
+
+    def main_dataset(self, model: str) -> str:
+        """The dataset in whose unit the model's verdict is given."""
+        return next(iter(self.diagnosed.models[model].bands))
+
+    def zero_point(self, dataset: str) -> float | None:
+        """The magnitude of one flux unit, from the user, a catalogue or the frames' unit. None if none gives it."""
+        physical = self.diagnosed.physical
+        if physical is None:
+            return self.diagnosed.zero_points[dataset] if self.diagnosed.calibrated else None
+        found = physical.field.zero_points.get(dataset)
+        return found.value if found else None
+
+    def points(self, dataset: str) -> list[Point]:
+        """The dataset's light curve, in order of time."""
+        return [point for point in self.measured.points if point.dataset == dataset]
+
+    def flux(self, point: Point) -> float:
+        """The total flux of the source and its blend, F_s A + F_b, in the unit of the dataset's reference."""
+        return point.delta_flux + self.measured.bands[point.dataset].zero_point
+
+    def goodness_of_fit(self, name: str) -> GoodnessOfFit:
+        """Each light curve costs two degrees of freedom, for F_s and F_b, and each fitted lens parameter one."""
+        model = self.modelled.models[name]
+        fits = [*model.bands.values(), *(observed.fluxes for observed in model.observations.values())]
+        points = sum(fit.points for fit in fits)
+        fluxes_each = 1 if model.kind == "source-fraction" else 2  # which fits only the baseline's mean
+        fitted = len(model.errors) if model.kind == "fitted" else 0
+        return GoodnessOfFit(sum(fit.chi2 for fit in fits), points, points - fluxes_each * len(fits) - fitted)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contents(Findings):
+    """All that the report of one event shows. `gather` makes it."""
 
     grid: str  # the name of the frame onto whose pixels the others were registered
     source: Position  # in the grid frame, 1-based
@@ -98,56 +208,11 @@ class Contents:
     orientation: Orientation | None
     pointing: Pointing | None
     baselines: list[DateRange]  # within which source fractions take A to be 1
-    measured: Measured
-    modelled: Modelled
     imaged: Imaged
-    diagnosed: Diagnosed
-    pictures: dict[str, BandPictures]
+    pictures: dict[str, BandPictures]  # by dataset
     frames: list[FrameRow]
     warnings: list[str]
     notes: list[str]
     settings: str  # as TOML
     versions: dict[str, str]  # of lensblend and its libraries
-    datasets: list[DatasetSummary] = field(default_factory=list)  # as `ingest` sorted the frames
     combined: dict[str, dict[str, CombinedPictures]] = field(default_factory=dict)  # by model and band
-
-    @property
-    def first_band(self) -> str:
-        return next(iter(self.measured.bands))
-
-    @property
-    def leading_model(self) -> str:
-        """The model shown where only one can be: one that fits, with the least against it; of equals, the scan's."""
-        models, scan = self.diagnosed.models, self.diagnosed.scan
-
-        def rank(name: str) -> tuple[bool, float, bool]:
-            against = models[name].tension if standing(models[name]) == "against" else None
-            return not self.modelled.models[name].adequate, against or 0, not scan or name != scan.model
-
-        return min(models, key=rank)
-
-    def alike(self, dataset: str) -> list[str]:
-        """The measured datasets of that one's band, the best first."""
-        band_of = {point.dataset: point.band for point in self.measured.points}
-        return [name for name in self.measured.bands if band_of[name] == band_of[dataset]]
-
-    @property
-    def best_datasets(self) -> list[str]:
-        """The best dataset of each band, which stands for it. A band's only dataset has its name."""
-        return list(self.measured.best_of_bands().values())
-
-    def label(self, dataset: str) -> str:
-        """For a legend: a band's only dataset is known as that band."""
-        return f"band {dataset}" if dataset == self.points(dataset)[0].band else dataset
-
-    def main_band(self, model: str) -> str:
-        """The band from which the model's verdict comes."""
-        return next(iter(self.diagnosed.models[model].bands))
-
-    def points(self, band: str) -> list[Point]:
-        """The band's light curve, in order of time."""
-        return [point for point in self.measured.points if point.dataset == band]
-
-    def flux(self, point: Point) -> float:
-        """The total flux of the source and its blend, F_s A + F_b, in counts of the band's reference."""
-        return point.delta_flux + self.measured.bands[point.dataset].zero_point

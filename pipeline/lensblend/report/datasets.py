@@ -22,14 +22,34 @@ _MOVING = {
 
 def dataset_table(contents: Contents) -> TextTable:
     """Each dataset's telescope, camera, frames and pixels, the best measured first."""
-    rows, order = [], list(contents.measured.bands)
-    for one in sorted(contents.datasets, key=lambda one: order.index(one.name) if one.name in order else len(order)):
-        found, pictures = contents.measured.bands.get(one.name), contents.pictures.get(one.name)
-        used = f"{len(contents.points(one.name))} of {one.frame_count}"
-        pixels = own_pixels(pictures.jacobian) if pictures else UNKNOWN
-        names = [one.name, one.band, one.telescope or UNKNOWN, one.camera or UNKNOWN]
-        rows.append([*names, used, number(found.fwhm if found else None, ".2f"), pixels])
-    return TextTable(["Dataset", "Band", "Telescope", "Camera", "Frames used", "FWHM (its px)", "Pixels"], rows)
+    by_name = {summary.name: summary for summary in contents.datasets}
+    rows = []
+    for name in dict.fromkeys(name for name in [*contents.measured.bands, *by_name] if name in by_name):
+        summary = by_name[name]
+        calibration = contents.measured.bands.get(name)
+        pictures = contents.pictures.get(name)
+        row = [
+            name,
+            summary.band,
+            summary.telescope or UNKNOWN,
+            summary.camera or UNKNOWN,
+            f"{len(contents.points(name))} of {summary.frame_count}",
+            number(calibration.fwhm if calibration else None, ".2f"),
+            number(calibration.blend_radius if calibration and calibration.blend_radius else None, ".1f"),
+            own_pixels(pictures.jacobian) if pictures else UNKNOWN,
+        ]
+        rows.append(row)
+    head = [
+        "Dataset",
+        "Band",
+        "Telescope",
+        "Camera",
+        "Frames used",
+        "FWHM (its px)",
+        "Radius of F_b (its px)",
+        "Pixels",
+    ]
+    return TextTable(head, rows)
 
 
 def own_pixels(jacobian: Array) -> str:
@@ -40,7 +60,8 @@ def own_pixels(jacobian: Array) -> str:
     """
     if np.allclose(jacobian, np.eye(2), atol=1e-6):
         return "the main grid"
-    area, to_main = np.linalg.det(jacobian), np.linalg.inv(jacobian)
+    area = np.linalg.det(jacobian)
+    to_main = np.linalg.inv(jacobian)
     angle = math.degrees(math.atan2(to_main[1, 0], to_main[0, 0]))
     mirrored = ", mirrored" if area < 0 else ""
     return f"{abs(area) ** -0.5:.2f} times the main grid’s, with x at {angle:z.0f}° to its x{mirrored}"
@@ -66,7 +87,7 @@ def motion_table(contents: Contents, model: str) -> TextTable:
         return [with_error(factor * part.value, factor * part.error) for part in (motion.x, motion.y)]
 
     rows = [
-        [f"{title}, in {name}", *cells(motion)]
+        [f"{title}, in {contents.label(name)}", *cells(motion)]
         for name, images in contents.imaged.models[model].items()
         for field, title in _MOVING.items()
         if (motion := getattr(images.motions, field, None))

@@ -1,33 +1,32 @@
-"""Figures drawn by matplotlib, which nothing else imports.
-
-Layout is by arithmetic, in inches from the top left: matplotlib's own layout engines would draw everything twice.
-"""
+"""The marks of a figure, put on matplotlib's axes: those of the report's own files, or a user's."""
 
 from __future__ import annotations
 
-import io
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.figure
-import matplotlib.style
 import numpy as np
+from matplotlib import patches
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.image import BboxImage
+from matplotlib.colors import FuncNorm, ListedColormap, to_rgba
+from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
-from matplotlib.transforms import Affine2D, Bbox, ScaledTranslation, TransformedBbox
+from matplotlib.text import Text
+from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import Affine2D, Transform
 
 from lensblend.data.arrays import Array
 from lensblend.report.marks import (
     FAINT,
-    GREY,
-    INK,
     Chart,
-    Figure,
+    Circle,
+    Contours,
+    Corner,
     ImagePanel,
     LineMark,
     Mark,
@@ -35,171 +34,183 @@ from lensblend.report.marks import (
     Points,
     Region,
     Rule,
-    Strip,
+    Style,
+    TopAxis,
 )
 from lensblend.report.orientation import Orientation
 from lensblend.report.stretch import NO_DATA, PALETTE
+from lensblend.report.symbols import to_mathtext
 
-_STYLE = {
-    "font.size": 7.5,
-    "font.sans-serif": ["DejaVu Sans", "Verdana"],
-    "text.parse_math": False,  # a model's name may hold a $
-    "text.color": INK,
-    "axes.labelcolor": INK,
-    "axes.edgecolor": GREY,
-    "axes.linewidth": 0.6,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    **{f"{axis}tick.{key}": value for axis in "xy" for key, value in {"color": GREY, "labelcolor": INK}.items()},
-    **{f"{axis}tick.major.{key}": value for axis in "xy" for key, value in {"size": 2.5, "width": 0.6}.items()},
-    "legend.frameon": False,
-    "legend.borderpad": 0,
-    "legend.borderaxespad": 0,
-    "legend.columnspacing": 1.2,
-    "legend.handletextpad": 0.5,
-    "pdf.fonttype": 3,  # outlines too, and embedded; subsetting a TrueType font takes longer than all the drawing
-    "svg.fonttype": "none",
-    "svg.hashsalt": "lensblend",
-    "image.composite_image": False,
-}
-_UNDATED: dict[str, dict[str, None]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {}}
+Legend = dict[str, Artist]  # for each label, an artist that looks like its marks
 
-_LEFT, _RIGHT, _BELOW, _GAP, _LINE = 0.56, 0.14, 0.42, 0.1, 0.16
-_LETTER = 0.062  # a letter's mean width
-_TILES_ACROSS, _TILE_TEXT, _COLOUR_BAR = 6, 0.38, 0.42
-_COMPASS = 0.15  # the length of its arms
-_BACKING = {"facecolor": "#10121a", "alpha": 0.6, "linewidth": 0, "pad": 0.8}  # of white text on an image
+MOST_LEGEND_LETTERS = 34
+
 _MOST_VECTORS = 3000  # points in a chart: more are drawn as pixels, which bounds the file's size
+_FLUX_UNIT = re.compile(r"\((counts|\w?Jy)\)$")  # at the end of an axis's label
+_SKY = "#10121a"
+_CIRCLES: dict[str, dict[str, Any]] = {
+    "blend": {"edgecolor": "#5df2c0", "linewidth": 1.0},
+    "star": {"edgecolor": "#5df2c0", "linewidth": 0.6, "linestyle": (0, (1.5, 1.2))},
+    "aperture": {"edgecolor": "white", "linewidth": 0.45, "linestyle": (0, (5, 5)), "alpha": 0.7},
+}
 
 
-def render(figure: Figure, formats: Sequence[str]) -> dict[str, bytes]:
-    """The figure's file in each of the formats "pdf", "svg" and "png" asked for, whatever the user's matplotlibrc."""
-    with matplotlib.style.context(["default", _STYLE]):
-        sheet = _Sheet(figure)
-        files = {kind: io.BytesIO() for kind in formats}
-        for kind, file in files.items():
-            sheet.canvas.savefig(file, format=kind, dpi=200, metadata=_UNDATED[kind])
-    return {kind: file.getvalue() for kind, file in files.items()}
+def shortened(text: str, most: int) -> str:
+    """The text, cut to at most that many letters."""
+    return text if len(text) <= most else text[: most - 1] + "…"
 
 
-class _Sheet:
-    """A matplotlib figure that grows downwards as charts and rows of images are added."""
+def draw_chart(chart: Chart, stack: Sequence[Axes]) -> Legend:
+    """Draw each of the chart's panels on the axes at that place in `stack`, which runs from top to bottom."""
+    point_count = sum(len(mark.x) for panel in chart.panels for mark in panel.marks if isinstance(mark, Points))
+    legend: Legend = {}
+    for axes, panel in zip(stack, chart.panels, strict=True):
+        if axes is not stack[0] and not axes.get_shared_x_axes().joined(axes, stack[0]):
+            axes.sharex(stack[0])
+        legend |= _draw_panel(axes, panel)
+        if point_count > _MOST_VECTORS:
+            axes.set_rasterization_zorder(2.5)
+        axes.tick_params(labelbottom=axes is stack[-1])
+    bottom = stack[-1]
+    bottom.set_xscale("log" if chart.log_x else "linear")
+    bottom.set_xlim(chart.x_limits)
+    _label_axis(bottom.xaxis, chart.x_label, most_ticks=max(round(1.5 + 1.3 * _size(bottom)[0]), 3))
+    if chart.top_axis:
+        _draw_top_axis(stack[0], chart.top_axis)
+    return legend
 
-    def __init__(self, figure: Figure) -> None:
-        self.width, self.top = figure.width, 0.06
-        self.canvas = matplotlib.figure.Figure()
-        self.flip = Affine2D().scale(1, -1)  # and moved up by the sheet's height, once that is known
-        self.inches = self.flip + self.canvas.dpi_scale_trans
-        placed = self._add_chart(figure.chart) if figure.chart else []
-        for strip in figure.strips:
-            self._add_strip(strip)
-        self.canvas.set_size_inches(self.width, self.top)
-        self.flip.translate(0, self.top)
-        for axes, bottom, height in placed:
-            across = _LEFT / self.width, 1 - (_LEFT + _RIGHT) / self.width
-            axes.set_position((across[0], 1 - bottom / self.top, across[1], height / self.top))
 
-    def _add_chart(self, chart: Chart) -> list[tuple[Axes, float, float]]:
-        count = sum(len(mark.x) for panel in chart.panels for mark in panel.marks if isinstance(mark, Points))
-        stack: list[Axes] = []
-        entries = {}
-        for panel in chart.panels:
-            axes = self.canvas.add_axes((0, 0, 1, 1), sharex=stack[0] if stack else None)
-            stack.append(axes)
-            for mark in panel.marks:
-                artist = _add_mark(axes, mark)
-                if not isinstance(mark, Rule) and mark.label:
-                    entries[_plain(mark.label, 34)] = artist
-            axes.set_rasterization_zorder(2.5 if count > _MOST_VECTORS else None)
-            _label_panel(axes, panel)
-            axes.tick_params(labelbottom=panel is chart.panels[-1])
-        stack[-1].set_xscale("log" if chart.log_x else "linear")
-        stack[-1].set_xlim(chart.x_limits)
-        _label_axis(stack[-1].xaxis, chart.x_label, most_ticks=round(3 + 0.9 * self.width))
-        for axes in stack:  # as for y, a fixed place saves measuring the ticks
-            axes.xaxis.set_label_coords(
-                0.5, 0, axes.transAxes + ScaledTranslation(0, -0.22, self.canvas.dpi_scale_trans)
+def draw_corner(corner: Corner, columns: Sequence[Sequence[Axes]]) -> Legend:
+    """Draw a corner plot. `columns` holds each column's axes, from the diagonal down."""
+    legend: Legend = {}
+    for chart, stack in zip(corner.columns, columns, strict=True):
+        legend |= draw_chart(chart, stack)
+        if chart is not corner.columns[0]:
+            for axes in stack:
+                axes.set_ylabel("")
+                axes.tick_params(labelleft=False)
+    return legend
+
+
+def draw_image(axes: Axes, tile: ImagePanel, compass: Orientation | None) -> AxesImage:
+    """Draw a tile with its marks. The axes' coordinates are pixels from the source, and the image keeps its values."""
+    stretch = tile.stretch
+    colours = ListedColormap(PALETTE[:NO_DATA] / 255).with_extremes(bad=tuple(PALETTE[NO_DATA] / 255))
+    functions = (lambda value: np.arcsinh(value / stretch.soft), lambda place: stretch.soft * np.sinh(place))
+    norm = FuncNorm(functions, vmin=-stretch.top, vmax=stretch.top)
+    left, bottom = (-0.5 - pixel for pixel in tile.source)
+    extent = (left, left + tile.side, bottom, bottom + tile.side)
+    image = axes.imshow(tile.values, cmap=colours, norm=norm, origin="lower", extent=extent, interpolation="nearest")
+    axes.set(xticks=[], yticks=[], title=to_mathtext(tile.title))
+    axes.set_xlabel(to_mathtext(tile.detail), size="small")
+    annotate_image(axes, tile, Affine2D().scale(tile.side).translate(left, bottom) + axes.transData, compass)
+    return image
+
+
+def annotate_image(
+    parent: Axes | matplotlib.figure.Figure, tile: ImagePanel, place: Transform, compass: Orientation | None
+) -> None:
+    """Mark the source, the stars that were found, the scale and, if given, north and east.
+
+    Args:
+        parent: What the marks are added to.
+        tile: The image, which is already drawn.
+        place: Turns the unit square into the image's place on the display.
+        compass: Where north and east lie.
+    """
+    overlay = _Overlay(parent, place)
+    for circle in tile.circles:
+        overlay.circle(circle, tile)
+
+    # Four ticks that point at the source and leave it clear. NaN lifts the pen.
+    x, y = map(tile.share, tile.source)
+    along = np.array([0.09, 0.16, np.nan, -0.09, -0.16, np.nan])
+    across = np.zeros_like(along)
+    overlay.line(x + np.r_[along, across], y + np.r_[across, along])
+
+    margin = 0.06
+    overlay.line(np.array([margin, margin + tile.bar.pixels / tile.side]), np.array([margin, margin]))
+    overlay.text(margin, margin + 0.03, tile.bar.label, va="bottom")
+    if compass:
+        overlay.compass(compass)
+
+
+class _Overlay:
+    """Light marks on a dark image. Places run from 0 to 1 across it, from the lower left."""
+
+    def __init__(self, parent: Axes | matplotlib.figure.Figure, place: Transform) -> None:
+        self.parent = parent
+        self.place = place
+
+    def line(self, x: Array, y: Array) -> None:
+        """White, with a dark edge that shows on a bright star."""
+        for colour, width in ((_SKY, 1.5), ("white", 0.7)):
+            self.parent.add_artist(Line2D(x, y, color=colour, linewidth=width, transform=self.place))
+
+    def text(self, x: float, y: float, text: str, color: str = "white", **alignment: Any) -> None:
+        backing = {"facecolor": _SKY, "alpha": 0.6, "linewidth": 0, "pad": 0.8}
+        self.parent.add_artist(Text(x, y, text, size=7, color=color, bbox=backing, transform=self.place, **alignment))
+
+    def circle(self, circle: Circle, tile: ImagePanel) -> None:
+        """The blend's ring is named, on the side away from the source."""
+        x, y = map(tile.share, circle.centre)
+        radius = circle.radius / tile.side
+        looks = _CIRCLES[circle.kind]
+        if circle.kind != "aperture":
+            dark_edge = {"edgecolor": _SKY, "linewidth": looks["linewidth"] + 0.9, "alpha": 0.7}
+            self.parent.add_artist(patches.Circle((x, y), radius, fill=False, transform=self.place, **dark_edge))
+        self.parent.add_artist(patches.Circle((x, y), radius, fill=False, transform=self.place, **looks))
+        if circle.kind == "blend":
+            rightwards = 1 if circle.centre[0] >= tile.source[0] else -1
+            upwards = 1 if circle.centre[1] >= tile.source[1] else -1
+            self.text(
+                x + rightwards * (radius + 0.01),
+                y + upwards * (radius + 0.01),
+                "blend",
+                color=looks["edgecolor"],
+                ha="left" if rightwards > 0 else "right",
+                va="bottom" if upwards > 0 else "top",
             )
-        self._add_legend(entries)
-        placed = []
-        for axes, panel in zip(stack, chart.panels, strict=True):
-            self.top += _GAP + panel.height
-            placed.append((axes, self.top, panel.height))
-        self.top += _BELOW
-        return placed
 
-    def _add_legend(self, entries: dict[str, Artist]) -> None:
-        if not entries:
-            return
-        widths = sorted((0.42 + _LETTER * len(label) for label in entries), reverse=True)
-        columns = max(int(np.searchsorted(np.cumsum(widths), self.width)), 1)
-        place: dict[str, Any] = {"bbox_to_anchor": (self.width - _RIGHT, self.top), "bbox_transform": self.inches}
-        self.canvas.legend(entries.values(), entries, loc="upper right", ncols=columns, **place)
-        self.top += _LINE * math.ceil(len(entries) / columns) - _GAP / 2
-
-    def _add_strip(self, strip: Strip) -> None:
-        rows = math.ceil(len(strip.tiles) / _TILES_ACROSS)
-        across = math.ceil(len(strip.tiles) / rows)
-        pitch = min((self.width - _GAP) / across, 1.8)
-        left = (self.width + _GAP - across * pitch) / 2
-        for index, tile in enumerate(strip.tiles):
-            row, column = divmod(index, across)
-            self._add_tile(tile, left + column * pitch, self.top + row * (pitch + _TILE_TEXT), pitch - _GAP)
-        if strip.compass:
-            self._add_compass(strip.compass, left + pitch - _GAP, self.top + _TILE_TEXT)
-        self.top += rows * (pitch + _TILE_TEXT)
-        length = 2.2
-        start = (self.width - length) / 2
-        self._add_image(np.arange(NO_DATA)[None], start, self.top, length, 0.07)
-        for place, label in strip.stretch.ticks():
-            self._add_text(start + place * length, self.top + 0.18, label, ha="center", size=6.5)
-        self._add_text(self.width / 2, self.top + 0.31, _plain(strip.unit, 60), ha="center", size=6.5)
-        self.top += _COLOUR_BAR
-
-    def _add_tile(self, tile: ImagePanel, left: float, top: float, side: float) -> None:
-        letters = round(side / _LETTER)
-        self._add_text(left, top + 0.18, _plain(tile.title, letters))
-        self._add_text(left, top + 0.31, _plain(tile.detail, round(1.25 * letters)), size=6, color="#59626e")
-        bottom = top + _TILE_TEXT + side
-        self._add_image(tile.levels, left, bottom - side, side, side)
-        x, y = left + side * tile.share(tile.source[0]), bottom - side * tile.share(tile.source[1])
-        # Four ticks that point at the source and leave it clear.
-        arm, still = side * np.array([0.09, 0.16, np.nan, -0.09, -0.16, np.nan]), np.zeros(6)
-        self._add_stroke(x + np.r_[arm, still], y + np.r_[still, arm])
-        length, label = tile.bar
-        self._add_stroke(
-            left + side * (0.06 + np.array([0, length / len(tile.levels)])), np.full(2, bottom - 0.06 * side)
-        )
-        self._add_text(left + 0.06 * side, bottom - 0.06 * side - 0.05, label, size=6, color="white", bbox=_BACKING)
-
-    def _add_compass(self, compass: Orientation, right: float, top: float) -> None:
-        """In the corner of the tile whose top right is given."""
+    def compass(self, compass: Orientation) -> None:
+        """Two arms in the top right corner."""
         angles = np.radians([compass.north, compass.east])
-        ends = _COMPASS * np.c_[-np.sin(angles), -np.cos(angles)]  # y runs down the sheet
-        reach = np.vstack([(0, 0), 1.4 * ends])
-        x, y = right - 0.07 - reach[:, 0].max(), top + 0.07 - reach[:, 1].min()
-        self._add_stroke(x + np.insert(ends[:, 0], 1, 0), y + np.insert(ends[:, 1], 1, 0))
-        for letter, (dx, dy) in zip("NE", reach[1:], strict=True):
-            self._add_text(x + dx, y + dy, letter, size=6, color="white", ha="center", va="center", bbox=_BACKING)
-
-    def _add_image(self, levels: Array, left: float, top: float, width: float, height: float) -> None:
-        box = TransformedBbox(Bbox.from_bounds(left, top, width, height), self.inches)
-        self.canvas.add_artist(BboxImage(box, data=PALETTE[levels], origin="lower", interpolation="nearest"))
-
-    def _add_stroke(self, x: Array, y: Array) -> None:
-        for colour, width in (("#10121a", 1.5), ("white", 0.7)):
-            self.canvas.add_artist(Line2D(x, y, color=colour, linewidth=width, transform=self.inches))
-
-    def _add_text(self, x: float, y: float, text: str, **looks: Any) -> None:
-        self.canvas.text(x, y, text, transform=self.inches, **looks)
+        north, east = 0.12 * np.column_stack([-np.sin(angles), np.cos(angles)])
+        letters = {"N": 1.45 * north, "E": 1.45 * east}
+        origin = 0.94 - np.max([(0, 0), *letters.values()], axis=0)
+        self.line(*np.transpose([origin + north, origin, origin + east]))
+        for letter, offset in letters.items():
+            x, y = origin + offset
+            self.text(x, y, letter, ha="center", va="center")
 
 
-def _add_mark(axes: Axes, mark: Mark) -> Artist:
+def _draw_panel(axes: Axes, panel: Panel) -> Legend:
+    """Draw the panel's marks, its y axis and its note."""
+    legend: Legend = {}
+    for mark in panel.marks:
+        artist = _draw_mark(axes, mark)
+        if not isinstance(mark, Rule) and mark.label:
+            legend[to_mathtext(shortened(mark.label, MOST_LEGEND_LETTERS))] = artist
+    axes.set_yscale("log" if panel.log_y else "linear")
+    axes.set_ylim(panel.y_limits)
+    _label_axis(axes.yaxis, panel.y_label, most_ticks=max(round(3.2 * _size(axes)[1]), 3))
+    axes.yaxis.set_visible(bool(panel.y_label))
+    if panel.note:
+        backing = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1}
+        note = to_mathtext(shortened(panel.note, 90))
+        axes.text(0.01, 1, note, transform=axes.transAxes, va="top", size="small", bbox=backing)
+    return legend
+
+
+def _draw_mark(axes: Axes, mark: Mark) -> Artist:
+    """Draw one mark, and return the artist that stands for it in a legend."""
     if isinstance(mark, Points):
-        return _add_points(axes, mark)
+        return _draw_points(axes, mark)
+    if isinstance(mark, Contours):
+        return _draw_contours(axes, mark)
     if isinstance(mark, LineMark):
-        dashes = (0, mark.style.dashes) if mark.style.dashes else "-"
-        return axes.plot(mark.x, mark.y, color=mark.style.colour, linestyle=dashes, linewidth=1.1, zorder=1.5)[0]
+        (line,) = axes.plot(mark.x, mark.y, color=mark.style.colour, linestyle=_dashes(mark.style), lw=1.1, zorder=1.5)
+        return line
     if isinstance(mark, Region):
         return axes.fill_between(mark.x, mark.low, mark.high, color=mark.colour, alpha=0.25, linewidth=0, zorder=0.7)
     if isinstance(mark, Rule):
@@ -207,49 +218,79 @@ def _add_mark(axes: Axes, mark: Mark) -> Artist:
     return axes.axvspan(*mark.limits, color="#dcefe6", linewidth=0, zorder=0)
 
 
-def _add_points(axes: Axes, points: Points) -> Artist:
-    """All the error bars are one broken line, which is many times quicker than `errorbar`."""
-    colour, ends = points.style.colour, np.array([-1, 1, np.nan])
-    for x_err, y_err in ((points.x_err, 0), (0, points.y_err)):
-        if x_err is not None and y_err is not None:
-            x, y = (at[:, None] + np.multiply.outer(err, ends) for at, err in ((points.x, x_err), (points.y, y_err)))
-            axes.plot(x.ravel(), y.ravel(), color=colour, linewidth=0.6, alpha=0.45, zorder=1)
-    looks = {"mfc": "white", "mew": 0.7} if points.hollow else {"mew": 0}
-    return axes.plot(points.x, points.y, points.style.symbol, color=colour, ms=points.size, **looks)[0]
+def _dashes(style: Style) -> Any:
+    return (0, style.dashes) if style.dashes else "-"
 
 
-def _label_panel(axes: Axes, panel: Panel) -> None:
-    axes.set_yscale("log" if panel.log_y else "linear")
-    axes.set_ylim(panel.y_limits)
-    _label_axis(axes.yaxis, panel.y_label, most_ticks=max(round(3.2 * panel.height), 3))
-    # Fixed places line the labels up, and spare matplotlib from measuring every tick.
-    axes.yaxis.set_label_coords(
-        0, 0.5, axes.transAxes + ScaledTranslation(0.16 - _LEFT, 0, axes.figure.dpi_scale_trans)
-    )
-    axes.set_title("", y=1)
-    axes.yaxis.set_visible(bool(panel.y_label))
-    if panel.note:
-        backing = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1}
-        axes.text(0.01, 1, _plain(panel.note, 80), transform=axes.transAxes, va="top", size=6.5, bbox=backing)
+def _draw_points(axes: Axes, points: Points) -> Artist:
+    """All the error bars are one line, broken by NaNs, which is many times quicker than `errorbar`."""
+    colour = points.style.colour
+    ends = np.array([-1, 1, np.nan])
+    bars: dict[str, Any] = {"color": colour, "linewidth": 0.6, "alpha": 0.45, "zorder": 1}
+    if points.x_err is not None:
+        axes.plot((points.x[:, None] + np.outer(points.x_err, ends)).ravel(), points.y.repeat(3), **bars)
+    if points.y_err is not None:
+        axes.plot(points.x.repeat(3), (points.y[:, None] + np.outer(points.y_err, ends)).ravel(), **bars)
+    face: dict[str, Any] = {"mfc": "white", "mew": 0.7} if points.hollow else {"mew": 0}
+    (line,) = axes.plot(points.x, points.y, points.style.symbol, color=colour, markersize=points.size, **face)
+    return line
+
+
+def _draw_contours(axes: Axes, contours: Contours) -> Artist:
+    """Filled contours are darker towards the peak."""
+    colour = contours.style.colour
+    grid = (contours.x, contours.y, contours.density)
+    if contours.filled:
+        shades = [to_rgba(colour, alpha) for alpha in np.linspace(0.25, 0.6, len(contours.levels))]
+        axes.contourf(*grid, levels=[*contours.levels, math.inf], colors=shades, zorder=0.8)
+        return patches.Patch(facecolor=shades[-1])
+    dashes = _dashes(contours.style)
+    axes.contour(*grid, levels=contours.levels, colors=colour, linewidths=0.8, linestyles=[dashes], zorder=0.9)
+    return Line2D([], [], color=colour, linewidth=0.8, linestyle=dashes)
+
+
+def _draw_top_axis(axes: Axes, top: TopAxis) -> None:
+    second = axes.secondary_xaxis("top")
+    second.set_xticks(list(top.ticks.values()), list(top.ticks))
+    second.set_xlabel(to_mathtext(top.label))
 
 
 def _label_axis(axis: Axis, label: str, *, most_ticks: int) -> None:
-    """Large numbers are shown in thousands or millions of the unit, which the label has in brackets."""
+    """Give the axis its label and round ticks. Large fluxes are shown in thousands or millions of their unit."""
     low, high = sorted(axis.get_view_interval())
     if axis.get_scale() == "log" and high > 5 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,)))
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 200 * low and most_ticks > 4 else (1,)))
     else:
         axis.set_major_locator(MaxNLocator(most_ticks, steps=[1, 2, 5, 10]))
     axis.set_minor_locator(NullLocator())
-    unit, reach = 1.0, max(-low, high)
-    if label.endswith("(counts)") and reach >= 1e4:
-        unit, power = (1e3, "10³") if reach < 1e7 else (1e6, "10⁶")
-        label = f"{label.removesuffix('(counts)')}({power} counts)"
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value / unit, 10):z.8g}".replace("-", "−")))
-    axis.set_label_text(_plain(label, 60))
+
+    factor = 1.0
+    largest = max(-low, high)
+    if _FLUX_UNIT.search(label) and largest >= 1e4:
+        factor, power = (1e3, "10³") if largest < 1e7 else (1e6, "10⁶")
+        label = _FLUX_UNIT.sub(rf"({power} \1)", label)
+    axis.set_major_formatter(_PlainTicks(factor, aligned=axis.get_scale() != "log"))
+    axis.set_label_text(to_mathtext(shortened(label, 70)))
 
 
-def _plain(text: str, most: int) -> str:
-    """Cut to length, and without the control characters that an SVG cannot hold."""
-    text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return text if len(text) <= most else text[: most - 1] + "…"
+class _PlainTicks(Formatter):
+    """Ticks in units of `factor`, with no exponent or offset. Those that are `aligned` all have as many decimals."""
+
+    def __init__(self, factor: float, *, aligned: bool) -> None:
+        self.factor = factor
+        self.aligned = aligned
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return np.format_float_positional(round(x / self.factor, 10) + 0.0, trim="-").replace("-", "−")
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        texts = [self(value) for value in values]
+        if not self.aligned:
+            return texts
+        decimals = max((len(text.partition(".")[2]) for text in texts), default=0)
+        return [f"{value / self.factor:z.{decimals}f}".replace("-", "−") for value in values]
+
+
+def _size(axes: Axes) -> Array:
+    """Their width and height in inches."""
+    return axes.bbox.size / axes.figure.dpi

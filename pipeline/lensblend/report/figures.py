@@ -5,17 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from lensblend.report import charts, physical_charts, posterior
+from lensblend.report import charts, physical_charts, posterior, source_light
 from lensblend.report.contents import Contents
 from lensblend.report.light_curve import light_curve, peak_dates
-from lensblend.report.marks import COLUMN, PAGE, Figure, Strip
+from lensblend.report.marks import COLUMN, PAGE, Chart, Figure, Strip
 from lensblend.report.scan import ScanFigure
-from lensblend.report.tables import TextTable
-from lensblend.report.tiles import BandTiles
+from lensblend.report.tiles import DatasetTiles
 
 
 class FigureName(NamedTuple):
-    """A figure's kind, and the band or model that it shows if there is one such figure for each."""
+    """A figure's kind, and the dataset or model that it shows if there is one such figure for each."""
 
     kind: str
     subject: str = ""
@@ -25,6 +24,7 @@ class FigureName(NamedTuple):
 SHOWN_AS_DRAWN = (
     "clump",
     "mass_distance",
+    "corner",
     "light_on_source",
     "light_curve",
     "peak",
@@ -34,65 +34,100 @@ SHOWN_AS_DRAWN = (
     "seeing_sweep",
     "weights",
 )
-OF_A_MODEL = ("images", "blend_and_source", "mass_distance")  # the subject of any other kind is a band
+OF_A_MODEL = ("images", "blend_and_source", "mass_distance", "corner")  # the subject of any other kind is a dataset
+
+Figures = dict[FigureName, Figure]
 
 
 @dataclass(frozen=True)
 class FigurePlan:
     """Every figure of a report, not yet drawn. The page lays out `tiles` and `scan` itself."""
 
-    figures: dict[FigureName, Figure]
+    figures: Figures
     summary: Figure
-    tiles: dict[str, BandTiles]
+    tiles: dict[str, DatasetTiles]
     scan: ScanFigure | None
-    readings: TextTable | None
 
 
 def plan_figures(contents: Contents) -> FigurePlan:
     """The figures for which this event has data."""
-    tiles = {band: BandTiles(contents, band) for band in contents.pictures}
-    lead, models = contents.leading_model, contents.diagnosed.models
-    band = contents.main_band(lead)
+    tiles = {dataset: DatasetTiles(contents, dataset) for dataset in contents.pictures}
     scan = ScanFigure(contents, contents.diagnosed.scan) if contents.diagnosed.scan else None
+    figures = _image_figures(contents, tiles) | _light_curves(contents) | _corner_plots(contents)
+    figures |= {name: Figure(COLUMN, chart) for name, chart in _narrow_charts(contents, scan).items() if chart}
+    main = contents.main_dataset(contents.leading_model)
+    summary = Figure(PAGE, light_curve(contents, main, residuals=False), [tiles[main].summary()])
+    return FigurePlan(figures, summary, tiles, scan)
 
-    figures = {FigureName("models"): Figure(PAGE, strips=_blends(contents, tiles))}
-    for name in contents.best_datasets:
-        curve = light_curve(contents, name)
-        figures[FigureName("light_curve", name)] = Figure(PAGE, curve)
-        if band in contents.alike(name) and (dates := peak_dates(curve)):
-            figures[FigureName("peak", name)] = Figure(PAGE, replace(curve, x_limits=dates))
-    for name, found in models.items():
-        made = contents.imaged.combined[name] if name in contents.combined else {}
-        combined = [tiles[images.datasets[0]].combined(name, one) for one, images in made.items()]
-        own = [tiles[one].gallery(name) for one in found.bands]
-        figures[FigureName("images", name)] = Figure(PAGE, strips=combined + own)
-        pair = tiles[contents.main_band(name)].blend_and_source(name)
-        figures[FigureName("blend_and_source", name)] = Figure(COLUMN, strips=[pair])
-    figures[FigureName("seeing_sweep_images")] = Figure(PAGE, strips=[tiles[band].sweep(lead)])
-    if scene := posterior.scene_strip(contents, tiles):
+
+def _image_figures(contents: Contents, tiles: dict[str, DatasetTiles]) -> Figures:
+    """Every model's B side by side, each model's own images, the seeing sweep, and the sampled scene."""
+    figures = {FigureName("models"): Figure(PAGE, strips=_every_blend(contents, tiles))}
+    for model, diagnosis in contents.diagnosed.models.items():
+        of_bands = contents.imaged.combined[model] if model in contents.combined else {}
+        combined = [tiles[images.datasets[0]].combined(model, band) for band, images in of_bands.items()]
+        galleries = [tiles[dataset].gallery(model) for dataset in diagnosis.bands]
+        figures[FigureName("images", model)] = Figure(PAGE, strips=combined + galleries)
+        pair = tiles[contents.main_dataset(model)].blend_and_source(model)
+        figures[FigureName("blend_and_source", model)] = Figure(COLUMN, strips=[pair])
+
+    main = tiles[contents.main_dataset(contents.leading_model)]
+    figures[FigureName("seeing_sweep_images")] = Figure(PAGE, strips=[main.sweep(contents.leading_model)])
+    if scene := source_light.scene_strip(main):
         figures[FigureName("scene")] = Figure(PAGE, strips=[scene])
+    return figures
+
+
+def _every_blend(contents: Contents, tiles: dict[str, DatasetTiles]) -> list[Strip]:
+    """Each model's B in its main dataset: one strip for each such dataset, which is seldom more than one."""
+    strips = []
+    for dataset, of_dataset in tiles.items():
+        models = [model for model in of_dataset.models if contents.main_dataset(model) == dataset]
+        if models:
+            strips.append(of_dataset.strip([of_dataset.named_blend(model) for model in models]))
+    return strips
+
+
+def _light_curves(contents: Contents) -> Figures:
+    """One for each band, and a closer look at the main band's peak if that is narrow."""
+    main_band = contents.band_of(contents.main_dataset(contents.leading_model))
+    figures = {}
+    for dataset in contents.best_datasets:
+        chart = light_curve(contents, dataset)
+        figures[FigureName("light_curve", dataset)] = Figure(PAGE, chart)
+        if contents.band_of(dataset) == main_band:
+            in_flux = light_curve(contents, dataset, residuals=False, magnitudes=False)
+            if dates := peak_dates(in_flux):
+                figures[FigureName("peak", dataset)] = Figure(PAGE, replace(chart, x_limits=dates))
+    return figures
+
+
+def _corner_plots(contents: Contents) -> Figures:
+    """One for each model that has samples. Four columns need more than a journal's one."""
+    figures = {}
+    for model in contents.modelled.models:
+        if corner := posterior.corner(contents, model):
+            figures[FigureName("corner", model)] = Figure(COLUMN if len(corner.columns) < 4 else 5.0, corner=corner)
+    return figures
+
+
+def _narrow_charts(contents: Contents, scan: ScanFigure | None) -> dict[FigureName, Chart | None]:
+    """The charts for one column of a journal. One for which the event has no data is None."""
+    lead = contents.leading_model
+    main = contents.main_dataset(lead)
     narrow = {
-        FigureName("clump"): physical_charts.clump_diagram(contents),
-        **{FigureName("mass_distance", name): physical_charts.mass_distance(contents, name) for name in models},
-        FigureName("light_on_source"): posterior.light_on_source(scan) if scan else None,
+        FigureName("light_on_source"): source_light.light_on_source(scan) if scan else None,
         FigureName("scan"): scan.chart() if scan else None,
         FigureName("regression"): charts.regression(contents),
         FigureName("centroid_shift"): charts.centroid_shift(contents),
-        **{
-            FigureName("colour_magnitude", one): charts.colour_magnitude(contents, one)
-            for one in contents.best_datasets[1:]
-        },
-        FigureName("seeing_sweep"): charts.seeing_sweep(contents, lead, band),
-        FigureName("weights"): charts.weights(contents, band),
+        FigureName("seeing_sweep"): charts.seeing_sweep(contents, lead, main),
+        FigureName("weights"): charts.weights(contents, main),
     }
-    figures |= {name: Figure(COLUMN, chart) for name, chart in narrow.items() if chart}
-    summary = Figure(PAGE, light_curve(contents, band, residuals=False), [tiles[band].summary()])
-    return FigurePlan(figures, summary, tiles, scan, posterior.readings_table(contents))
-
-
-def _blends(contents: Contents, tiles: dict[str, BandTiles]) -> list[Strip]:
-    return [
-        band.strip([band.named_blend(model) for model in models])
-        for name, band in tiles.items()
-        if (models := [model for model in band.models if contents.main_band(model) == name])
-    ]
+    for model in contents.modelled.models:
+        narrow[FigureName("mass_distance", model)] = physical_charts.mass_distance(contents, model)
+    for dataset in contents.best_datasets[1:]:
+        narrow[FigureName("colour_magnitude", dataset)] = physical_charts.colour_magnitude(contents, dataset)
+    physical = contents.diagnosed.physical
+    if physical and physical.field.clump and physical.field.diagram:
+        narrow[FigureName("clump")] = physical_charts.colour_magnitude(contents, physical.field.diagram.blue)
+    return narrow

@@ -41,10 +41,12 @@ class DrawnFigure(Record):
 
 def figure_files(plan: FigurePlan, contents: Contents) -> dict[FigureName, str]:
     """The path of each figure's PDF, relative to the output folder."""
-    bands, models = file_names(contents.measured.bands), file_names(contents.modelled.models)
+    datasets = file_names(contents.measured.bands)
+    models = file_names(contents.modelled.models)
     files = {}
     for name in plan.figures:
-        ending = name.subject and f"_{(models if name.kind in OF_A_MODEL else bands)[name.subject]}"
+        safe_names = models if name.kind in OF_A_MODEL else datasets
+        ending = f"_{safe_names[name.subject]}" if name.subject else ""
         files[name] = f"figures/{name.kind}{ending}.pdf"
     return files
 
@@ -58,10 +60,12 @@ def figure_jobs(plan: FigurePlan, files: Mapping[FigureName, str]) -> dict[str, 
 
 
 def draw(job: FigureJob) -> DrawnFigure:
-    from lensblend.report.drawing import render  # matplotlib is slow to import, and a stored figure needs none
+    """Draw the job's figure in each of its formats."""
+    from lensblend.report.sheet import render  # matplotlib is slow to import, and a stored figure needs none
 
     files = render(job.figure, job.formats)
-    return DrawnFigure(product=base64.b64encode(files[job.formats[0]]).decode(), svg=files.get("svg", b"").decode())
+    product = base64.b64encode(files[job.formats[0]]).decode()
+    return DrawnFigure(product=product, svg=files.get("svg", b"").decode())
 
 
 def _digest(array: Array) -> str:

@@ -4,133 +4,201 @@ from __future__ import annotations
 
 import io
 import re
+from collections.abc import Iterator, Sequence
 from importlib.resources import files
+from typing import TYPE_CHECKING
 
 from lensblend.inference.verdict import conclusion
-from lensblend.products.quantities import Entry, Quantity, Rows, latex_text, parameter_rows, physical_rows
-from lensblend.report.contents import Contents
-from lensblend.report.numbers import UNKNOWN, number
-from lensblend.report.values import entry_text
+from lensblend.products.quantities import Entry, is_taken_as_exact
+from lensblend.report import values
+from lensblend.report.contents import Findings
+from lensblend.report.posterior import summaries
+from lensblend.report.symbols import number_to_latex, to_latex
+from lensblend.report.values import ValueRow
 
-TEX, ECSV, BIB = "manuscript/models.tex", "manuscript/models.ecsv", "manuscript/references.bib"
+if TYPE_CHECKING:
+    from astropy.table import Table
 
-_LATEX_UNITS = {"d": "days", "uas": r"$\mu$as", "mas / yr": r"mas\,yr$^{-1}$", "solMass": r"$M_\odot$", "mag": ""}
+TEX = "manuscript/models.tex"
+ECSV = "manuscript/models.ecsv"
+BIB = "manuscript/references.bib"
+
+_MOST_COLUMNS = 4  # of models, that fit across a journal's page
+_MOST_ROWS = 48  # that fit down it, with the caption and the notes
+_ITALIC = re.compile(r"^(s|q)$|^P(?=\()")  # symbols that have no subscript to give them away
+
+# For each field of an `Entry`, what its column adds to the quantity's name, and to its description.
+_ECSV_COLUMNS = {
+    "value": ("", ""),
+    "error": ("_err", ": 1σ"),
+    "above": ("_plus", ": from the median to the 84th percentile"),
+    "below": ("_minus", ": from the median to the 16th percentile"),
+    "low": ("_low", ": 3σ lower limit"),
+    "high": ("_high", ": 3σ upper limit"),
+}
 
 
-def manuscript_files(contents: Contents) -> dict[str, str]:
+def manuscript_files(findings: Findings) -> dict[str, str]:
     """The text of each file, by its path in the output folder."""
-    physical = contents.diagnosed.physical
-    groups = [parameter_rows(contents.modelled.models), physical_rows(physical) if physical else {}]
-    return {TEX: _latex(contents, groups), ECSV: _ecsv(contents, groups[0] | groups[1]), BIB: _bibtex(contents)}
+    ecsv = io.StringIO()
+    values_table(findings).write(ecsv, format="ascii.ecsv")
+    return {TEX: latex_table(findings), ECSV: ecsv.getvalue(), BIB: _bibtex(findings)}
 
 
-def _chi2(contents: Contents, name: str) -> tuple[float, int]:
-    """The model's χ² with the errors as quoted, and the number of points, over all the light curves."""
-    model = contents.modelled.models[name]
-    fits = [*model.bands.values(), *(one.fluxes for one in model.observations.values())]
-    return sum(fit.chi2 for fit in fits), sum(fit.points for fit in fits)
+def latex_table(findings: Findings, models: Sequence[str] | None = None) -> str:
+    """The table of these models, or of all, in LaTeX that needs no package. What one page cannot hold is continued."""
+    every = list(findings.modelled.models)
+    columns = [every.index(name) for name in models or every]
+    sections = values.value_sections(findings)
+    tables = []
+    for group in _even_groups(columns, _MOST_COLUMNS):
+        names = [values.model_names(findings)[column] for column in group]
+        for page in _pages(_of_columns(sections, group)):
+            is_first = not tables
+            caption = _caption(findings, sections) if is_first else "The models, continued."
+            label = "tab:models" if is_first else f"tab:models-{len(tables) + 1}"
+            tables.append(_float(names, page, caption, label))
+    comments = [f"% {sentence}" for sentence in _caveats(findings)]
+    return "\n".join([*comments, *tables])
 
 
-def _latex(contents: Contents, groups: list[Rows]) -> str:
-    """Plain LaTeX, which needs no package. A column for each model."""
-    diagnoses = contents.diagnosed.models
+def values_table(findings: Findings) -> Table:
+    """A row for each model. A quantity has the column NAME, and those of its errors and limits that any model has."""
+    from astropy.table import MaskedColumn, Table
 
-    def line(heading: str, cells: list[str]) -> str:
-        return " & ".join([heading, *(cell.replace(UNKNOWN, "--") for cell in cells)]) + r" \\"
+    table = Table(meta={"comments": _caveats(findings)})
+    models = findings.modelled.models
+    diagnoses = [findings.diagnosed.models[name] for name in models]
+    fits = [findings.goodness_of_fit(name) for name in models]
 
-    body = [r"\hline\hline", line("Model", [latex_text(name) for name in diagnoses]), r"\hline"]
-    for rows in filter(None, groups):
+    def add(name: str, cells: Sequence[object], *, blank: object = 0.0, **about: object) -> None:
+        filled = [blank if cell is None else cell for cell in cells]
+        table[name] = MaskedColumn(filled, mask=[cell is None for cell in cells], **about)
+
+    table["model"] = list(models)
+    table["verdict"] = [diagnosis.verdict for diagnosis in diagnoses]
+    add("tension", [diagnosis.tension for diagnosis in diagnoses], description="Evidence against it, in sigmas")
+    add("conclusion", [conclusion(diagnosis) for diagnosis in diagnoses], blank="")
+    table["chi2"] = [fit.chi2 for fit in fits]
+    table["points"] = [fit.points for fit in fits]
+    table["dof"] = [fit.degrees_of_freedom for fit in fits]
+    add("adequate", [model.adequate for model in models.values()], description="False if the light curve rejects it")
+    add("exact", [is_taken_as_exact(model) for model in models.values()], description=values.FOOTNOTES[values.EXACT])
+
+    for rows in values.quantity_rows(findings).values():
         for row, entries in rows.items():
-            unit = "HJD" if row.key.startswith("t_0") else _LATEX_UNITS.get(row.unit, row.unit)
-            cells = [_latex_entry(entries.get(name, Entry()), row) for name in diagnoses]
-            body.append(line(f"{row.latex} ({unit})" if unit else row.latex, cells))
-        body.append(r"\hline")
-    chi2 = [_chi2(contents, name) for name in diagnoses]
-    body += [
-        line(r"$\chi^2$ / points", [f"{number(total, '.1f')} / {points}" for total, points in chi2]),
-        line("Blend image", [found.verdict for found in diagnoses.values()]),
-        line(r"Tension ($\sigma$)", [number(found.tension, ".1f") for found in diagnoses.values()]),
-        line("Conclusion", [conclusion(found) or UNKNOWN for found in diagnoses.values()]),
-        r"\hline",
-    ]
+            unit = None if row.unit in ("", "%") else row.unit
+            for part, (ending, remark) in _ECSV_COLUMNS.items():
+                cells = [getattr(entries.get(name, Entry()), part) for name in models]
+                if part == "value" or any(cell is not None for cell in cells):
+                    add(row.key + ending, cells, unit=unit, description=row.meaning + remark)
+    return table
+
+
+def _even_groups(columns: list[int], most: int) -> list[list[int]]:
+    """The columns in as few groups of at most `most` as will hold them, all of about one size."""
+    group_count = -(-len(columns) // most)
+    size = -(-len(columns) // group_count)
+    return [columns[start : start + size] for start in range(0, len(columns), size)]
+
+
+def _of_columns(sections: dict[str, list[ValueRow]], columns: list[int]) -> dict[str, list[ValueRow]]:
+    """The table of only those models, without the rows and sections that this leaves empty."""
+    kept: dict[str, list[ValueRow]] = {}
+    for title, rows in sections.items():
+        for row in rows:
+            cells = row.cells if row.shared else [row.cells[column] for column in columns]
+            if any(cell != values.UNKNOWN for cell in cells):
+                kept.setdefault(title, []).append(ValueRow(row.meaning, row.heading, cells, row.numeric, row.shared))
+    return kept
+
+
+def _pages(sections: dict[str, list[ValueRow]]) -> Iterator[dict[str, list[ValueRow]]]:
+    """Whole sections, as many at a time as fit on a page."""
+    page: dict[str, list[ValueRow]] = {}
+    for title, rows in sections.items():
+        lines = sum(1 + len(earlier) for earlier in page.values())
+        if page and lines + 1 + len(rows) > _MOST_ROWS:
+            yield page
+            page = {}
+        page[title] = rows
+    yield page
+
+
+def _float(names: list[str], sections: dict[str, list[ValueRow]], caption: str, label: str) -> str:
+    """One `table*`, with a column for each of the models' `names`, and below it the notes for its marks."""
+    body = [r"\hline\hline", " & ".join(["Model", *map(to_latex, names)]) + r" \\"]
+    for title, rows in sections.items():
+        body += [r"\hline", rf"\multicolumn{{{1 + len(names)}}}{{l}}{{\textit{{{title}}}}} \\"]
+        body += [_latex_row(row, len(names)) for row in rows]
+    cells = [cell for rows in sections.values() for row in rows for cell in row.cells]
+    notes = [to_latex(mark + note) for mark, note in values.footnotes(names + cells).items()]
     return "\n".join(
         [
-            *(f"% {sentence}" for sentence in _remarks(contents)),
             r"\begin{table*}",
             r"\centering",
-            rf"\caption{{{_caption(groups[1])}}}",
-            r"\label{tab:models}",
-            rf"\begin{{tabular}}{{l{'c' * len(diagnoses)}}}",
+            rf"\caption{{{to_latex(caption)}}}",
+            rf"\label{{{label}}}",
+            r"\footnotesize",
+            r"\renewcommand{\arraystretch}{1.15}",
+            rf"\begin{{tabular}}{{l{'c' * len(names)}}}",
             *body,
+            r"\hline",
             r"\end{tabular}",
+            *(rf"\par\smallskip\parbox{{0.9\linewidth}}{{{note}}}" for note in notes),
             r"\end{table*}",
             "",
         ]
     )
 
 
-def _latex_entry(entry: Entry, row: Quantity) -> str:
-    return f"${entry_text(entry, row).replace('±', chr(92) + 'pm')}$" if entry else UNKNOWN
+def _latex_row(row: ValueRow, model_count: int) -> str:
+    heading = _ITALIC.sub(r"$\g<0>$", to_latex(row.heading))
+    cells = [number_to_latex(cell) if row.numeric else to_latex(cell) for cell in row.cells]
+    if row.shared:
+        cells = [rf"\multicolumn{{{model_count}}}{{c}}{{{cell}}}" for cell in cells]
+    return " & ".join([heading, *cells]) + r" \\"
 
 
-def _caption(rows: Rows) -> str:
-    caption = r"The parameters and physical values of each model. Errors are $1\sigma$, and limits $3\sigma$."
-    if any(row.key == "dwarf_mass" for row in rows):
-        caption += r" $M_{\rm dwarf}$ is the mass of a main-sequence lens, from the light at the source's position."
-    if any("instrumental" in row.meaning for row in rows):
-        caption += " Magnitudes marked `inst' are instrumental."
+def _caption(findings: Findings, sections: dict[str, list[ValueRow]]) -> str:
+    """What a reader must know of the rows that the table has."""
+    headings = " ".join(row.heading for rows in sections.values() for row in rows)
+    caption = "The parameters and physical values of each model. Errors are 1σ, and limits 3σ."
+    posteriors = summaries(findings).values()
+    if any(posterior.images_unused is None for posterior in posteriors):
+        caption += " Uncertain parameters are medians of the joint posterior of the light curves and the images."
+    caption = f"{caption} {values.blend_radius_sentence(findings)}".rstrip()
+    if "M_dwarf" in headings:
+        caption += " M_dwarf is the mass of a main-sequence lens, from the light at the source’s position."
+    if "inst." in headings:
+        caption += " Magnitudes marked ‘inst.’ are instrumental."
     return caption
 
 
-def _remarks(contents: Contents) -> list[str]:
+def _caveats(findings: Findings) -> list[str]:
     """The caveats travel with the numbers. Each is on one line."""
-    physical = contents.diagnosed.physical
-    if physical is None:
-        return []
-    own = [f"{name}: {caveat}" for name, values in physical.models.items() for caveat in values.caveats]
-    return [" ".join(sentence.split()) for sentence in physical.field.caveats + own]
+    physical = findings.diagnosed.physical
+    return [" ".join(sentence.split()) for sentence in values.sentences(physical, "caveats")] if physical else []
 
 
-def _ecsv(contents: Contents, rows: Rows) -> str:
-    """A row for each model. A quantity has the columns NAME, NAME_err, NAME_low and NAME_high, where any is known."""
-    from astropy.table import MaskedColumn, Table
-
-    diagnoses, table = contents.diagnosed.models, Table(meta={"comments": _remarks(contents)})
-
-    def add(name: str, values: list[float | None] | list[str | None], blank: object, **about: object) -> None:
-        filled = [blank if value is None else value for value in values]
-        table[name] = MaskedColumn(filled, mask=[value is None for value in values], **about)
-
-    table["model"] = list(diagnoses)
-    table["verdict"] = [found.verdict for found in diagnoses.values()]
-    add("tension", [found.tension for found in diagnoses.values()], 0.0, description="Evidence against it, in sigmas")
-    add("conclusion", [conclusion(found) for found in diagnoses.values()], "")
-    table["chi2"], table["points"] = zip(*(_chi2(contents, name) for name in diagnoses), strict=True)
-    parts = {"value": ("", ""), "error": ("_err", ": 1σ"), "low": ("_low", ": 3σ lower limit")}
-    for row, entries in rows.items():
-        for part, (ending, remark) in (parts | {"high": ("_high", ": 3σ upper limit")}).items():
-            values = [getattr(entries.get(name, Entry()), part) for name in diagnoses]
-            if part == "value" or any(value is not None for value in values):
-                add(row.key + ending, values, 0.0, unit=row.unit or None, description=row.meaning + remark)
-    text = io.StringIO()
-    table.write(text, format="ascii.ecsv")
-    return text.getvalue()
-
-
-def _bibtex(contents: Contents) -> str:
+def _bibtex(findings: Findings) -> str:
     """The entries of references.bib for the methods and relations that this event's values rest on."""
-    physical, models = contents.diagnosed.physical, contents.modelled.models
-    values = list(physical.models.values()) if physical else []
-    has_radius = any(one.source.theta_star for one in values)
+    physical = findings.diagnosed.physical
+    models = findings.modelled.models
+    of_models = list(physical.models.values()) if physical else []
+    has_radius = any(one.source.theta_star for one in of_models)
+    has_galactic_lens = any(one.lens.galactic for one in of_models)
     used = {
         "GouldAn2002": True,
         **dict.fromkeys(("Yoo2004", "Bensby2013", "Adams2018"), has_radius),
-        "Nataf2013": bool(physical and physical.field.sightline),
-        "Gould2000": any(one.lens.theta_E or one.lens.theta_E_low for one in values),
-        "PecautMamajek2013": any(one.too_bright for one in values),
+        **dict.fromkeys(("Nataf2013", "Nataf2016"), bool(physical and physical.field.sightline)),
+        "Gould2000": any(one.lens.theta_E or one.lens.theta_E_low for one in of_models),
+        "PecautMamajek2013": any(one.too_bright for one in of_models),
+        **dict.fromkeys(("Koshimoto2021", "Lam2020", "Kalirai2008"), has_galactic_lens),
+        **dict.fromkeys(("Koshimoto2020", "DucheneKraus2013"), any(one.lens.light_origin for one in of_models)),
         "Riello2021": bool(physical and physical.field.from_gaia),
         "Bozza2010": any({"rho", "s"} & set(model.parameters) for model in models.values()),
         "Bozza2024": any(re.fullmatch(r"search-\d+", name) for name in models),
     }
     entries = (files("lensblend.report") / "references.bib").read_text(encoding="utf-8").strip().split("\n\n")
-    return "\n\n".join(entry for entry in entries if used[re.findall(r"@article\{(\w+),", entry)[0]]) + "\n"
+    return "\n\n".join(entry for entry in entries if any(used[key] for key in used if f"{{{key}," in entry)) + "\n"

@@ -1,17 +1,28 @@
-"""A figure as plain data. `drawing` turns it into a PDF, an SVG or a PNG. Sizes are in inches."""
+"""A figure as plain data. `drawing` puts it on matplotlib's axes, and `sheet` makes a file of it.
+
+Sizes are in inches. All text is plain: `symbols` typesets it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import groupby
+from typing import Literal, NamedTuple
+
+import numpy as np
 
 from lensblend.data.arrays import Array, Position
+from lensblend.data.value import Value
 from lensblend.report.orientation import Orientation
 from lensblend.report.stretch import Stretch
 
-COLUMN, PAGE = 3.5, 7.2  # a journal's widths
-INK, GREY, FAINT = "#1f2630", "#7c8591", "#c3c9d1"
+COLUMN = 3.5  # a journal's widths
+PAGE = 7.2
+
+INK = "#1f2630"
+GREY = "#7c8591"
+FAINT = "#c3c9d1"
 
 # After Okabe & Ito, for the colour-blind. Dashes and symbols tell series apart in grey too.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b4c9a", "#7a6a1f")
@@ -55,6 +66,22 @@ class Points:
     size: float = 2.6  # points
     hollow: bool = False
 
+    @classmethod
+    def single(
+        cls, x: Value, y: Value, style: Style, *, label: str = "", size: float = 5, hollow: bool = False
+    ) -> Points:
+        """One point, with both its error bars."""
+        return cls(
+            x=np.array([x.value]),
+            y=np.array([y.value]),
+            y_err=np.array([y.error]),
+            x_err=np.array([x.error]),
+            style=style,
+            label=label,
+            size=size,
+            hollow=hollow,
+        )
+
 
 @dataclass(frozen=True)
 class LineMark:
@@ -92,7 +119,20 @@ class Region:
     label: str = ""
 
 
-Mark = Points | LineMark | Rule | Span | Region
+@dataclass(frozen=True)
+class Contours:
+    """A density on a plane, with a contour at each of `levels`, which rise."""
+
+    x: Array  # shape (columns,)
+    y: Array  # shape (rows,)
+    density: Array  # shape (rows, columns)
+    levels: Sequence[float]
+    style: Style
+    filled: bool
+    label: str = ""
+
+
+Mark = Points | LineMark | Rule | Span | Region | Contours
 
 
 @dataclass(frozen=True)
@@ -108,6 +148,14 @@ class Panel:
 
 
 @dataclass(frozen=True)
+class TopAxis:
+    """A second scale along the top of a chart."""
+
+    label: str
+    ticks: dict[str, float]  # for each tick's text, its x
+
+
+@dataclass(frozen=True)
 class Chart:
     """Panels from top to bottom, on one x axis, under one legend."""
 
@@ -115,6 +163,22 @@ class Chart:
     panels: Sequence[Panel]
     x_limits: Limits | None = None
     log_x: bool = False
+    top_axis: TopAxis | None = None
+
+
+@dataclass(frozen=True)
+class Corner:
+    """A corner plot. Column i is a chart of parameter i: its own density on top, then its plane with each later one."""
+
+    columns: Sequence[Chart]
+
+
+class Circle(NamedTuple):
+    """A ring on an image: around the blend, around another star that was found, or around all that counts as F_b."""
+
+    kind: Literal["blend", "star", "aperture"]
+    centre: Position  # 0-based, in the image's pixels
+    radius: float  # pixels
 
 
 @dataclass(frozen=True)
@@ -122,35 +186,61 @@ class ImagePanel:
     """A square image with the source marked."""
 
     title: str
-    detail: str
-    levels: Array  # indices into the palette, shape (side, side)
+    detail: str  # a second line, in smaller type
+    values: Array  # shape (side, side), in the unit of `stretch`
+    stretch: Stretch
     source: Position  # 0-based, in those pixels
     bar: ScaleBar
+    circles: Sequence[Circle] = ()
+
+    @property
+    def side(self) -> int:
+        """In pixels."""
+        return len(self.values)
+
+    @property
+    def levels(self) -> Array:
+        """Each pixel's index into the palette, shape (side, side)."""
+        return self.stretch.levels(self.values)
 
     def share(self, pixel: float) -> float:
         """How far across the tile, from 0 to 1, the 0-based x or y `pixel` lies."""
-        return (pixel + 0.5) / len(self.levels)
+        return (pixel + 0.5) / self.side
+
+
+class ColourBar(NamedTuple):
+    """A stretch, and the run of a strip's tiles that have it."""
+
+    stretch: Stretch
+    tiles: range
 
 
 @dataclass(frozen=True)
 class Strip:
-    """A row of images of one band, which share a colour scale."""
+    """A row of images on one grid of pixels."""
 
-    band: str
+    subject: str  # the dataset that they are from; or the band, if they are `combined`
     tiles: Sequence[ImagePanel]
-    stretch: Stretch
     compass: Orientation | None = None
-    combined: bool = False  # whether they are from all of a band's datasets, on the main grid; else `band` is a dataset
+    combined: bool = False  # whether they are from all of a band's datasets, on the main grid
 
     @property
-    def unit(self) -> str:
-        return f"counts per pixel above the sky, band {self.band}"
+    def colour_bars(self) -> list[ColourBar]:
+        """One for each run of neighbouring tiles that share a stretch."""
+        bars = []
+        start = 0
+        for stretch, run in groupby(tile.stretch for tile in self.tiles):
+            stop = start + len(list(run))
+            bars.append(ColourBar(stretch, range(start, stop)))
+            start = stop
+        return bars
 
 
 @dataclass(frozen=True)
 class Figure:
-    """A chart, rows of images, or both."""
+    """A chart, a corner plot or rows of images; or a chart with such rows below it."""
 
     width: float
     chart: Chart | None = None
-    strips: Sequence[Strip] = ()  # below the chart
+    strips: Sequence[Strip] = ()
+    corner: Corner | None = None

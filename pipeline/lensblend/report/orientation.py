@@ -37,15 +37,18 @@ def orientation(cards: Cards, to_other: Array | None = None) -> Orientation | No
     matrix = _on_grid(_degrees_per_pixel(cards), to_other)
     if matrix is None or not str(cards.get("CTYPE1")).startswith("RA"):
         return None
+    # The columns of the inverse are the steps on the image for a degree east and for a degree north.
     east, north = (math.degrees(math.atan2(-x, y)) for x, y in np.linalg.inv(matrix).T)
     return Orientation(north, east)
 
 
 def _on_grid(matrix: Array | None, to_other: Array | None) -> Array | None:
+    """The same degrees per pixel, for the pixels of the other grid."""
     return matrix if matrix is None or to_other is None else matrix @ np.linalg.inv(to_other)
 
 
 def _degrees_per_pixel(cards: Cards) -> Array | None:
+    """The WCS's linear part, shape (2, 2), from CD, from CDELT and CROTA2, or from CDELT and PC. None if absent."""
     if not any(name.startswith(("CD1_", "CDELT", "PC1_")) for name in cards) or cards.get("CUNIT1", "deg") != "deg":
         return None
     steps = np.diag([float(cards.get(f"CDELT{axis}", 1)) for axis in (1, 2)])
@@ -56,4 +59,5 @@ def _degrees_per_pixel(cards: Cards) -> Array | None:
         matrix = np.array([[math.cos(turn), -math.sin(turn)], [math.sin(turn), math.cos(turn)]]) @ steps
     else:
         matrix = steps @ [[float(cards.get(f"PC{i}_{j}", i == j)) for j in (1, 2)] for i in (1, 2)]
-    return matrix if 0 < abs(np.linalg.det(matrix)) < 0.99 else None  # a degree is the default, and no camera's
+    pixel_area = abs(np.linalg.det(matrix))
+    return matrix if 0 < pixel_area < 0.99 else None  # a square degree is the standard's default, and no camera's

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup, escape
 
+from lensblend.data.value import SIGNIFICANT
 from lensblend.inference.verdict import conclusion, standing
-from lensblend.report import datasets, numbers, tables, values, words
+from lensblend.products import quantities
+from lensblend.report import datasets, frame_table, numbers, posterior, source_light, tables, values, words
 from lensblend.report.contents import Contents
 from lensblend.report.figures import FigureName, FigurePlan
-from lensblend.report.light_curve import model_styles
+from lensblend.report.remarks import without_repeats
 from lensblend.report.scan import MOST_SIGMAS
 from lensblend.report.stretch import NO_DATA, PALETTE, data_uri, png_uri
-
-_SYMBOL = re.compile(r"(?<![\w./-])([FAθμπatu])_(s|b|ap|i|0|E|rel)\b(?!\.\w)")
-_SUBSCRIPT = re.compile(r"_(S|L|B|E|I|dwarf|rel|east|north)\b")
-_HYPHEN = re.compile(r"^-(?=\d)")
+from lensblend.report.symbols import to_html
 
 
 @dataclass(frozen=True)
@@ -32,6 +29,24 @@ class PageFigure:
 
 def render_page(contents: Contents, plan: FigurePlan, drawn: Mapping[FigureName, PageFigure]) -> str:
     """The text of report.html. A figure of the plan that is not in `drawn` is left out."""
+    template = _environment().get_template("page.html")
+    return template.render(
+        contents=contents,
+        plan=plan,
+        drawn=drawn,
+        styles=contents.model_styles,
+        warnings=without_repeats(contents.warnings),
+    )
+
+
+def render_summary(contents: Contents, picture: str) -> str:
+    """A fragment of HTML for a notebook: the headline, the `picture` in this data URI, and the table of values."""
+    template = _environment().get_template("notebook.html")
+    return template.render(contents=contents, picture=picture, warnings=without_repeats(contents.warnings))
+
+
+def _environment() -> Environment:
+    """Jinja, with the modules that make the page's text and the filters that format it."""
     environment = Environment(
         loader=PackageLoader("lensblend.report"),
         autoescape=True,
@@ -40,32 +55,27 @@ def render_page(contents: Contents, plan: FigurePlan, drawn: Mapping[FigureName,
         lstrip_blocks=True,
     )
     environment.filters |= {
-        "prose": _prose,
-        "symbol": lambda text: Markup(_SUBSCRIPT.sub(r"<sub>\1</sub>", str(escape(text)))),
+        "prose": to_html,
         "standing": standing,
         "conclusion": conclusion,
         "number": numbers.number,
-        "with_error": numbers.with_error,
-        "minus": lambda text: _HYPHEN.sub("−", text),
+        "entry": values.entry_text,
         "counted": numbers.counted,
         "percent": lambda share: f"{100 * min(max(share, 0), 1):.2f}%",
         "png": png_uri,
         "svg": lambda text: data_uri("image/svg+xml", text.encode()),
     }
-    return environment.get_template("page.html").render(
-        contents=contents,
-        plan=plan,
-        drawn=drawn,
-        tables=tables,
-        values=values,
-        datasets=datasets,
-        words=words,
-        styles=model_styles(contents),
-        most_sigmas=MOST_SIGMAS,
-        ramp=", ".join(f"#{bytes(colour).hex()}" for colour in PALETTE[:NO_DATA:7]),
-    )
-
-
-def _prose(text: str) -> Markup:
-    """Escaped, with the paper's symbols given their subscripts."""
-    return Markup(_SYMBOL.sub(r"<i>\1</i><sub>\2</sub>", str(escape(text))))
+    environment.globals |= {
+        "datasets": datasets,
+        "frame_table": frame_table,
+        "posterior": posterior,
+        "quantities": quantities,
+        "source_light": source_light,
+        "tables": tables,
+        "values": values,
+        "words": words,
+        "significant": SIGNIFICANT,
+        "most_sigmas": MOST_SIGMAS,
+        "ramp": ", ".join(f"#{bytes(colour).hex()}" for colour in PALETTE[:NO_DATA:7]),
+    }
+    return environment

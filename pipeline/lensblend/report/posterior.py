@@ -1,75 +1,236 @@
-"""The posterior on the page: the light on the source, the map of hidden stars, and B beside its model."""
+"""A model's posterior, with and without the images: its corner plot, its table, and what it says in words."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
 import numpy as np
 
-from lensblend.inference.results import Readings
-from lensblend.report.contents import Contents
-from lensblend.report.light_curve import model_styles
-from lensblend.report.marks import Chart, LineMark, Mark, Panel, Points, Span, Strip
-from lensblend.report.scan import ScanFigure
+from lensblend.data.arrays import Array
+from lensblend.data.quantiles import Quantiles
+from lensblend.posterior.results import PosteriorSummary
+from lensblend.products.quantities import PARAMETERS, Entry, Quantity, posterior_entry, posterior_of
+from lensblend.report import numbers
+from lensblend.report.contents import Findings
+from lensblend.report.densities import WITHOUT_IMAGES, SampleAxis, contours, density
+from lensblend.report.marks import Chart, Corner, LineMark, Mark, Panel, Style
+from lensblend.report.numbers import UNKNOWN, percent
 from lensblend.report.tables import TextTable
-from lensblend.report.tiles import BandTiles
+from lensblend.report.values import entry_text, heading
 
-_READINGS = {
-    "nothing": "Nothing",
-    "star_beside": "A star beside the source",
-    "source_light": "The source’s own light",
-    "star_on_source": "Another star on it",
-    "hole": "A hole",
-}
+_POSITIVE = ("u_0", "t_E", "rho", "q", "f_s")  # whose axes may be logarithmic
+_NARROWER = 0.85  # a range that shrinks to this share of itself is said to be narrowed
+_J2000 = 2451545.0  # the Julian date of noon on 1 January 2000
 
 
-def light_on_source(scan_figure: ScanFigure) -> Chart | None:
-    """The posterior of the point in the scan's B. Each model is marked where it would leave nothing there."""
-    scan, models = scan_figure.scan, scan_figure.models
-    if not scan.density:
+@dataclass(frozen=True)
+class _Layer:
+    """One posterior of a corner plot. `columns` holds its samples of each quantity, of shape (n,)."""
+
+    label: str
+    style: Style
+    columns: Mapping[str, Array]
+
+
+def summaries(findings: Findings) -> dict[str, PosteriorSummary]:
+    """The posterior of each model that has one, by the model's name."""
+    return {name: summary for name, model in findings.modelled.models.items() if (summary := posterior_of(model))}
+
+
+def quantity_of(findings: Findings, posterior: PosteriorSummary, key: str) -> Quantity:
+    """The heading of one of a posterior's quantities."""
+    band = findings.band_of(posterior.dataset)
+    fluxes = {
+        "f_s": Quantity("f_s", f"F_s in {band}", findings.flux_unit, "Source flux"),
+        "lens_flux": Quantity("lens_flux", f"F_L in {band}", findings.flux_unit, "Light on the source"),
+    }
+    return (PARAMETERS | fluxes).get(key) or Quantity(key, key, "", key)
+
+
+def corner(findings: Findings, name: str, keys: Sequence[str] | None = None) -> Corner | None:
+    """The model's posterior from the light curves alone and with the images. None if it has no samples.
+
+    By default `keys` are the quantities that the images bear on: u_0, t_E and F_s, and t_0 until the peak is seen.
+    """
+    model = findings.modelled.models[name]
+    posterior = posterior_of(model)
+    if posterior is None or not getattr(model, "samples", {}):
         return None
-    own, styles = models[scan.model].f_s, model_styles(scan_figure.contents)
-    light, density = np.array(scan.f_s) - own, np.array(scan.density) / max(scan.density)
-    low, high = scan_figure.allowed
-    allowed = Span((low - own, high - own), "allowed")
-    lanes: list[Mark] = [Span(allowed.limits)]
-    for index, (name, fluxes) in enumerate(models.items()):
-        x, y, x_err = np.array([[fluxes.f_s - own], [-index], [fluxes.f_s_err]])
-        lanes.append(Points(x, y, None, x_err, styles[name], name, 4.5))
-    shown = [*light[density > 0.003], *(fluxes.f_s - own for fluxes in models.values())]
-    margin = 0.12 * float(np.ptp(shown)) + 0.1 * (high - scan.best)
-    panels = [
-        Panel("Posterior density", [allowed, LineMark(light, density)], 1.8, (0, 1.08)),
-        Panel("", lanes, 0.13 * (len(models) + 1), (-len(models), 1)),
+    style = Style(findings.model_styles[name].colour)
+    alone = getattr(model, "samples", {})["light_curve"].columns()
+    layers = [_Layer("light curve alone", style, alone)]
+    if posterior.images_unused is None:
+        joint = _Layer("with the images", style, getattr(model, "samples", {})["joint"].columns())
+        layers = [_Layer("light curve alone", WITHOUT_IMAGES, alone), joint]
+    if keys is None:
+        wanted = ["t_0"] * bool(posterior.forecast) + ["u_0", "t_E", "f_s"]
+        keys = [key for key in wanted if key in alone]
+
+    quantities = [quantity_of(findings, posterior, key) for key in keys]
+    origin = findings.date_origin
+    samples = [[layer.columns[row.key] - origin * row.is_date for layer in layers] for row in quantities]
+    axes = [SampleAxis.holding(*sets, may_be_log=key in _POSITIVE) for key, sets in zip(keys, samples, strict=True)]
+    labels = [heading(row, date_origin=origin) for row in quantities]
+    charts = []
+    for column, x_axis in enumerate(axes):
+        panels = [_marginal_panel(x_axis, samples[column], layers)]
+        for row in range(column + 1, len(axes)):
+            marks = [
+                contours(x_axis, x, axes[row], y, layer.style)
+                for layer, x, y in zip(layers, samples[column], samples[row], strict=True)
+            ]
+            panels.append(Panel(labels[row], marks, y_limits=axes[row].limits, log_y=axes[row].log))
+        charts.append(Chart(labels[column], panels, x_axis.limits, log_x=x_axis.log))
+    return Corner(charts) if charts else None
+
+
+def posterior_table(findings: Findings, posterior: PosteriorSummary) -> TextTable:
+    """Each uncertain quantity, from the light curves alone and, if they were used, with the images."""
+    columns = {"Light curve alone": posterior.light_curve}
+    if posterior.images_unused is None:
+        columns["With the images"] = posterior.joint
+    return TextTable(["", *columns], _quantile_rows(findings, posterior, list(columns.values())))
+
+
+def signs_table(findings: Findings, posterior: PosteriorSummary) -> TextTable:
+    """The two solutions of a fit with parallax, side by side. It has no rows for any other fit."""
+    signs = posterior.signs
+    if not signs:
+        return TextTable([], [])
+    rows = [
+        ["Δχ²", *(f"{sign.delta_chi2:.1f}" for sign in signs)],
+        ["Probability, light curve", *(percent(sign.probability.light_curve) for sign in signs)],
     ]
-    label = f"Light on the source in B of “{scan.model}”, {scan.band} (counts)"
-    return Chart(label, panels, (min(shown) - margin, max(shown) + margin))
+    if posterior.images_unused is None:
+        rows.append(["Probability, with images", *(percent(sign.probability.joint) for sign in signs)])
+    rows += _quantile_rows(findings, posterior, [sign.joint for sign in signs])
+    return TextTable(["", *("u_0 > 0" if sign.sign > 0 else "u_0 < 0" for sign in signs)], rows)
 
 
-def scene_strip(contents: Contents, tiles: dict[str, BandTiles]) -> Strip | None:
-    """B, the mean of the sampled scenes, their difference, and where the stars probably are."""
-    band = tiles[contents.main_band(contents.leading_model)]
-    pilot = next((name for name, pictures in band.pictures.models.items() if "residual" in pictures.images), None)
-    if pilot is None:
-        return None
-    images = band.pictures.models[pilot].images
-    return band.strip(
-        [
-            band.tile("B_sharp", f"of “{pilot}”", images["B_sharp"]),
-            band.tile("Model", "the mean of the scenes", images["B_sharp"] - images["residual"]),
-            band.tile("Residual", "B less the model", images["residual"]),
-            band.tile("Hidden stars", "where they probably are", images["hidden_stars"]),
-        ]
+def what_images_added(findings: Findings, posterior: PosteriorSummary) -> str:
+    """One sentence on how the images changed the 95% range of t_E, or of F_s if t_E is fixed."""
+    if posterior.images_unused:
+        return f"The images are not in this posterior. {posterior.images_unused}"
+    key = "t_E" if "t_E" in posterior.joint else "f_s"
+    symbol, unit = ("t_E", "days") if key == "t_E" else ("F_s", findings.unit)
+    before, after = (_central_range(quantiles[key]) for quantiles in (posterior.light_curve, posterior.joint))
+    ranges = f"{after.text()} {unit}, where the light curve alone gives {before.text()}"
+    if after.width < _NARROWER * before.width:
+        return f"The images narrow the 95% range of {symbol} to {ranges}."
+    if abs(after.middle - before.middle) > before.width / 4:  # which is 1σ
+        return f"The images move the 95% range of {symbol} to {ranges}."
+    return f"The images add little: the 95% range of {symbol} is {ranges}."
+
+
+def forecast_sentence(findings: Findings, posterior: PosteriorSummary) -> str:
+    """When and how high an event that may still be rising will peak. Empty if its peak has been seen."""
+    forecast = posterior.forecast
+    if forecast is None:
+        return ""
+    dates = _central_range(forecast.peak_time)
+    heights = _central_range(forecast.peak_magnification)
+    decimals = max(numbers.decimals_for(dates.high - dates.low), 1)
+    when = f"{dates.median:.{decimals}f}"
+    if findings.date_origin:
+        day = datetime(2000, 1, 1, 12) + timedelta(days=dates.median - _J2000)
+        when = f"HJD {when} ({day:%Y-%m-%d})"
+    early, late = (f"{date - forecast.last_epoch:+.{decimals}f}" for date in (dates.low, dates.high))
+    return (
+        f"The event is still rising with a probability of {percent(forecast.chance_rising)}. The peak is forecast for "
+        f"{when}, at a magnification of {numbers.number(heights.median)}. The 95% ranges are {early} to {late} days "
+        f"from the last point, and a magnification of {heights.text()}."
     )
 
 
-def readings_table(contents: Contents) -> TextTable | None:
-    """The probability of each reading of each model's B."""
-    models = {name: found.readings for name, found in contents.diagnosed.models.items() if found.readings}
-    if not models:
-        return None
-    rows = [[label, *(_chance(readings, key) for readings in models.values())] for key, label in _READINGS.items()]
-    return TextTable(["At the source", *models], rows)
+def leading_forecast(findings: Findings) -> str:
+    """The forecast of the leading model, or else of the first that fits and has one. Empty if none does."""
+    fitting = {name: one for name, one in summaries(findings).items() if findings.modelled.models[name].adequate}
+    leading_first = sorted(fitting, key=lambda name: name != findings.leading_model)
+    return next(filter(None, (forecast_sentence(findings, fitting[name]) for name in leading_first)), "")
 
 
-def _chance(readings: Readings, key: str) -> str:
-    chance = getattr(readings, key)
-    return "<0.1%" if chance < 0.001 else ">99.9%" if chance > 0.999 else f"{chance:.1%}"
+def signs_sentence(posterior: PosteriorSummary) -> str:
+    """The odds of the two signs of u_0. Empty unless parallax was fitted."""
+    if not posterior.signs:
+        return ""
+    parts = [
+        f"u_0 {'>' if sign.sign > 0 else '<'} 0 has {percent(sign.probability.joint)} (Δχ² = {sign.delta_chi2:.1f})"
+        for sign in posterior.signs
+    ]
+    return f"Of the two solutions with parallax, {' and '.join(parts)}."
+
+
+def odds_sentence(findings: Findings) -> str:
+    """The probability of each rival solution, with and without the images. Empty if there are no rivals."""
+    odds = getattr(findings.modelled, "odds", None)
+    if odds is None:
+        return ""
+    parts = []
+    for name, probability in odds.probabilities.items():
+        without = f" ({percent(probability.light_curve)} without)" if odds.images_used else ""
+        parts.append(f"“{name}” {percent(probability.joint)}{without}")
+    evidence = "with the images" if odds.images_used else "from the light curve alone"
+    caveat = " A model that was given pays nothing for its freedom." if odds.basis == "likelihood" else ""
+    return f"If one of these is true, their odds {evidence} are: {', '.join(parts)}.{caveat}"
+
+
+@dataclass(frozen=True)
+class _Range:
+    """A posterior's median, and the ends of its central 95%."""
+
+    low: float
+    median: float
+    high: float
+
+    @property
+    def width(self) -> float:
+        """In the logarithm, as befits a scale such as t_E."""
+        return math.log(self.high / self.low) if self.low > 0 else math.inf
+
+    @property
+    def middle(self) -> float:
+        """The logarithm of the median."""
+        return math.log(self.median) if self.median > 0 else -math.inf
+
+    def text(self) -> str:
+        """Each end to the second digit of the range's length, or of its own size if that is less."""
+        length = self.high - self.low
+        low, high = (numbers.as_exact_as(end, min(length, abs(end)) or 1) for end in (self.low, self.high))
+        return f"{low}–{high}"
+
+
+def _central_range(quantiles: Quantiles) -> _Range:
+    _, low, _, median, _, high, _ = quantiles
+    return _Range(low, median, high)
+
+
+def _marginal_panel(axis: SampleAxis, samples: list[Array], layers: list[_Layer]) -> Panel:
+    """The density of one quantity in each of the layers, whose `samples` of it are given."""
+    curves = [density(axis, values) for values in samples]
+    marks: list[Mark] = [
+        LineMark(axis.centres, curve, layer.style, layer.label) for curve, layer in zip(curves, layers, strict=True)
+    ]
+    return Panel("", marks, y_limits=(0, 1.08 * float(np.max(curves))))
+
+
+def _quantile_rows(
+    findings: Findings, posterior: PosteriorSummary, columns: list[dict[str, Quantiles]]
+) -> list[list[str]]:
+    """A row for each quantity that any column has. The light on the source is given as its 3σ limit."""
+    origin = findings.date_origin
+    rows = []
+    for key in dict.fromkeys(key for column in columns for key in column):
+        row = quantity_of(findings, posterior, key)
+        cells = []
+        for column in columns:
+            if key not in column:
+                cells.append(UNKNOWN)
+            elif key == "lens_flux":
+                cells.append(entry_text(Entry(high=max(column[key])), row))
+            else:
+                cells.append(entry_text(posterior_entry(key, column[key]), row, date_origin=origin))
+        rows.append([heading(row, date_origin=origin), *cells])
+    return rows

@@ -27,6 +27,7 @@ def settings_text(settings: Settings) -> str:
 
 
 def _lines(table: Mapping[str, Any], names: tuple[str, ...]) -> Iterator[str]:
+    """The lines of the TOML table whose path is `names`: its heading, its own keys, then the tables within it."""
     values = {key: value for key, value in table.items() if not isinstance(value, dict) and value not in ((), [])}
     if names and values:
         yield f"\n[{'.'.join(map(_key, names))}]"
@@ -38,4 +39,5 @@ def _lines(table: Mapping[str, Any], names: tuple[str, ...]) -> Iterator[str]:
 
 
 def _key(name: str) -> str:
+    """Quoted, if TOML needs that."""
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)

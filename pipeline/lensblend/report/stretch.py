@@ -32,44 +32,61 @@ PALETTE = np.vstack([np.transpose(_SHADES).round(), (120, 124, 130)]).astype(np.
 
 
 class ColourBarTick(NamedTuple):
-    """A label of a colour bar, and its place along the bar from 0 to 1."""
+    """A value that a colour bar names, and its place along the bar from 0 to 1."""
 
+    value: float
     place: float
-    label: str
+
+    @property
+    def label(self) -> str:
+        return f"{self.value:.10g}".replace("-", "−")
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """An arcsinh colour scale: linear up to about ±`soft`, and logarithmic from there to ±`top` counts per pixel."""
+    """An arcsinh colour scale: linear up to about ±`soft`, and logarithmic from there to ±`top`.
+
+    Attributes:
+        label: What its colour bar says of the values and their unit, which is that of `soft` and `top` too.
+    """
 
     soft: float
     top: float
+    label: str = ""
 
     @classmethod
-    def showing(cls, peak: float, *, noise: float) -> Stretch:
+    def showing(cls, peak: float, *, noise: float, label: str = "") -> Stretch:
         """One on which a star of that peak is bright but not burnt out, and the noise stays faint.
 
         Args:
-            peak: The star's brightest pixel, in counts above the sky.
-            noise: The 1σ noise of a pixel, in counts.
+            peak: The star's brightest pixel, above the sky.
+            noise: The 1σ noise of a pixel, in the same unit.
+            label: For the colour bar.
         """
         soft = max((value for value in (peak / 4, 5 * noise) if 0 < value < math.inf), default=1.0)
         soft = 2 ** (round(2 * math.log2(soft)) / 2)  # in steps, so that one more model seldom changes every figure
-        return cls(soft, 12 * soft)
+        return cls(soft, 12 * soft, label)
+
+    @classmethod
+    def in_sigmas(cls, largest: float, *, label: str) -> Stretch:
+        """One for a residual over its error, which reaches ±5σ, or further if the `largest` pixel needs it."""
+        top = 5.0 if largest <= 5 else 2 * round_below(largest)
+        return cls(top / 3, top, label)
 
     def place(self, values: Array | float) -> Array:
-        """Where `values`, in counts per pixel above the sky and of any shape, lie along the palette, from −1 to 1."""
+        """Where `values`, of any shape, lie along the palette, from −1 to 1."""
         return np.clip(np.arcsinh(np.divide(values, self.soft)) / math.asinh(self.top / self.soft), -1, 1)
 
     def levels(self, image: Array) -> Array:
-        """The index into `PALETTE` of each pixel of `image`, in counts above the sky. NaN becomes `NO_DATA`."""
+        """The index into `PALETTE` of each pixel of `image`. NaN becomes `NO_DATA`."""
         return np.where(np.isfinite(image), np.rint(STEPS * (1 + self.place(image))), NO_DATA).astype(np.uint8)
 
     def ticks(self) -> list[ColourBarTick]:
         """Zero, and two round values on each side of it."""
-        far, near = round_below(self.top), round_below(1.8 * self.soft)
+        far = round_below(self.top)
+        near = round_below(min(1.8 * self.soft, far / 2))
         values = (-far, -near, 0, near, far)
-        return [ColourBarTick(float(1 + self.place(value)) / 2, f"{value:g}".replace("-", "−")) for value in values]
+        return [ColourBarTick(value, float(1 + self.place(value)) / 2) for value in values]
 
 
 def sky_level(image: Array, *, noise: float) -> float:
@@ -99,8 +116,9 @@ def png_uri(levels: Array) -> str:
     """
     from PIL import Image
 
-    image, file = Image.fromarray(levels[::-1]), io.BytesIO()
+    image = Image.fromarray(levels[::-1])
     image.putpalette(PALETTE.tobytes())
+    file = io.BytesIO()
     image.save(file, "PNG")
     return data_uri("image/png", file.getvalue())
 

@@ -1,4 +1,4 @@
-"""The images around the source, as rows of tiles. Each band has one stretch, so that any two tiles compare."""
+"""The images around the source, as rows of tiles. Each dataset has one stretch, so that its tiles compare."""
 
 from __future__ import annotations
 
@@ -6,137 +6,218 @@ from dataclasses import replace
 
 import numpy as np
 
-from lensblend.data.arrays import Array
+from lensblend.data.arrays import Array, Position
 from lensblend.data.masks import distance_from
+from lensblend.inference.results import Star
 from lensblend.inference.verdict import conclusion
 from lensblend.photometry.points import Flag
 from lensblend.report.contents import Contents
-from lensblend.report.marks import ImagePanel, ScaleBar, Strip
+from lensblend.report.marks import Circle, ImagePanel, ScaleBar, Strip
 from lensblend.report.numbers import counted, number, round_below
 from lensblend.report.stretch import Stretch, finite_median
 
-_MOST_GAIN = 20
+# A reader's name for each kind of image.
+TITLES = {
+    "B": "B, worst seeing",
+    "B_best": "B, best frames",
+    "B_sharp": "B, sharp",
+    "S": "S, worst seeing",
+    "S_best": "S, best frames",
+    "S_sharp": "S, sharp",
+}
+
 _MOST_IN_SUMMARY = 4
+_RING = 0.42  # the radius of the ring around a star, in FWHM
+_TOO_DARK = 3.0  # the reference gets its own stretch if the shared one is this many times too coarse for it
 
 
-class BandTiles:
-    """Makes the titled images of one band, all with one colour scale and one scale bar."""
+class DatasetTiles:
+    """Makes the titled images of one dataset, all with one colour scale and one scale bar."""
 
-    def __init__(self, contents: Contents, band: str) -> None:
-        self.contents, self.band, self.pictures = contents, band, contents.pictures[band]
+    def __init__(self, contents: Contents, dataset: str) -> None:
+        self.contents = contents
+        self.dataset = dataset
+        self.pictures = contents.pictures[dataset]
+        self.calibration = contents.measured.bands[dataset]
         self.models = list(self.pictures.models)
-        self.pixel_side = float(abs(np.linalg.det(self.pictures.jacobian)) ** -0.5)  # in the main grid's pixels
         self.bar = _scale_bar(len(self.pictures.reference), self.pictures.pixel_scale)
-        self.stretch = self._choose_stretch()
+        self.stretch = self._shared_stretch()
 
     def strip(self, tiles: list[ImagePanel]) -> Strip:
-        return Strip(self.band, tiles, self.stretch, self.pictures.orientation)
+        """These tiles in a row, with this dataset's compass."""
+        return Strip(self.dataset, tiles, self.pictures.orientation)
+
+    def tile(self, title: str, detail: str, image: Array) -> ImagePanel:
+        """A tile on the shared stretch, of `image`: a cut-out like the reference's, less the sky."""
+        return ImagePanel(title, detail, image, self.stretch, self.pictures.source, self.bar)
+
+    def residual(self, title: str, detail: str, image: Array, model: str) -> ImagePanel:
+        """A tile on its own stretch, of what a fit leaves in the model's B, over each pixel's error."""
+        pictures = self.pictures.models[model]
+        noise = pictures.noise if pictures.error is None else pictures.error
+        sigmas = image / np.where(noise > 0, noise, np.nan)
+        stretch = Stretch.in_sigmas(self._peak(sigmas), label="residual (σ)")
+        return replace(self.tile(title, detail, sigmas), stretch=stretch)
+
+    def reference(self) -> ImagePanel:
+        """On the shared stretch, unless a model's enormous F_s or noise has made that too coarse to show it."""
+        image = self.pictures.reference
+        tile = self.tile("Reference", "with the source in it", image)
+        brightest = float(image[np.isfinite(image)].max(initial=0))
+        own = Stretch.showing(max(self._peak(image), brightest / 10), noise=0, label=self.contents.unit)
+        return replace(tile, stretch=own) if self.stretch.soft > _TOO_DARK * max(own.soft, brightest / 4) else tile
+
+    def of_kind(self, model: str, kind: str) -> ImagePanel:
+        """One of the model's images, such as "B_sharp", with its number of frames and its FWHM below its title."""
+        images = self.contents.imaged.models[model][self.dataset]
+        measurement = self.contents.diagnosed.models[model].bands[self.dataset]
+        best_step = measurement.sweep[measurement.best_step]
+        if kind.endswith("_best"):
+            frames = best_step.frames
+        elif kind.endswith("_sharp"):
+            frames = sum(not point.flag & Flag.CROSSED for point in self.contents.points(self.dataset))
+        else:
+            frames = len(images.frames)
+        width = _width(images.fwhm.get(kind, best_step.fwhm), self.pictures.pixel_scale)
+        return self.tile(TITLES[kind], f"{counted(frames, 'frame')}, {width}", self.pictures.models[model].images[kind])
 
     def blend(self, model: str) -> ImagePanel:
-        """The B from which the model's verdict comes."""
-        return self.of_kind(model, self._estimate(model))
+        """The B from which the model's verdict comes, with rings around the blend and the other stars found in it."""
+        return replace(self.of_kind(model, self._blend_kind(model)), circles=self._circles(model))
+
+    def source(self, model: str) -> ImagePanel:
+        """The S that goes with that B."""
+        return self.of_kind(model, self._blend_kind(model).replace("B", "S"))
 
     def named_blend(self, model: str) -> ImagePanel:
-        """The same B, titled with the model's name, verdict and tension."""
-        found = self.contents.diagnosed.models[model]
-        verdict: str = found.verdict
-        if conclusion(found):
-            verdict += f"; {conclusion(found)}, {number(found.tension, '.1f')}σ"
-        return self.tile(f"B: {model}", verdict, self.pictures.models[model].images[self._estimate(model)])
+        """The same B, titled with the model's name and what the images make of it."""
+        diagnosis = self.contents.diagnosed.models[model]
+        if not self.contents.modelled.models[model].adequate:
+            outcome = "misses the light curve"
+        elif conclusion(diagnosis):
+            outcome = f"{conclusion(diagnosis)}, {number(diagnosis.tension, '.1f')}σ"
+        else:
+            outcome = "untested"
+        return replace(self.blend(model), title=f"B: {model}", detail=outcome)
+
+    def blend_at(self, model: str, f_s: float) -> ImagePanel:
+        """B as it would be if the source had the flux `f_s`, in this dataset's unit, and the model's light curve."""
+        own_f_s = self.contents.modelled.models[model].bands[self.dataset].f_s
+        blend = self.of_kind(model, self._blend_kind(model))
+        image = blend.values + (1 - f_s / own_f_s) * self.source(model).values
+        return replace(blend, title=f"B at F_s = {number(f_s)} {self.contents.unit}", values=image)
 
     def gallery(self, model: str) -> Strip:
         """The reference, the model's B images, its S, and its shadowed mountain."""
-        kinds = dict.fromkeys(["B", "B_sharp", self._estimate(model), self._source_kind(model)])
-        return self.strip([self._reference(), *(self.of_kind(model, kind) for kind in kinds), self._mountain(model)])
+        others = [kind for kind in ("B", "B_sharp") if kind != self._blend_kind(model)]
+        blends = [*(self.of_kind(model, kind) for kind in others), self.blend(model)]
+        return self.strip([self.reference(), *blends, self.source(model), self._mountain(model)])
 
     def blend_and_source(self, model: str) -> Strip:
         """The model's B and S alone, for one column of a journal."""
-        blend, source = self.blend(model), self.of_kind(model, self._source_kind(model))
-        return self.strip([replace(blend, title="B: the blend"), replace(source, title="S: the source")])
+        blend = replace(self.blend(model), title="B: without the source")
+        return self.strip([blend, replace(self.source(model), title="S: the source")])
 
     def combined(self, model: str, band: str) -> Strip:
         """The model's images from all the datasets of the band whose best dataset this is, on the main grid."""
-        pictures, made = self.contents.combined[model][band], self.contents.imaged.combined[model][band]
-        scale, tiles = self.contents.pixel_scale, []
+        pictures = self.contents.combined[model][band]
+        images = self.contents.imaged.combined[model][band]
+        scale = self.contents.pixel_scale
+        pixel_area = 1 / abs(np.linalg.det(self.pictures.jacobian))  # of this dataset, in the main grid's pixels
+        # So that a star looks as bright as it does on this dataset's own pixels.
+        stretch = Stretch(self.stretch.soft / pixel_area, self.stretch.top / pixel_area, self._unit(f"band {band}"))
+        tiles = []
         for kind, image in pictures.images.items():
-            levels = self.stretch.levels(image * self.pixel_side**2)  # as bright as on this dataset's own pixels
-            title, bar = f"{kind}, {counted(len(made.datasets), 'dataset')}", _scale_bar(len(image), scale)
-            tiles.append(ImagePanel(title, _width(made.fwhm[kind], scale), levels, pictures.source, bar))
-        return Strip(band, tiles, self.stretch, self.contents.orientation, combined=True)
+            detail = f"{counted(len(images.datasets), 'dataset')}, {_width(images.fwhm[kind], scale)}"
+            circles = self._circles(model, main_grid_source=pictures.source) if kind == "B_sharp" else []
+            bar = _scale_bar(len(image), scale)
+            tiles.append(ImagePanel(TITLES[kind], detail, image, stretch, pictures.source, bar, circles))
+        return Strip(band, tiles, self.contents.orientation, combined=True)
 
     def summary(self) -> Strip:
         """The reference, B for the first few models, and the leading model's S."""
         lead = self.contents.leading_model
         shown = sorted(self.models, key=lambda model: model != lead)[:_MOST_IN_SUMMARY]
-        source = self.tile(f"S: {lead}", "the source alone", self.pictures.models[lead].images[self._source_kind(lead)])
-        return self.strip([self._reference(), *(self.named_blend(m) for m in self.models if m in shown), source])
+        blends = [self.named_blend(model) for model in self.models if model in shown]
+        source = replace(self.source(lead), title=f"S: {lead}", detail="the source alone")
+        return self.strip([self.reference(), *blends, source])
 
     def sweep(self, model: str) -> Strip:
         """The model's B at each step of the seeing sweep."""
-        found = self.contents.diagnosed.models[model].bands[self.band]
+        measurement = self.contents.diagnosed.models[model].bands[self.dataset]
         tiles = []
-        for index, (step, image) in enumerate(zip(found.sweep, self.pictures.models[model].sweep, strict=True)):
-            title = counted(step.frames, "frame") + (" (best)" if index == found.best_step else "")
+        for index, (step, image) in enumerate(zip(measurement.sweep, self.pictures.models[model].sweep, strict=True)):
+            title = counted(step.frames, "frame") + (" (best)" if index == measurement.best_step else "")
             tiles.append(self.tile(title, _width(step.fwhm, self.pictures.pixel_scale), image))
         return self.strip(tiles)
 
-    def _reference(self) -> ImagePanel:
-        return self.tile("Reference", "with the source in it", self.pictures.reference)
-
-    def of_kind(self, model: str, kind: str) -> ImagePanel:
-        """One of the model's images, such as "B_sharp", titled with its number of frames and its FWHM."""
-        made, found = (
-            self.contents.imaged.models[model][self.band],
-            self.contents.diagnosed.models[model].bands[self.band],
-        )
-        best = found.sweep[found.best_step]
-        fwhm = made.fwhm.get(kind, best.fwhm)
-        clear = sum(not point.flag & Flag.CROSSED for point in self.contents.points(self.band))
-        frames = {"": len(made.frames), "sharp": clear, "best": best.frames}[kind[2:]]
-        return self.tile(
-            f"{kind}, {frames} frames",
-            _width(fwhm, self.pictures.pixel_scale),
-            self.pictures.models[model].images[kind],
-        )
-
     def _mountain(self, model: str) -> ImagePanel:
-        """Brightened, since a dipole is much fainter than the star that makes it."""
-        pictures = self.pictures.models[model]
-        wanted = Stretch.showing(self._peak(pictures.images["mountain"]), noise=pictures.noise)
-        gain = round_below(float(np.clip(self.stretch.soft / wanted.soft, 1, _MOST_GAIN)))
-        dipole = self.contents.diagnosed.models[model].bands[self.band].dipole
-        detail = f"dipole {number(dipole, '.1f')}σ" + (f", shown ×{gain:g}" if gain > 1 else "")
-        return self.tile("Shadowed mountain", detail, gain * pictures.images["mountain"])
+        dipole = self.contents.diagnosed.models[model].bands[self.dataset].dipole
+        image = self.pictures.models[model].images["mountain"]
+        return self.residual("Shadowed mountain", f"B less scaled S; dipole {number(dipole, '.1f')}σ", image, model)
 
-    def tile(self, title: str, detail: str, image: Array) -> ImagePanel:
-        """A tile on this band's stretch, of `image`: a cut-out like the reference's, in counts above the sky."""
-        return ImagePanel(title, detail, self.stretch.levels(image), self.pictures.source, self.bar)
+    def _circles(self, model: str, *, main_grid_source: Position | None = None) -> list[Circle]:
+        """Rings around the light that counts as F_b, the blend, and the other stars that were found in the model's B.
 
-    def _estimate(self, model: str) -> str:
-        return self.contents.diagnosed.models[model].bands[self.band].estimate
+        They are on this dataset's cut-out; or, given the source's place in one, on a cut-out of the main grid.
+        """
+        diagnosis = self.contents.diagnosed.models[model]
+        if not self.contents.modelled.models[model].adequate or diagnosis.obstacle:
+            return []
+        # The stars' offsets are in the main grid's pixels, and the radii in this dataset's.
+        if main_grid_source is None:
+            source = self.pictures.source
+            from_main = self.pictures.jacobian
+            pixel_side = 1.0
+        else:
+            source = main_grid_source
+            from_main = np.eye(2)
+            pixel_side = abs(np.linalg.det(self.pictures.jacobian)) ** -0.5
 
-    def _source_kind(self, model: str) -> str:
-        return self._estimate(model).replace("B", "S")
+        def place(star: Star) -> Position:
+            x, y = np.add(source, from_main @ (star.dx, star.dy))
+            return float(x), float(y)
+
+        measurement = diagnosis.bands[self.dataset]
+        ring = _RING * self.calibration.fwhm * pixel_side
+        blend_place = place(measurement.blend) if measurement.blend else None
+        circles = [Circle("star", place(star), ring) for star in measurement.stars if place(star) != blend_place]
+        if self.calibration.blend_radius:
+            circles.append(Circle("aperture", source, self.calibration.blend_radius * pixel_side))
+        if blend_place:
+            circles.append(Circle("blend", blend_place, ring))
+        return circles
+
+    def _blend_kind(self, model: str) -> str:
+        """The kind of B that was measured."""
+        return self.contents.diagnosed.models[model].bands[self.dataset].estimate
 
     def _peak(self, image: Array) -> float:
-        near = distance_from(self.pictures.source, image.shape) <= max(self.contents.measured.bands[self.band].fwhm, 1)
+        """The largest size of any pixel within one FWHM of the source."""
+        near = distance_from(self.pictures.source, image.shape) <= max(self.calibration.fwhm, 1)
         return float(np.abs(image[near & np.isfinite(image)]).max(initial=0))
 
-    def _choose_stretch(self) -> Stretch:
+    def _unit(self, where: str) -> str:
+        return f"{self.contents.unit} per pixel above the sky, {where}"
+
+    def _shared_stretch(self) -> Stretch:
         """Set by the source and the blend. A model that does not fit can leave anything in B, and has no say."""
-        models = [model for model in self.models if self.contents.modelled.models[model].adequate] or self.models
-        peaks = [
-            max(self._peak(self.pictures.models[model].images[kind]) for kind in ("B_best", "S_best"))
-            for model in models
-        ]
-        noise = finite_median(np.array([self.pictures.models[model].noise for model in models]))
-        return Stretch.showing(finite_median(np.array(peaks)), noise=noise)
+        fitting = [model for model in self.models if self.contents.modelled.models[model].adequate]
+        pictures = [self.pictures.models[model] for model in fitting or self.models]
+        peaks = [max(self._peak(one.images["B_best"]), self._peak(one.images["S_best"])) for one in pictures]
+        return Stretch.showing(
+            finite_median(np.array(peaks)),
+            noise=finite_median(np.array([one.noise for one in pictures])),
+            label=self._unit(self.contents.label(self.dataset)),
+        )
 
 
 def _width(fwhm: float, pixel_scale: float | None) -> str:
-    return f"FWHM {number(fwhm, '.2f')} px" + (f", {number(fwhm * pixel_scale, '.2f')}″" if pixel_scale else "")
+    """A FWHM that is given in pixels, in arcseconds if there is a scale."""
+    return f"FWHM {number(fwhm * pixel_scale, '.2f')}″" if pixel_scale else f"FWHM {number(fwhm, '.1f')} px"
 
 
 def _scale_bar(side: int, pixel_scale: float | None) -> ScaleBar:
+    """A round length, of at most a third of an image that has `side` pixels."""
     length = round_below(0.3 * side * (pixel_scale or 1))
     return ScaleBar(length / pixel_scale, f"{length:g}″") if pixel_scale else ScaleBar(length, f"{length:g} px")

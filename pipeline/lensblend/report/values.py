@@ -1,56 +1,151 @@
-"""The physical values in words and tables."""
+"""The table of every model's values, as text. The page, the terminal and the manuscript all print these rows."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
-from lensblend.data.value import Value
+from lensblend.data.value import SIGNIFICANT, Value
+from lensblend.inference.results import Scan
+from lensblend.inference.verdict import conclusion
 from lensblend.physical.results import PhysicalValues
-from lensblend.products.quantities import CHIEF, Entry, Quantity, physical_rows
-from lensblend.report.numbers import UNKNOWN, as_exact_as, number, with_error
-from lensblend.report.tables import TextTable
+from lensblend.products import quantities
+from lensblend.products.quantities import Entry, Quantity, Rows
+from lensblend.report import numbers, words
+from lensblend.report.contents import Findings
+from lensblend.report.numbers import UNKNOWN, known, number, with_error
 
-_UNITS = {"uas": "µas", "mas / yr": "mas/yr", "solMass": "M☉"}
+EXACT = "†"  # after a value that rests on a model taken as exact
+REJECTED = "‡"  # after the name of a model that the light curve rejects
+FOOTNOTES = {
+    EXACT: (
+        "The model was given with no errors and is taken as exact, so its limit on the lens’s light, and what follows "
+        "from it, may be up to ten times too tight. Light on the source is then no detection."
+    ),
+    REJECTED: "The light curve rejects this model, so its values are not to be trusted.",
+}
+LENS_MODEL = "Lens model"
+FLUXES = "Fluxes"
+PHYSICAL = "Source, blend and lens"
+GALACTIC = "Lens under the Galactic model"
+FIT = "Fit and verdict"
+
+_UNITS = {"d": "days", "uas": "µas", "mas / yr": "mas/yr", "solMass": "M☉", "ct": "counts", "%": ""}
 
 
-def entry_text(entry: Entry, row: Quantity) -> str:
-    """Such as "0.51 ± 0.04" or "< 0.62". A limit is rounded outwards."""
-    if entry.value is not None:
-        if entry.error is not None:
-            return with_error(entry.value, entry.error)
-        return as_exact_as(entry.value, entry.value) if row.key == "chance" else _in_full(entry.value)
-    for sign, limit, outwards in ((">", entry.low, math.floor), ("<", entry.high, math.ceil)):
-        if limit is not None:
-            digits = 1 if row.unit == "mag" or limit <= 0 else max(1 - math.floor(math.log10(limit)), 0)
-            return f"{sign} {outwards(round(limit * 10**digits, 9)) / 10**digits:.{digits}f}"
-    return UNKNOWN
+@dataclass(frozen=True)
+class ValueRow:
+    """A row of the table: what it means, its symbol and unit, and a cell for each model, or one that they all share."""
+
+    meaning: str
+    heading: str
+    cells: list[str]
+    numeric: bool = True  # whether the cells are numbers, and not words
+    shared: bool = False
 
 
-def _in_full(value: float) -> str:
-    """A parameter as the user gave it, with no exponent."""
-    return f"{value:.9f}".rstrip("0").rstrip(".")
+def entry_text(entry: Entry, row: Quantity | None = None, *, date_origin: float = 0) -> str:
+    """Such as "0.51 ± 0.04", "24.1 +3.0/-2.2" or "< 0.62". A date is given less `date_origin`."""
+    if not entry:
+        return UNKNOWN
+    if entry.unconstrained:
+        return "unconstrained"
+    if entry.value is None:
+        text = _limits_text(entry, is_magnitude=row is not None and row.unit == "mag")
+    else:
+        text = _value_text(entry, entry.value, row, date_origin)
+    return text + EXACT if entry.assumes_exact_model else text
 
 
-def heading(row: Quantity) -> str:
+def heading(row: Quantity, *, date_origin: float = 0) -> str:
     """The symbol with its unit."""
-    unit = _UNITS.get(row.unit, row.unit)
+    if row.is_date:
+        return f"{row.symbol} (HJD − {date_origin:.0f})" if date_origin else f"{row.symbol} (HJD)"
+    unit = unit_name(row.unit)
     return f"{row.symbol} ({unit})" if unit else row.symbol
 
 
-def value_table(physical: PhysicalValues) -> TextTable:
-    """A row for each quantity, and a column for each model."""
-    rows = [
-        [row.meaning, heading(row), *(entry_text(entries[name], row) for name in physical.models)]
-        for row, entries in physical_rows(physical).items()
-    ]
-    return TextTable(["", "", *physical.models], rows)
+def unit_name(unit: str) -> str:
+    """A unit as a reader spells it, from astropy's spelling."""
+    return _UNITS.get(unit, unit)
 
 
-def chief_values(physical: PhysicalValues) -> dict[Quantity, dict[str, str]]:
-    """The source's radius and the lens's values that any model has, as each model's text."""
-    rows = physical_rows(physical)
-    return {row: {name: entry_text(one, row) for name, one in rows[row].items()} for row in CHIEF if row in rows}
+def model_names(findings: Findings) -> list[str]:
+    """The headings of the columns, with a mark on each model that the light curve rejects."""
+    return [name if model.adequate else name + REJECTED for name, model in findings.modelled.models.items()]
+
+
+def quantity_rows(findings: Findings) -> dict[str, Rows]:
+    """Every quantity that any model has, by the title of its section of the table."""
+    models = findings.modelled.models
+    diagnosed = findings.diagnosed
+    return {
+        LENS_MODEL: quantities.parameter_rows(models),
+        FLUXES: quantities.flux_rows(models, diagnosed, findings.measured.best_of_bands(), findings.flux_unit),
+        PHYSICAL: quantities.physical_rows(models, diagnosed),
+        GALACTIC: quantities.galactic_rows(models, diagnosed),
+    }
+
+
+def value_sections(findings: Findings) -> dict[str, list[ValueRow]]:
+    """The whole table, by the title of each section that has any rows."""
+    sections = {title: text_rows(findings, rows) for title, rows in quantity_rows(findings).items()}
+    if scan := findings.diagnosed.scan:
+        sections[FLUXES].append(_allowed_row(findings, scan))
+    sections[FIT] = list(_fit_rows(findings))
+    return {title: rows for title, rows in sections.items() if rows}
+
+
+def text_rows(findings: Findings, rows: Rows, only: Iterable[Quantity] | None = None) -> list[ValueRow]:
+    """The rows as text; or `only` those of these quantities that are among them."""
+    origin = findings.date_origin
+    printed = []
+    for row in rows if only is None else (row for row in only if row in rows):
+        entries = [rows[row].get(name, Entry()) for name in findings.modelled.models]
+        cells = [entry_text(entry, row, date_origin=origin) for entry in entries]
+        printed.append(ValueRow(row.meaning, heading(row, date_origin=origin), cells))
+    return printed
+
+
+def card_values(findings: Findings, model: str) -> list[ValueRow]:
+    """The values on a model's card, each with one cell. The Galactic mass stands in for a measured one."""
+    sections = quantity_rows(findings)
+    column = list(findings.modelled.models).index(model)
+    rows = text_rows(findings, sections[FLUXES])
+    rows += text_rows(findings, sections[LENS_MODEL], [quantities.PARAMETERS["t_E"]])
+    rows += text_rows(findings, sections[PHYSICAL], quantities.CHIEF)
+    if sections[PHYSICAL].get(quantities.MASS, {}).get(model, Entry()).value is None:
+        galactic = text_rows(findings, sections[GALACTIC], [quantities.GALACTIC_MASS, quantities.GALACTIC_DISTANCE])
+        rows += [replace(row, heading=f"Galactic {row.heading}") for row in galactic]
+    return [replace(row, cells=[row.cells[column]]) for row in rows if row.cells[column] != UNKNOWN]
+
+
+def footnotes(texts: Iterable[str]) -> dict[str, str]:
+    """The note for each mark that any of these cells or headings ends with."""
+    endings = {text[-1:] for text in texts}
+    return {mark: note for mark, note in FOOTNOTES.items() if mark in endings}
+
+
+def card_footnotes(findings: Findings) -> dict[str, str]:
+    """The notes for the marks on the models' cards."""
+    return footnotes(
+        cell for model in findings.modelled.models for row in card_values(findings, model) for cell in row.cells
+    )
+
+
+def blend_radius_sentence(findings: Findings) -> str:
+    """What counts as F_b. Empty for a folder of release 0.1, which did not record it."""
+    dataset = findings.first_dataset
+    radius = findings.measured.bands[dataset].blend_radius
+    if not radius:
+        return ""
+    return f"F_b is the unlensed light within {radius:.1f} pixels of the source, in {findings.label(dataset)}."
+
+
+def table_footnotes(findings: Findings) -> dict[str, str]:
+    """The notes for the marks in the whole table."""
+    cells = [cell for rows in value_sections(findings).values() for row in rows for cell in row.cells]
+    return footnotes(model_names(findings) + cells)
 
 
 def field_facts(physical: PhysicalValues) -> Iterator[tuple[str, str]]:
@@ -58,44 +153,121 @@ def field_facts(physical: PhysicalValues) -> Iterator[tuple[str, str]]:
     field = physical.field
     if position := field.position:
         error = "from the header’s WCS" if position.error is None else f"± {number(position.error, '.1f')} mas"
-        yield "Source, ICRS", f"{_sexagesimal(position.ra / 15, 3, wrap=24)} {_signed(position.dec)} ({error})"
+        yield "Source, ICRS", f"{words.coordinates(position.ra, position.dec)} ({error})"
     if field.zero_points:
         origin = f", with {field.matched} catalogue stars matched" if field.matched else ""
-        yield f"Zero points{origin}", ", ".join(f"{name} {_text(one)}" for name, one in field.zero_points.items())
+        yield f"Zero points{origin}", ", ".join(f"{name} {_unbroken(one)}" for name, one in field.zero_points.items())
     if clump := field.clump:
         origin = "as given" if clump.stars is None else f"of {clump.stars:.0f} stars"
-        red, blue = field.band_of(field.red), field.diagram and field.band_of(field.diagram.blue)
-        colour = f", {blue}−{red} = {_text(clump.colour)}" if blue and clump.colour else ""
         calibrated = field.diagram.calibrated if field.diagram else field.red in field.zero_points
-        yield (
-            f"Red clump, {origin}{'' if calibrated else ', instrumental'}",
-            f"{red} = {_text(clump.mag)}{colour}",
-        )
+        red = field.band_of(field.red)
+        centroid = f"{red} = {_unbroken(clump.mag)}"
+        if field.diagram and clump.colour:
+            centroid += f", {field.band_of(field.diagram.blue)}−{red} = {_unbroken(clump.colour)}"
+        yield f"Red clump, {origin}{'' if calibrated else ', instrumental'}", centroid
     if sightline := field.sightline:
         dust = "" if sightline.extinction is None else f", so A_I = {sightline.extinction:.2f}"
-        yield "Clump with no dust", f"I₀ = {_text(sightline.clump_mag_0)}{dust}"
-        yield "Source distance, assumed", f"{_text(sightline.source_distance)} kpc"
+        yield "Clump with no dust", f"I_0 = {_unbroken(sightline.clump_mag_0)}{dust}"
+        yield "Source distance, assumed", f"{_unbroken(sightline.source_distance)} kpc"
 
 
 def sentences(physical: PhysicalValues, kind: str) -> list[str]:
     """The field's `missing` or `caveats`, then the models'. A sentence that several share is given once."""
-    holders: dict[str, list[str]] = {}
+    models_by_sentence: dict[str, list[str]] = {}
     for name, values in physical.models.items():
         for sentence in getattr(values, kind):
-            holders.setdefault(sentence, []).append(name)
-    everyone = list(physical.models)
-    own = [sentence if names == everyone else f"{', '.join(names)}: {sentence}" for sentence, names in holders.items()]
-    return [*getattr(physical.field, kind), *own]
+            models_by_sentence.setdefault(sentence, []).append(name)
+    of_models = [
+        sentence if names == list(physical.models) else f"{', '.join(names)}: {sentence}"
+        for sentence, names in models_by_sentence.items()
+    ]
+    return [*getattr(physical.field, kind), *of_models]
 
 
-def _text(value: Value) -> str:
+def _value_text(entry: Entry, value: float, row: Quantity | None, date_origin: float) -> str:
+    """The entry's `value` with whatever errors it has."""
+    is_date = row is not None and row.is_date
+    if is_date:
+        value -= date_origin
+    if row is not None and row.unit == "%":
+        return numbers.percent(value)
+    if entry.above is not None and entry.below is not None:
+        return numbers.with_errors(value, above=entry.above, below=entry.below)
+    if entry.error is not None:
+        return with_error(value, entry.error)
+    return numbers.as_given(value, decimals=4 if is_date else None)
+
+
+def _limits_text(entry: Entry, *, is_magnitude: bool) -> str:
+    """One limit or a range, rounded outwards."""
+    if entry.low is not None and entry.high is not None:
+        decimals = numbers.decimals_for(entry.high - entry.low)
+        return f"{numbers.rounded_down(entry.low, decimals)} to {numbers.rounded_up(entry.high, decimals)}"
+    limit = entry.high if entry.low is None else entry.low
+    if limit is None or not known(limit):
+        return UNKNOWN
+    decimals = 1 if is_magnitude else numbers.decimals_for(limit)
+    if entry.low is None:
+        return f"< {numbers.rounded_up(limit, decimals)}"
+    return f"> {numbers.rounded_down(limit, decimals)}"
+
+
+def allowed_entry(scan: Scan) -> Entry:
+    """The range of F_s that the images allow, with only the limits that there are."""
+    return Entry(low=scan.low if scan.low > 0 else None, high=scan.high if known(scan.high) else None)
+
+
+def allowed_sentence(findings: Findings) -> str:
+    """The same range in a sentence that follows the headline. Empty if there is no scan."""
+    scan = findings.diagnosed.scan
+    if scan is None:
+        return ""
+    allowed = allowed_entry(scan)
+    where = findings.label(scan.band)
+    if not allowed:
+        return f"With no lens model, they set no limit on F_s in {where}."
+    limits = entry_text(allowed).replace("< ", "up to ").replace("> ", "above ")
+    if allowed.low and allowed.high:
+        limits = f"from {limits}"
+    one_band = len(findings.best_datasets) == 1
+    caveat = " The lower limit assumes a dark lens." if allowed.low and one_band else ""
+    return f"With no lens model, they allow F_s {limits} {findings.unit} in {where} ({SIGNIFICANT:g}σ).{caveat}"
+
+
+def _allowed_row(findings: Findings, scan: Scan) -> ValueRow:
+    allowed = allowed_entry(scan)
+    return ValueRow(
+        meaning=f"Source flux that the images allow, at {SIGNIFICANT:g}σ",
+        heading=f"Allowed F_s in {findings.band_of(scan.band)} ({findings.unit})",
+        cells=[entry_text(allowed) if allowed else "any"],
+        shared=True,
+    )
+
+
+def _fit_rows(findings: Findings) -> Iterator[ValueRow]:
+    """How well each model fits the light curves, its odds against its rivals, and what its B says of it."""
+    models = findings.modelled.models
+    fits = [findings.goodness_of_fit(name) for name in models]
+    cells = [f"{number(fit.chi2, '.1f')} / {fit.degrees_of_freedom}" for fit in fits]
+    yield ValueRow("With the errors as quoted", "χ² / dof", cells)
+
+    if odds := getattr(findings.modelled, "odds", None):
+        rivals = [odds.probabilities.get(name) for name in models]
+        cells = [numbers.percent(rival.light_curve) if rival else UNKNOWN for rival in rivals]
+        yield ValueRow("Probability among the rivals", "P(model), light curve", cells)
+        if odds.images_used:
+            cells = [numbers.percent(rival.joint) if rival else UNKNOWN for rival in rivals]
+            yield ValueRow("The same, with the images", "P(model), with images", cells)
+
+    diagnoses = [findings.diagnosed.models[name] for name in models]
+    cells = [words.SHORT_VERDICTS[diagnosis.verdict] for diagnosis in diagnoses]
+    yield ValueRow("What lies at the source", "B shows", cells, numeric=False)
+    cells = [number(diagnosis.tension, ".1f") for diagnosis in diagnoses]
+    yield ValueRow("Evidence against the model", "Tension (σ)", cells)
+    cells = [conclusion(diagnosis) or "untested" for diagnosis in diagnoses]
+    yield ValueRow("", "Conclusion", cells, numeric=False)
+
+
+def _unbroken(value: Value) -> str:
+    """With spaces at which a line cannot break."""
     return with_error(value.value, value.error).replace(" ", "\u00a0") if value.error else f"{value.value:.3f}"
-
-
-def _signed(degrees: float) -> str:
-    return ("−" if degrees < 0 else "+") + _sexagesimal(abs(degrees), 2, wrap=360)
-
-
-def _sexagesimal(value: float, digits: int, *, wrap: int) -> str:
-    minutes, seconds = divmod(round(value * 3600, digits), 60)
-    return f"{minutes // 60 % wrap:02.0f}:{minutes % 60:02.0f}:{seconds:0{digits + 3}.{digits}f}"

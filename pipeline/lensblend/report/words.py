@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from lensblend.data.value import SIGNIFICANT
-from lensblend.inference.results import Scan, Verdict
+from lensblend.inference.results import Verdict
 from lensblend.inference.verdict import ruled_out, standing
 from lensblend.records.diagnose import Diagnosed, ModelDiagnosis
-from lensblend.report.numbers import as_exact_as, known, number
 from lensblend.report.orientation import Orientation
 
 VERDICTS: dict[Verdict, str] = {
@@ -16,6 +14,14 @@ VERDICTS: dict[Verdict, str] = {
     "artifact": "A copy of the source",
     "lens-candidate": "Possibly the lens",
     "inconclusive": "Cannot tell",
+}
+SHORT_VERDICTS: dict[Verdict, str] = {
+    "negative": "a hole",
+    "none": "no light",
+    "offset": "an offset star",
+    "artifact": "a source copy",
+    "lens-candidate": "a lens candidate",
+    "inconclusive": "cannot tell",
 }
 KINDS = {"given": "given", "table": "from a table", "fitted": "fitted here", "source-fraction": "a source fraction"}
 _MOST_LETTERS = 32  # of models' names in the headline
@@ -36,7 +42,7 @@ REFERENCES = {
 
 
 def verdict(diagnosis: ModelDiagnosis) -> str:
-    """A real neighbour must not hide what is wrong beside it."""
+    """The verdict in a few words. A real neighbour must not hide what is wrong beside it."""
     if diagnosis.verdict == "offset" and standing(diagnosis) == "against":
         return "A hole beside a star" if ruled_out(diagnosis) else "Extra light beside a star"
     return VERDICTS[diagnosis.verdict]
@@ -44,10 +50,13 @@ def verdict(diagnosis: ModelDiagnosis) -> str:
 
 def headline(diagnosed: Diagnosed) -> str:
     """The page's title: which of the models the images count against, or else which they allow."""
-    models, total = diagnosed.models, len(diagnosed.models)
-    against, allowed = ([name for name in models if standing(models[name]) == one] for one in ("against", "allowed"))
+    models = diagnosed.models
+    total = len(models)
+    against = [name for name in models if standing(models[name]) == "against"]
+    allowed = [name for name in models if standing(models[name]) == "allowed"]
 
     def share(names: list[str]) -> str:
+        """Those models, by name if that is short, and else by number."""
         if len(names) == total:
             return {1: "the model", 2: "both models"}.get(total, f"all {total} models")
         if len(names) <= 2 and len("".join(names)) <= _MOST_LETTERS:
@@ -66,7 +75,8 @@ def headline(diagnosed: Diagnosed) -> str:
 
 def direction(ra: float, dec: float) -> str:
     """`ra` and `dec`, given in degrees, to a second of time and an arcminute: a telescope's pointing is no better."""
-    seconds, arcminutes = round(ra * 240) % 86400, round(abs(dec) * 60)
+    seconds = round(ra * 240) % 86400
+    arcminutes = round(abs(dec) * 60)
     hours = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
     return f"RA {hours}, Dec {'−' if dec < 0 else '+'}{arcminutes // 60:02}:{arcminutes % 60:02}"
 
@@ -76,20 +86,20 @@ def north_and_east(orientation: Orientation) -> str:
 
     def way(angle: float) -> str:
         quarter = round(angle / 90)
-        side, turn = ("up", "left", "down", "right")[quarter % 4], round(angle - 90 * quarter)
+        side = ("up", "left", "down", "right")[quarter % 4]
+        turn = round(angle - 90 * quarter)
         return f"{abs(turn)}° {'anticlockwise' if turn > 0 else 'clockwise'} from {side}" if abs(turn) > 1 else side
 
     return f"North is {way(orientation.north)}, and east is {way(orientation.east)}."
 
 
-def allowed_range(scan: Scan, *, bands: int) -> str:
-    """A sentence on the range of F_s that the images allow. `bands` is how many the scan's model has images in."""
-    low, high = scan.low > 0, known(scan.high)
-    if not low and not high:
-        return f"With no lens model, they set no limit on F_s in band {scan.band}."
-    if low and high:
-        limits = f"from {as_exact_as(scan.low, scan.high - scan.low)} to {as_exact_as(scan.high, scan.high - scan.low)}"
-    else:
-        limits = f"above {number(scan.low)}" if low else f"up to {number(scan.high)}"
-    caveat = " The lower limit assumes a dark lens." if low and bands == 1 else ""
-    return f"With no lens model, they allow F_s {limits} counts in band {scan.band} ({SIGNIFICANT:g}σ).{caveat}"
+def coordinates(ra: float, dec: float) -> str:
+    """`ra` and `dec`, given in degrees, in sexagesimal to about ten milliarcseconds."""
+    sign = "−" if dec < 0 else "+"
+    return f"{_sexagesimal(ra / 15, 3, wrap=24)} {sign}{_sexagesimal(abs(dec), 2, wrap=360)}"
+
+
+def _sexagesimal(value: float, decimals: int, *, wrap: int) -> str:
+    """Hours or degrees, with minutes and seconds. They start again from zero at `wrap`."""
+    minutes, seconds = divmod(round(value * 3600, decimals), 60)
+    return f"{minutes // 60 % wrap:02.0f}:{minutes % 60:02.0f}:{seconds:0{decimals + 3}.{decimals}f}"

@@ -14,18 +14,31 @@ function colourOf(value, { soft, top, palette }) {
   return palette[Math.round(((1 + place) * (palette.length - 2)) / 2)];
 }
 
-function standingOf(flux, { low, high, profile }) {
-  if (flux >= low && (high === null || flux <= high)) return ["allowed", "Allowed"];
-  const what = flux < low ? "Leaves a copy of the source" : "Digs a hole";
-  const next = profile.findIndex(([sample]) => sample >= flux);
-  if (next < 1) return ["against", `${what}: over ${Math.floor(profile.at(next)[1])}σ`];
-  const [[x0, y0], [x1, y1]] = profile.slice(next - 1, next + 1);
-  return ["against", `${what}: ${(y0 + ((y1 - y0) * (flux - x0)) / (x1 - x0)).toFixed(1)}σ`];
+// The evidence against a source flux, from a curve of [flux, sigmas]. Beyond its last point, it is at least that one's.
+function evidenceAt(flux, curve) {
+  const next = curve.findIndex(([sample]) => sample >= flux);
+  if (next < 1) return { sigmas: curve.at(next)[1], beyond: next < 0 };
+  const [[x0, y0], [x1, y1]] = curve.slice(next - 1, next + 1);
+  return { sigmas: y0 + ((y1 - y0) * (flux - x0)) / (x1 - x0), beyond: false };
+}
+
+// The class and the text of the label beside the slider. It says what the curves under the needle do.
+function standingOf(flux, { low, high, firm, ifDark, significant }) {
+  if (flux < low || (high !== null && flux > high)) {
+    const what = flux < low ? "Leaves a copy of the source" : "Digs a hole";
+    const { sigmas, beyond } = evidenceAt(flux, firm);
+    return ["against", `${what}: ${beyond ? `over ${Math.floor(sigmas)}` : sigmas.toFixed(1)}σ`];
+  }
+  const sigmasIfDark = ifDark.length ? evidenceAt(flux, ifDark).sigmas : 0;
+  if (sigmasIfDark > significant) return ["untested", `Only if the lens shines: ${sigmasIfDark.toFixed(1)}σ if it is dark`];
+  return ["allowed", "Allowed"];
 }
 
 function startSlider(scan) {
-  const [b, unit] = [unpack(scan.b), unpack(scan.unit)];
-  const [slider, canvas] = [byId("slider"), byId("live")];
+  const b = unpack(scan.b);
+  const unit = unpack(scan.unit);
+  const slider = byId("slider");
+  const canvas = byId("live");
   const image = new ImageData(canvas.width, canvas.height);
   const show = () => {
     const flux = slider.valueAsNumber;
