@@ -1,6 +1,8 @@
 """One event in each survey's layout. Its reference image was magnified, so most difference fluxes are negative."""
 
+import csv
 import io
+import json
 
 import numpy as np
 import pytest
@@ -199,6 +201,19 @@ def test_settings_that_name_a_layouts_columns_keep_their_meaning(saved_table, na
 def test_kmtnets_files_with_no_names_are_known_by_their_suffix(tmp_path, file, row):
     (tmp_path / file).write_text(survey_table("", row))
     assert_is_the_event(read_photometry(tmp_path / file, NEAR))
+
+
+@pytest.mark.parametrize("key", [None, "detections"])
+def test_a_brokers_json_is_read(saved_table, key):
+    text = survey_table("mjd,magpsf,sigmapsf,isdiffpos", "{mjd},{size},{size_err},{sign}")
+    records = [{name: json.loads(cell) for name, cell in row.items()} for row in csv.DictReader(text.splitlines())]
+    records.append({"mjd": 57890.1, "magpsf": None, "diffmaglim": 20.3})
+    assert_is_the_event(read_photometry(saved_table(json.dumps({key: records} if key else records)), NEAR))
+
+
+def test_an_atlas_flux_of_minus_99_is_a_measurement(saved_table):
+    found = read_photometry(saved_table(table("MJD uJy duJy", "{mjd} {f} 20", "57890.1 -99 20")), NEAR)
+    assert found.curve.flux.min() == -99
 
 
 def test_a_difference_flux_of_another_code_is_not_turned_over(saved_table):

@@ -20,6 +20,7 @@ NO_MAGNITUDE_ERROR = 9.0
 _FAILED_FLUXES = (99.99, 99.999, 99.9999, -99.0, -99.9, -99.99, -99.999, -999.0, -9999.0, -99999.0)
 _PREFIXED_UNIT = re.compile(r"(?P<prefix>[muμµn]?)(?P<base>mag|jy)", re.IGNORECASE)
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "µ": 1e-6, "n": 1e-9}
+_LEAST_ERROR = 1e-100  # so that a weight does not overflow
 _TIGHT = 0.9  # the correlation above which two columns are one measurement
 _CLEAR = 5.0  # sigmas
 
@@ -74,7 +75,12 @@ def read_brightness(table: Columns, chosen: MeasuredColumns, *, is_given: bool) 
     kind = chosen.kind or ("fluxes" if beside else _judge_kind(table, value, error))
 
     factor = chosen.known.factor(table) if chosen.known and chosen.known.factor else np.ones(len(table))
-    if kind == "magnitudes" and chosen.known and chosen.known.factor:
+    if chosen.known and kind == "fluxes":
+        # ATLAS's whole microjanskys may well be −99. A survey's mark of failure stands in the error's place too.
+        good = (
+            np.isfinite(value) & (error > _LEAST_ERROR) & ~(np.isin(value, _FAILED_FLUXES) & (error == np.abs(value)))
+        )
+    elif chosen.known and chosen.known.factor:
         # The magnitude of a difference has its sign in the factor, and rightly a huge error where it is near zero.
         value = np.abs(value)
         good = _is_measured(value, error, None) & (value < NO_MAGNITUDE)
@@ -125,7 +131,7 @@ def _is_measured(value: Array, error: Array, kind: Values | None) -> Array:
     Returns:
         True for each measurement, shape (rows,).
     """
-    good = np.isfinite(value) & (error > 1e-100) & ~np.isin(value, _FAILED_FLUXES)
+    good = np.isfinite(value) & (error > _LEAST_ERROR) & ~np.isin(value, _FAILED_FLUXES)
     if kind is None:
         return good & (value != 0) & ~((np.abs(value) >= 99) & (np.abs(value) <= 100))
     if kind == "magnitudes":

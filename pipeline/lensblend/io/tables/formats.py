@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import io
+import json
 import math
 import re
 import warnings
@@ -25,6 +26,7 @@ from lensblend.io.tables.headings import read_heading
 from lensblend.io.tables.plain import read_plain
 from lensblend.io.text import decode, read_bytes
 
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
 _FITS = re.compile(rb"SIMPLE *= *T")
 _VOTABLE = re.compile(r"<(\w+:)?VOTABLE\b")
 _VOTABLE_LINK = re.compile(r"<!ENTITY|<(\w+:)?(FITS|PARQUET)\b|<(\w+:)?STREAM\b[^<>]*href")
@@ -42,8 +44,8 @@ def read_columns(path: Path, is_header: HeaderTest = names_a_curve) -> Columns:
     """Read a table's cells and headings, without yet asking what they mean.
 
     Args:
-        path: FITS, VOTable, ECSV, IPAC, an AAS journal's machine-readable table, VizieR's separated values, or plain
-            columns. It may be compressed.
+        path: FITS, VOTable, ECSV, IPAC, an AAS journal's machine-readable table, VizieR's separated values, JSON
+            records, or plain columns. It may be compressed.
         is_header: Tells the line of names above plain columns from a remark. By default they are a light curve's.
 
     Returns:
@@ -58,6 +60,8 @@ def read_columns(path: Path, is_header: HeaderTest = names_a_curve) -> Columns:
     text = decode(raw, path, numbers_only=True)
     if _VOTABLE.search(text[:10_000]):
         return _read_votable(path, raw, text)
+    if _JSON.match(text):
+        return _read_json(path, text)
     check_size(path, rows=text.count("\n"))
     lines = text.rstrip("\n").split("\n")
     if max(map(len, lines)) > limits.MAX_LINE:
@@ -97,12 +101,12 @@ def table_contents(path: Path) -> str:
 
 
 class _UnreadableError(InputError):
-    """astropy refused the table."""
+    """A library refused the table."""
 
 
 @contextmanager
-def _astropy_reading(path: Path, form: str) -> Iterator[None]:
-    """Silence astropy's warnings, and turn the many kinds of error that its readers raise into one."""
+def _library_reading(path: Path, form: str) -> Iterator[None]:
+    """Silence a library's warnings, and turn the many kinds of error that its readers raise into one."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -136,6 +140,23 @@ def _read_vizier(path: Path, lines: Sequence[str]) -> Columns | None:
     return Columns(path, "a VizieR table", headings, list(zip(*rows, strict=True)), places)
 
 
+def _read_json(path: Path, text: str) -> Columns:
+    """Read a list of records, as the alert brokers send. It may stand under the key `detections` or `candidates`."""
+    check_size(path, cells=text.count(",") + text.count("[") + text.count("{"))
+    with _library_reading(path, "JSON"):
+        records = json.loads(text)
+    if isinstance(records, dict):
+        records = records.get("detections") or records.get("candidates")
+    if not isinstance(records, list) or not all(isinstance(record, dict) for record in records):
+        raise InputError(f"{path} is JSON, but not a list of records. Save the table as CSV.")
+    names = list(dict.fromkeys(name for record in records for name in record))
+    check_size(path, rows=len(records), columns=len(names))
+    if not names:
+        raise InputError(f"{path} is JSON with no row of numbers.")
+    cells = [[_text(record.get(name)) for record in records] for name in names]
+    return Columns(path, "JSON records", list(map(read_heading, names)), cells, range(1, len(records) + 1), "row")
+
+
 def _is_aligned_ipac(lines: Sequence[str]) -> bool:
     """Whether this is an IPAC table with nothing beneath its header's bars. astropy would lose a digit that was."""
     body = [line for line in lines if line.strip() and not line.startswith("\\")]
@@ -157,7 +178,7 @@ def _read_ascii(path: Path, lines: list[str], reader: str, form: str) -> Columns
         check_size(path, rows=len(places), columns=sum(bool(_DECLARED_COLUMN.match(line)) for line in lines))
     if reader == "ecsv" and places and places[0] > limits.MAX_TABLE_HEADER:
         raise InputError(f"{path} has a header beyond the limit of {limits.MAX_TABLE_HEADER:,} lines.")
-    with _astropy_reading(path, form):
+    with _library_reading(path, form):
         table = readers.read(lines, format=reader, guess=False)
     keywords = table.meta
     if reader == "ipac":
@@ -197,7 +218,7 @@ def _read_votable(path: Path, raw: bytes, text: str) -> Columns:
     elements_in_row = sum(math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes)
     if elements_in_row * max(rows, _VOTABLE_ROWS) > limits.MAX_TEXT_BYTES:
         raise InputError(f"{path} claims cells that pass the limit of {limits.MAX_TEXT_BYTES // 2**20} MB for a table.")
-    with _astropy_reading(path, "a VOTable"):
+    with _library_reading(path, "a VOTable"):
         tables = [table.to_table(use_names_over_ids=True) for table in parse(io.BytesIO(raw)).iter_tables()]
     return _from_astropy(path, "a VOTable", _only_table(path, tables), {})
 
@@ -236,4 +257,4 @@ def _from_astropy(path: Path, form: str, table: Any, keywords: Mapping[Any, Any]
 def _text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode("latin-1").strip()
-    return "" if isinstance(value, list | dict) else str(value).strip()
+    return "" if value is None or isinstance(value, list | dict) else str(value).strip()
