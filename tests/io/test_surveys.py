@@ -141,6 +141,7 @@ SURVEYS = [
         "73,4,{mjd},{f},20,0.998,{other},9,102760517",
         ["73,5,57890.1,900,20,0.99,900,9,1", "73,4,57890.2,900,20,0.41,900,9,1", "73,4,57890.3,-999,-999,1,9,9,1"],
     ),
+    ("sncosmo photometry", "r", "mjd,band,flux,fluxerr,zp,zpsys", "{mjd},ztfr,{counts},{counts_err},{zp},ab", []),
     (
         "a Kepler light curve",
         None,
@@ -224,6 +225,12 @@ def test_alerts_without_their_signs_get_a_warning(saved_table):
     found = read_photometry(saved_table(table("ant_mjd,ant_passband,ant_mag,ant_magerr", "{mjd},R,{m},0.02")), NEAR)
     assert_is(found, "magnitudes")
     assert "not `isdiffpos`" in found.warnings[-1]
+
+
+def test_zero_points_that_may_not_have_been_applied_get_a_warning(saved_table):
+    found = read_photometry(saved_table(survey_table("hjd flux flux_err zp", "{t} {f} 20 {zp}")), NEAR)
+    assert_is_the_event(found)
+    assert "`zp` vary" in found.warnings[0]
 
 
 def test_fluxes_against_two_references_get_a_warning(saved_table):

@@ -110,7 +110,7 @@ def _contradictions(
 
 
 def _solve(
-    spec: GivenLens | FittedLens | MagnificationTable,
+    spec: GivenLens | FittedLens | SampledLens | MagnificationTable,
     light_curves: Mapping[str, SourcePhotometry],
     observations: Mapping[str, SourcePhotometry],
     coordinates: tuple[float, float] | None,

@@ -23,6 +23,7 @@ from lensblend.lensing.curves import LightCurve
 
 FEWEST_POINTS = 3  # the first two only give the telescope's F_s and F_b
 
+_ZERO_POINT_NAMES = "zp|magzp|zero_point|zpt|zpdiff"
 _FLAGGED = "flagged as bad"
 _FAILED = "with no measurement"
 _REPEATED = "repeated"
@@ -143,6 +144,8 @@ def read_photometry(
     table = rows.table
     warnings = [*table.warnings, *dates.warnings, *rows.warnings(), *selection_warnings]
     warnings += selection.mixed_series(table, layout)
+    if light.kind == "fluxes" and not chosen.known:
+        warnings += _unused_zero_point(table)
     if chosen.known and chosen.known.warning:
         warnings.append(f"{path} {chosen.known.warning}")
     form = f"{layout.name}, in {table.form}" if layout.name else table.form
@@ -167,6 +170,19 @@ def _keep_wanted_rows(
     if band and found and band[-1].lower() not in found.lower() and not found.isdigit():
         return found, [*good.warnings, f"{rows.table.path} has no band {band}, so its {found} is taken for that."]
     return found, good.warnings
+
+
+def _unused_zero_point(table: Columns) -> list[str]:
+    """A warning if a table of no known layout gives zero points that vary, since its fluxes may be on them or not."""
+    if not table.has(_ZERO_POINT_NAMES):
+        return []
+    column = table.first_of(_ZERO_POINT_NAMES)
+    if len(set(table.cells[column])) == 1:
+        return []
+    return [
+        f"{table.path}: the zero points in {table.title(column)} vary, and are not applied. If each flux is on its "
+        "own, bring them to one, or name the columns flux, fluxerr, zp and zpsys."
+    ]
 
 
 def _describe(table: Columns, light: Brightness, sign: int) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -38,9 +39,9 @@ def _is_harmless_status(cell: str) -> bool:
     return {number(code, ".") for code in cell.split(",")} <= {0, 57, 62}
 
 
-def _to_one_zero_point(table: Columns) -> Array:
-    """The factor that takes each of ZTF's fluxes from the zero point of its own image to ours."""
-    zero_points = table.numbers(table.first_of(_ZTF_ZERO_POINT))
+def _to_one_zero_point(table: Columns, name: str) -> Array:
+    """The factor that takes each row's flux from its own zero point, in the column of that name, to ours."""
+    zero_points = table.numbers(table.first_of(name))
     is_possible = (zero_points > 0) & (zero_points < NO_MAGNITUDE)
     return 10 ** (0.4 * (ZERO_POINT - np.where(is_possible, zero_points, np.nan)))
 
@@ -96,10 +97,10 @@ def _space_photometer(name: str, quality: str, time_zero: float) -> Layout:
     )
 
 
-def _ztf_forced(value: str, error: str) -> Measurement:
-    """Difference fluxes in the counts of each row's own image."""
+def _counts(value: str, error: str, zero_point: str) -> Measurement:
+    """Fluxes in the counts of each row's own image, whose magnitude of one count is in the column `zero_point`."""
     note = "each brought from its own zero point to one"
-    return Measurement(value, error, "fluxes", _to_one_zero_point, note, needs=_ZTF_ZERO_POINT)
+    return Measurement(value, error, "fluxes", partial(_to_one_zero_point, name=zero_point), note, needs=zero_point)
 
 
 def _signed_magnitudes(value: str, error: str, sign: Callable[[Columns], Array] = _sign_of_alert) -> Measurement:
@@ -108,8 +109,8 @@ def _signed_magnitudes(value: str, error: str, sign: Callable[[Columns], Array] 
 
 
 _ZTF_FORCED = (
-    _ztf_forced("forcediffimflux", "forcediffimfluxunc"),
-    _ztf_forced("forcediffimfluxap", "forcediffimfluxuncap"),
+    _counts("forcediffimflux", "forcediffimfluxunc", _ZTF_ZERO_POINT),
+    _counts("forcediffimfluxap", "forcediffimfluxuncap", _ZTF_ZERO_POINT),
 )
 _ZTF_QUALITY = {
     "procstatus": _is_harmless_status,
@@ -214,6 +215,7 @@ LAYOUTS = (
         quality={"psfQfPerfect|FpsfQfPerfect": _is_mostly_unmasked},
         series="objID",
     ),
+    Layout("sncosmo photometry", needs=("zpsys|magsys",), measurements=(_counts("flux", "fluxerr", "zp"),)),
     _space_photometer("a Kepler light curve", "sap_quality", 2454833.0),
     _space_photometer("a TESS light curve", "quality", 2457000.0),
     Layout(
