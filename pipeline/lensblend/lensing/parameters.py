@@ -47,14 +47,19 @@ def sign_of_u_0(parameters: Parameters) -> int:
     return -1 if parameters["u_0"] < 0 else 1
 
 
-def check_names(parameters: Collection[str], required: tuple[str, ...] = POINT_LENS) -> None:
-    """Refuse a name that is unknown, and an effect that is only partly described."""
+def check_known(parameters: Collection[str]) -> None:
+    """Refuse a name that is no lens parameter's."""
     for name in parameters:
         if name not in LIMITS:
             known = {key.lower(): key for key in LIMITS}
             near = difflib.get_close_matches(name.lower(), known, n=1)
             advice = f"The nearest is {known[near[0]]}." if near else f"The parameters are {', '.join(LIMITS)}."
             raise InputError(f"{name!r} is not a lens parameter. {advice}")
+
+
+def check_names(parameters: Collection[str], required: tuple[str, ...] = POINT_LENS) -> None:
+    """Refuse a name that is unknown, and an effect that is only partly described."""
+    check_known(parameters)
     needed = [*required]
     if any(name in parameters for name in BINARY):
         needed += [*POINT_LENS, *BINARY]

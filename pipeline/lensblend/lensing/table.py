@@ -8,9 +8,22 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lensblend.data.arrays import Array
+from lensblend.errors import InputError
+from lensblend.lensing.parameters import PARALLAX, check_errors, check_names
 
 SAME_TIME = 0.002  # days: rounding, or the minute between HJD and BJD
 LOOSE = 0.01  # of the magnification
+PHYSICAL = ("t_E", "rho", *PARALLAX)  # the parameters from which the lens's physical values follow
+
+
+def check_table_parameters(parameters: Mapping[str, float]) -> None:
+    """Refuse any that a table cannot use, and half of a parallax."""
+    if others := [name for name in parameters if name not in PHYSICAL]:
+        raise InputError(
+            f"A model is one of: `parameters`, or a `table`. Beside a table, `parameters` may give only "
+            f"{', '.join(PHYSICAL)}, for the lens's physical values. Remove {', '.join(others)}."
+        )
+    check_names(parameters, required=())
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,10 @@ class MagnificationTable:
     description: str = ""  # a sentence on how its file was read
     parameters: Mapping[str, float] = field(default_factory=dict)
     errors: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_table_parameters(self.parameters)
+        check_errors(self.errors, self.parameters)
 
     def covers(self, times: Array) -> Array:
         """True for each of `times`, full HJDs of shape (n,), that lies between the first row and the last."""

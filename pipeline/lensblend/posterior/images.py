@@ -27,7 +27,6 @@ COLOUR_SPREAD = 0.1  # in each alone, which also allows for telescopes whose fil
 
 LENS_DRAWS = 16  # for each model
 SCENES_PER_DRAW = 6
-_SCENE_POOL = 20_000  # of equal weight, from which those are picked
 _BLOCK = 2000  # models at a time, which bounds the memory
 
 
@@ -87,25 +86,20 @@ class ImageFactor:
         """
         count = len(f_s)
         every_parameter = {**{name: np.full(count, value) for name, value in self.fixed.items()}, **parameters}
-        source = dict(zip(self.used, np.maximum(f_s, offset_err * 1e-3).T, strict=True))  # noise can make one negative
+        source = dict(zip(self.used, np.maximum(f_s, 1e-30).T, strict=True))  # noise can make a faint one negative
         bands = dict(zip(self.light.datasets, self.light.bands, strict=True))
         lens = np.asarray(self.prior.draw(every_parameter, source, bands, lens_draws, rng), float)
         wanted = (count, lens_draws, len(self.used))
         if lens.shape != wanted or not np.isfinite(lens).all():
             raise InputError(f"The prior must draw finite lens fluxes of shape {wanted}. Theirs is {lens.shape}.")
-        scenes = self._scene_pool[rng.integers(_SCENE_POOL, size=(count, lens_draws, SCENES_PER_DRAW))]
+        chosen = resampled(self.light.weight, count * lens_draws * SCENES_PER_DRAW, rng)
+        scenes = self.light.means[:, self._light_columns][chosen].reshape(count, lens_draws, SCENES_PER_DRAW, -1)
         noise = self.light.covariance[np.ix_(self._light_columns, self._light_columns)] + np.diag(offset_err**2)
         return Pairs(lens, scenes + offset[:, None, None, :], noise)
 
     @cached_property
     def _light_columns(self) -> list[int]:
         return [self.light.datasets.index(name) for name in self.used]
-
-    @cached_property
-    def _scene_pool(self) -> Array:
-        """T in scenes of equal weight, shape (`_SCENE_POOL`, datasets)."""
-        chosen = resampled(self.light.weight, _SCENE_POOL, np.random.default_rng(0))
-        return self.light.means[chosen][:, self._light_columns]
 
 
 @dataclass(frozen=True, eq=False)
