@@ -20,7 +20,7 @@ def check_table_parameters(parameters: Mapping[str, float]) -> None:
     """Refuse any that a table cannot use, and half of a parallax."""
     if others := [name for name in parameters if name not in PHYSICAL]:
         raise InputError(
-            f"A model is one of: `parameters`, or a `table`. Beside a table, `parameters` may give only "
+            f"A model is one of: `parameters`, or a `table`. Give one. Beside a table, `parameters` may give only "
             f"{', '.join(PHYSICAL)}, for the lens's physical values. Remove {', '.join(others)}."
         )
     check_names(parameters, required=())

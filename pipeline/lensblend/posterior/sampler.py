@@ -27,6 +27,8 @@ from lensblend.posterior.mixture import Mixture, fit_mixture
 from lensblend.posterior.single_lens import SingleLensDensity
 
 TRIAL_T_E = (4.0, 12.0, 36.0, 100.0, 300.0)  # days, at which the search looks along the valley
+TRIAL_RHO = (1e-4, 1e-3, 0.01, 0.03, 0.1)
+MOST_STARTS = 24
 WALKERS = 64
 STEPS = 200
 TEMPERATURE = 2.0  # the chain samples the density to one over this power, and so reaches well into its tails
@@ -78,9 +80,12 @@ def _search(density: SingleLensDensity) -> list[Parameters]:
             same_width = np.clip(best["u_0"] * best["t_E"] / t_e, -1.0, 1.0)
             start = {**point_source, "t_E": t_e, "u_0": float(same_width)}
             found.append(descend(curves, predict, start, others, every_point).parameters)
-    if "rho" in best:
-        found = [{**lens, "rho": best["rho"] * best["t_E"] / lens["t_E"]} for lens in found]
-    return [best, *found]
+    if "rho" not in best:
+        return [best, *found]
+    # A source that was not resolved may have any size up to a limit, so several are tried.
+    t_star = best["rho"] * best["t_E"]
+    sizes = [(lens, rho) for lens in found for rho in (t_star / lens["t_E"], *TRIAL_RHO)]
+    return [best, *({**lens, "rho": rho} for lens, rho in sizes)]
 
 
 def _explore(density: SingleLensDensity, starts: Array, rng: np.random.Generator) -> Array:
@@ -93,7 +98,8 @@ def _explore(density: SingleLensDensity, starts: Array, rng: np.random.Generator
     # Scatter candidates about the starts on every scale, and pick the walkers among them by their density.
     shape = (20 * WALKERS, starts.shape[1])
     scales = 10 ** rng.uniform(-5, -0.5, (shape[0], 1))
-    candidates = rng.choice(starts, shape[0]) + scales * rng.standard_normal(shape)
+    worth_trying = starts[np.argsort(log_tempered(starts))[-MOST_STARTS:]]
+    candidates = rng.choice(worth_trying, shape[0]) + scales * rng.standard_normal(shape)
     ranking = log_tempered(candidates) + np.log(scales[:, 0]) + rng.gumbel(size=shape[0])
     walkers = candidates[np.argsort(ranking)[-WALKERS:]]
 
