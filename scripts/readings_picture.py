@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.colors import AsinhNorm
@@ -9,27 +10,46 @@ from matplotlib.figure import Figure
 
 from lensblend.simulation import Psf
 
-SHAPE, SOURCE, PSF = (31, 31), np.array([15.0, 15.0]), Psf(4.0)
-FIELD = [((-9.5, 8.0), 1.2, 0.9), ((10.0, -7.5), 0.5, 0.6), ((7.0, 11.0), 0.2, 0.2)]  # offset, and flux in I and V
+
+class Star(NamedTuple):
+    """A made-up star: its offset from the source in pixels, and its flux over the source's in each band."""
+
+    offset: tuple[float, float]
+    flux: dict[str, float]
+
+
+SHAPE = (31, 31)
+SOURCE = np.array([15.0, 15.0])
+PSF = Psf(4.0)
+FIELD = [
+    Star((-9.5, 8.0), {"I": 1.2, "V": 0.9}),
+    Star((10.0, -7.5), {"I": 0.5, "V": 0.6}),
+    Star((7.0, 11.0), {"I": 0.2, "V": 0.2}),
+]
 READINGS = {
     "Nothing": [],
-    "A star beside\nthe source": [((3.0, -1.5), 0.7, 0.5)],
-    "A hole": [((0.0, 0.0), -0.5, -0.5)],
-    "A copy of\nthe source": [((0.0, 0.0), 0.7, 0.7)],
-    "Another star\non the source": [((0.0, 0.0), 0.7, 0.15)],
+    "A star beside\nthe source": [Star((3.0, -1.5), {"I": 0.7, "V": 0.5})],
+    "A hole": [Star((0.0, 0.0), {"I": -0.5, "V": -0.5})],
+    "A copy of\nthe source": [Star((0.0, 0.0), {"I": 0.7, "V": 0.7})],
+    "Another star\non the source": [Star((0.0, 0.0), {"I": 0.7, "V": 0.15})],
 }
 
 
 def draw() -> Figure:
-    figure, rng = Figure(figsize=(9, 4.1), layout="constrained"), np.random.default_rng(1)
-    norm, arm = AsinhNorm(0.004, -0.04, 0.04), np.array([5, 8, np.nan, -5, -8, np.nan])
-    for band, row in enumerate(figure.subplots(2, len(READINGS))):
+    """A row for each band, and a column for each reading."""
+    rng = np.random.default_rng(1)
+    norm = AsinhNorm(0.004, -0.04, 0.04)
+    ticks = np.array([5, 8, np.nan, -5, -8, np.nan])  # that point at the source
+    x, y = SOURCE
+    figure = Figure(figsize=(9, 4.1), layout="constrained")
+    top_row, bottom_row = figure.subplots(2, len(READINGS))
+    for band, row in (("I", top_row), ("V", bottom_row)):
         for axes, (title, stars) in zip(row, READINGS.items(), strict=True):
-            light = sum(flux[band] * PSF.image(SHAPE, tuple(SOURCE + offset)) for offset, *flux in FIELD + stars)
+            light = sum(star.flux[band] * PSF.image(SHAPE, tuple(SOURCE + star.offset)) for star in FIELD + stars)
             axes.imshow(light + rng.normal(0, 4e-4, SHAPE), origin="lower", cmap="RdBu_r", norm=norm)
-            axes.plot(SOURCE[0] + np.r_[arm, 0 * arm], SOURCE[1] + np.r_[0 * arm, arm], color="0.1", linewidth=1)
-            axes.set(xticks=[], yticks=[], title="" if band else title)
-        row[0].set_ylabel(f"B in {'IV'[band]}, over F$_s$")
+            axes.plot(x + np.r_[ticks, 0 * ticks], y + np.r_[0 * ticks, ticks], color="0.1", linewidth=1)
+            axes.set(xticks=[], yticks=[], title=title if row is top_row else "")
+        row[0].set_ylabel(f"B in {band}, over F$_s$")
     return figure
 
 

@@ -123,7 +123,7 @@ def test_the_slider_turns_a_false_star_into_a_hole(contents, seen):
 def test_at_a_models_flux_the_slider_shows_the_b_that_was_made_from_the_frames(contents, seen):
     plan = plan_figures(contents)
     for view, (name, fluxes) in zip(seen["models"], plan.scan.models.items(), strict=True):
-        made = PALETTE[plan.tiles[contents.first_dataset].blend(name).levels]
+        made = PALETTE[plan.tiles[contents.first_dataset].of_kind(name, "B_best").levels]
         assert view["flux"] == pytest.approx(fluxes.f_s, rel=0.01)
         assert np.abs(picture(view) - made).max() <= (5 if name == plan.scan.scan.model else 40)
 

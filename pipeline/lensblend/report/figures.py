@@ -55,9 +55,13 @@ def plan_figures(contents: Contents) -> FigurePlan:
     scan = ScanFigure(contents, contents.diagnosed.scan) if contents.diagnosed.scan else None
     figures = _image_figures(contents, tiles) | _light_curves(contents) | _corner_plots(contents)
     figures |= {name: Figure(COLUMN, chart) for name, chart in _narrow_charts(contents, scan).items() if chart}
+    return FigurePlan(figures, summary_figure(contents), tiles, scan)
+
+
+def summary_figure(contents: Contents) -> Figure:
+    """The main light curve, above the reference, the first few models' B, and S."""
     main = contents.main_dataset(contents.leading_model)
-    summary = Figure(PAGE, light_curve(contents, main, residuals=False), [tiles[main].summary()])
-    return FigurePlan(figures, summary, tiles, scan)
+    return Figure(PAGE, light_curve(contents, main, residuals=False), [DatasetTiles(contents, main).summary()])
 
 
 def _image_figures(contents: Contents, tiles: dict[str, DatasetTiles]) -> Figures:

@@ -24,7 +24,7 @@ ECSV = "manuscript/models.ecsv"
 BIB = "manuscript/references.bib"
 
 _MOST_COLUMNS = 4  # of models, that fit across a journal's page
-_MOST_ROWS = 48  # that fit down it, with the caption and the notes
+_MOST_ROWS = 45  # that fit down it, with the caption and the notes
 _ITALIC = re.compile(r"^(s|q)$|^P(?=\()")  # symbols that have no subscript to give them away
 
 # For each field of an `Entry`, what its column adds to the quantity's name, and to its description.

@@ -119,8 +119,8 @@ class ScanFigure:
         model = self.scan.model
         curves = self.curves()
         return {
-            "b": _packed(tiles.blend(model).values),
-            "unit": _packed(tiles.source(model).values / self.scanned.f_s),
+            "b": _packed(tiles.of_kind(model, "B_best").values),
+            "unit": _packed(tiles.of_kind(model, "S_best").values / self.scanned.f_s),
             "f_s": self.scanned.f_s,
             "baseline": self._baseline(),
             "digits": max(0, 3 - math.floor(math.log10(self.end))),

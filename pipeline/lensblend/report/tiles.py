@@ -101,10 +101,13 @@ class DatasetTiles:
         return replace(self.blend(model), title=f"B: {model}", detail=outcome)
 
     def blend_at(self, model: str, f_s: float) -> ImagePanel:
-        """B as it would be if the source had the flux `f_s`, in this dataset's unit, and the model's light curve."""
+        """B as it would be if the source had the flux `f_s`, in this dataset's unit, and the model's light curve.
+
+        It is of the best frames, whose B and S have one PSF. The sharp ones do not, and so do not add.
+        """
         own_f_s = self.contents.modelled.models[model].bands[self.dataset].f_s
-        blend = self.of_kind(model, self._blend_kind(model))
-        image = blend.values + (1 - f_s / own_f_s) * self.source(model).values
+        blend = self.of_kind(model, "B_best")
+        image = blend.values + (1 - f_s / own_f_s) * self.of_kind(model, "S_best").values
         return replace(blend, title=f"B at F_s = {number(f_s)} {self.contents.unit}", values=image)
 
     def gallery(self, model: str) -> Strip:
