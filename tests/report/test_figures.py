@@ -1,5 +1,6 @@
 """What the figures show of a simulated event, read from their data."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -104,12 +105,22 @@ def test_the_diagram_puts_the_source_and_the_blend_where_the_table_does(contents
 
 def test_the_blend_is_ringed_where_b_is_brightest_near_the_source(contents):
     tile = DatasetTiles(contents, contents.first_dataset).blend(contents.leading_model)
-    (blend,) = (circle for circle in tile.circles if circle.kind == "blend")
-    (aperture,) = (circle for circle in tile.circles if circle.kind == "aperture")
+    blend, aperture = tile.stars.blend.ring, tile.stars.aperture
     inside = distance_from(aperture.centre, tile.values.shape) < aperture.radius
     row, column = np.unravel_index(np.where(inside, tile.values, -np.inf).argmax(), inside.shape)
     assert blend.centre == pytest.approx((column, row), abs=0.8)
     assert aperture.radius == contents.measured.bands[contents.first_dataset].blend_radius
+
+
+def test_the_blends_name_keeps_away_from_a_bright_neighbour(contents):
+    dataset, lead = contents.first_dataset, contents.leading_model
+    pictures = contents.pictures[dataset]
+    usual = DatasetTiles(contents, dataset).blend(lead)
+    neighbour = 1e5 * (distance_from(usual.stars.blend.name_at, usual.values.shape) < 3)
+    images = pictures.models[lead].images | {"B_sharp": usual.values + neighbour}
+    models = pictures.models | {lead: replace(pictures.models[lead], images=images)}
+    moved = DatasetTiles(replace(contents, pictures={dataset: replace(pictures, models=models)}), dataset).blend(lead)
+    assert math.dist(moved.stars.blend.name_at, usual.stars.blend.name_at) > 4
 
 
 def test_the_scenes_residual_is_noise_in_sigmas_on_a_stretch_of_its_own(contents):

@@ -93,4 +93,12 @@ def test_light_on_the_source_of_a_model_taken_as_exact_is_a_marked_limit_and_no_
 def test_the_allowed_range_gives_only_the_limits_that_there_are(contents, vary, low, high, one_band, ending):
     event = vary.one_band(contents) if one_band else contents
     event = vary.diagnosed(event, scan=replace(event.diagnosed.scan, low=low, high=high))
-    assert values.allowed_sentence(event).endswith(ending)
+    assert ending in values.allowed_sentence(event)
+
+
+def test_a_model_that_survives_outside_the_allowed_range_is_explained(contents, vary):
+    event = vary.models(contents, ["m"], diagnosis={"tension": 2.4})
+    f_s = event.modelled.models["m"].bands["I"].f_s
+    for high, explained in ((0.9 * f_s, True), (1.1 * f_s, False)):
+        scanned = vary.diagnosed(event, scan=replace(event.diagnosed.scan, low=0.5 * f_s, high=high))
+        assert ("“m” lies outside" in values.allowed_sentence(scanned)) == explained

@@ -48,11 +48,7 @@ MOST_LEGEND_LETTERS = 34
 _MOST_VECTORS = 3000  # points in a chart: more are drawn as pixels, which bounds the file's size
 _FLUX_UNIT = re.compile(r"\((counts|\w?Jy)\)$")  # at the end of an axis's label
 _SKY = "#10121a"
-_CIRCLES: dict[str, dict[str, Any]] = {
-    "blend": {"edgecolor": "#5df2c0", "linewidth": 1.0},
-    "star": {"edgecolor": "#5df2c0", "linewidth": 0.6, "linestyle": (0, (1.5, 1.2))},
-    "aperture": {"edgecolor": "white", "linewidth": 0.45, "linestyle": (0, (5, 5)), "alpha": 0.7},
-}
+_FOUND = "#5df2c0"  # marks the stars that were found: a hue that the images lack
 
 
 def shortened(text: str, most: int) -> str:
@@ -119,8 +115,7 @@ def annotate_image(
         compass: Where north and east lie.
     """
     overlay = _Overlay(parent, place)
-    for circle in tile.circles:
-        overlay.circle(circle, tile)
+    overlay.stars(tile)
 
     # Four ticks that point at the source and leave it clear. NaN lifts the pen.
     x, y = map(tile.share, tile.source)
@@ -142,35 +137,40 @@ class _Overlay:
         self.parent = parent
         self.place = place
 
-    def line(self, x: Array, y: Array) -> None:
-        """White, with a dark edge that shows on a bright star."""
-        for colour, width in ((_SKY, 1.5), ("white", 0.7)):
-            self.parent.add_artist(Line2D(x, y, color=colour, linewidth=width, transform=self.place))
+    def line(self, x: Array, y: Array, colour: str = "white") -> None:
+        """With a dark edge, which shows on a bright star."""
+        for stroke, width in ((_SKY, 1.5), (colour, 0.7)):
+            self.parent.add_artist(Line2D(x, y, color=stroke, linewidth=width, transform=self.place))
 
-    def text(self, x: float, y: float, text: str, color: str = "white", **alignment: Any) -> None:
-        backing = {"facecolor": _SKY, "alpha": 0.6, "linewidth": 0, "pad": 0.8}
-        self.parent.add_artist(Text(x, y, text, size=7, color=color, bbox=backing, transform=self.place, **alignment))
+    def text(
+        self, x: float, y: float, text: str, *, color: str = "white", backing: float = 0.6, **alignment: Any
+    ) -> None:
+        """On a dark patch, whose opacity is `backing`."""
+        patch = {"facecolor": _SKY, "alpha": backing, "linewidth": 0, "pad": 0.8}
+        self.parent.add_artist(Text(x, y, text, size=7, color=color, bbox=patch, transform=self.place, **alignment))
 
-    def circle(self, circle: Circle, tile: ImagePanel) -> None:
-        """The blend's ring is named, on the side away from the source."""
-        x, y = map(tile.share, circle.centre)
-        radius = circle.radius / tile.side
-        looks = _CIRCLES[circle.kind]
-        if circle.kind != "aperture":
-            dark_edge = {"edgecolor": _SKY, "linewidth": looks["linewidth"] + 0.9, "alpha": 0.7}
-            self.parent.add_artist(patches.Circle((x, y), radius, fill=False, transform=self.place, **dark_edge))
-        self.parent.add_artist(patches.Circle((x, y), radius, fill=False, transform=self.place, **looks))
-        if circle.kind == "blend":
-            rightwards = 1 if circle.centre[0] >= tile.source[0] else -1
-            upwards = 1 if circle.centre[1] >= tile.source[1] else -1
-            self.text(
-                x + rightwards * (radius + 0.01),
-                y + upwards * (radius + 0.01),
-                "blend",
-                color=looks["edgecolor"],
-                ha="left" if rightwards > 0 else "right",
-                va="bottom" if upwards > 0 else "top",
-            )
+    def stars(self, tile: ImagePanel) -> None:
+        """A dashed circle around what counts as F_b, a cross on each star that was found, and a ring on the blend."""
+
+        def ring(circle: Circle, **looks: Any) -> None:
+            x, y = map(tile.share, circle.centre)
+            patch = patches.Circle((x, y), circle.radius / tile.side, fill=False, transform=self.place, **looks)
+            self.parent.add_artist(patch)
+
+        if tile.stars.aperture:
+            ring(tile.stars.aperture, edgecolor="white", linewidth=0.45, linestyle=(0, (5, 5)), alpha=0.7)
+        arm = np.array([-0.016, 0.016, np.nan])
+        for star in tile.stars.others:
+            x, y = map(tile.share, star)
+            self.line(x + np.r_[arm, arm], y + np.r_[arm, -arm], _FOUND)
+        if blend := tile.stars.blend:
+            ring(blend.ring, edgecolor=_SKY, linewidth=1.8)
+            ring(blend.ring, edgecolor=_FOUND, linewidth=1.0)
+            start, end = (np.array([tile.share(x), tile.share(y)]) for x, y in (blend.line_start, blend.name_at))
+            xs, ys = np.column_stack([start, end])
+            self.line(xs, ys, _FOUND)
+            x, y = end
+            self.text(x, y, "blend", color=_FOUND, backing=1.0, ha="center", va="center")
 
     def compass(self, compass: Orientation) -> None:
         """Two arms in the top right corner."""

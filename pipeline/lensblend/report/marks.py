@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -174,11 +174,27 @@ class Corner:
 
 
 class Circle(NamedTuple):
-    """A ring on an image: around the blend, around another star that was found, or around all that counts as F_b."""
+    """A ring on an image, in its 0-based pixels."""
 
-    kind: Literal["blend", "star", "aperture"]
-    centre: Position  # 0-based, in the image's pixels
-    radius: float  # pixels
+    centre: Position
+    radius: float
+
+
+class BlendMark(NamedTuple):
+    """A ring around the blend, and a line from it to where its name stands. Places are in 0-based pixels."""
+
+    ring: Circle
+    line_start: Position
+    name_at: Position
+
+
+@dataclass(frozen=True)
+class StarMarks:
+    """What was found in a B."""
+
+    blend: BlendMark | None = None
+    others: Sequence[Position] = ()  # the other stars, in 0-based pixels
+    aperture: Circle | None = None  # around the light that counts as F_b
 
 
 @dataclass(frozen=True)
@@ -191,7 +207,7 @@ class ImagePanel:
     stretch: Stretch
     source: Position  # 0-based, in those pixels
     bar: ScaleBar
-    circles: Sequence[Circle] = ()
+    stars: StarMarks = StarMarks()
 
     @property
     def side(self) -> int:

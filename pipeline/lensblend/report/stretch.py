@@ -90,17 +90,17 @@ class Stretch:
 
 
 def sky_level(image: Array, *, noise: float) -> float:
-    """The level between the stars. A crowded field has no empty sky, so this starts from its darkest tenth.
+    """The level between the stars. A crowded field has no empty sky, so this starts from its darkest pixels.
 
     Args:
         image: In counts, of any shape. NaN is ignored.
-        noise: The 1σ noise of a pixel, in counts. The darkest tenth of empty sky lies 1.28σ below its mean.
+        noise: The 1σ noise of a pixel, in counts. The darkest 2.3% of empty sky lie 2σ below its mean.
     """
     values = image[np.isfinite(image)]
     if not values.size:
         return 0.0
-    darkest, median = np.percentile(values, [10, 50])
-    return float(np.fmin(darkest + 1.28 * noise, median))
+    darkest, median = np.percentile(values, [2.3, 50])
+    return float(np.fmin(darkest + 2 * noise, median))
 
 
 def finite_median(values: Array) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from lensblend.inference.results import Star
 from lensblend.inference.verdict import conclusion
 from lensblend.photometry.points import Flag
 from lensblend.report.contents import Contents
-from lensblend.report.marks import Circle, ImagePanel, ScaleBar, Strip
+from lensblend.report.marks import BlendMark, Circle, ImagePanel, ScaleBar, StarMarks, Strip
 from lensblend.report.numbers import counted, number, round_below
 from lensblend.report.stretch import Stretch, finite_median
 
@@ -27,7 +28,8 @@ TITLES = {
 }
 
 _MOST_IN_SUMMARY = 4
-_RING = 0.42  # the radius of the ring around a star, in FWHM
+_RING = 0.42  # the radius of the ring around the blend, in FWHM
+_NAME_DISTANCE = 0.32  # from the blend to its name, as a share of the image's side
 _TOO_DARK = 3.0  # the reference gets its own stretch if the shared one is this many times too coarse for it
 
 
@@ -64,7 +66,9 @@ class DatasetTiles:
         image = self.pictures.reference
         tile = self.tile("Reference", "with the source in it", image)
         brightest = float(image[np.isfinite(image)].max(initial=0))
-        own = Stretch.showing(max(self._peak(image), brightest / 10), noise=0, label=self.contents.unit)
+        own = Stretch.showing(
+            max(self._peak(image), brightest / 10), noise=0, label=f"reference ({self.contents.unit})"
+        )
         return replace(tile, stretch=own) if self.stretch.soft > _TOO_DARK * max(own.soft, brightest / 4) else tile
 
     def of_kind(self, model: str, kind: str) -> ImagePanel:
@@ -82,8 +86,9 @@ class DatasetTiles:
         return self.tile(TITLES[kind], f"{counted(frames, 'frame')}, {width}", self.pictures.models[model].images[kind])
 
     def blend(self, model: str) -> ImagePanel:
-        """The B from which the model's verdict comes, with rings around the blend and the other stars found in it."""
-        return replace(self.of_kind(model, self._blend_kind(model)), circles=self._circles(model))
+        """The B from which the model's verdict comes, with marks on the blend and the other stars found in it."""
+        tile = self.of_kind(model, self._blend_kind(model))
+        return replace(tile, stars=self._star_marks(model, tile.values, tile.source, self.pictures.jacobian))
 
     def source(self, model: str) -> ImagePanel:
         """The S that goes with that B."""
@@ -132,9 +137,9 @@ class DatasetTiles:
         tiles = []
         for kind, image in pictures.images.items():
             detail = f"{counted(len(images.datasets), 'dataset')}, {_width(images.fwhm[kind], scale)}"
-            circles = self._circles(model, main_grid_source=pictures.source) if kind == "B_sharp" else []
+            stars = self._star_marks(model, image, pictures.source, np.eye(2)) if kind == "B_sharp" else StarMarks()
             bar = _scale_bar(len(image), scale)
-            tiles.append(ImagePanel(TITLES[kind], detail, image, stretch, pictures.source, bar, circles))
+            tiles.append(ImagePanel(TITLES[kind], detail, image, stretch, pictures.source, bar, stars))
         return Strip(band, tiles, self.contents.orientation, combined=True)
 
     def summary(self) -> Strip:
@@ -159,37 +164,33 @@ class DatasetTiles:
         image = self.pictures.models[model].images["mountain"]
         return self.residual("Shadowed mountain", f"B less scaled S; dipole {number(dipole, '.1f')}σ", image, model)
 
-    def _circles(self, model: str, *, main_grid_source: Position | None = None) -> list[Circle]:
-        """Rings around the light that counts as F_b, the blend, and the other stars that were found in the model's B.
+    def _star_marks(self, model: str, image: Array, source: Position, from_main: Array) -> StarMarks:
+        """The blend, the other stars that were found in the model's B, and the circle of F_b, on a cut-out of that B.
 
-        They are on this dataset's cut-out; or, given the source's place in one, on a cut-out of the main grid.
+        Args:
+            model: Its name. One that does not fit, or has no verdict, gets no marks.
+            image: The cut-out, shape (side, side).
+            source: Its place in the cut-out, 0-based.
+            from_main: Turns an offset on the main grid into one on the cut-out, shape (2, 2).
         """
         diagnosis = self.contents.diagnosed.models[model]
         if not self.contents.modelled.models[model].adequate or diagnosis.obstacle:
-            return []
-        # The stars' offsets are in the main grid's pixels, and the radii in this dataset's.
-        if main_grid_source is None:
-            source = self.pictures.source
-            from_main = self.pictures.jacobian
-            pixel_side = 1.0
-        else:
-            source = main_grid_source
-            from_main = np.eye(2)
-            pixel_side = abs(np.linalg.det(self.pictures.jacobian)) ** -0.5
+            return StarMarks()
 
         def place(star: Star) -> Position:
             x, y = np.add(source, from_main @ (star.dx, star.dy))
             return float(x), float(y)
 
+        # The stars' offsets are in the main grid's pixels, but the radii are in this dataset's.
+        scale = math.sqrt(abs(np.linalg.det(from_main) / np.linalg.det(self.pictures.jacobian)))
         measurement = diagnosis.bands[self.dataset]
-        ring = _RING * self.calibration.fwhm * pixel_side
-        blend_place = place(measurement.blend) if measurement.blend else None
-        circles = [Circle("star", place(star), ring) for star in measurement.stars if place(star) != blend_place]
-        if self.calibration.blend_radius:
-            circles.append(Circle("aperture", source, self.calibration.blend_radius * pixel_side))
-        if blend_place:
-            circles.append(Circle("blend", blend_place, ring))
-        return circles
+        others = [place(star) for star in measurement.stars]
+        aperture = Circle(source, scale * self.calibration.blend_radius) if self.calibration.blend_radius else None
+        if measurement.blend is None:
+            return StarMarks(None, others, aperture)
+        ring = Circle(place(measurement.blend), _RING * scale * self.calibration.fwhm)
+        others = [star for star in others if star != ring.centre]
+        return StarMarks(_named_ring(ring, np.abs(self.stretch.place(image)), source), others, aperture)
 
     def _blend_kind(self, model: str) -> str:
         """The kind of B that was measured."""
@@ -213,6 +214,34 @@ class DatasetTiles:
             noise=finite_median(np.array([one.noise for one in pictures])),
             label=self._unit(self.contents.label(self.dataset)),
         )
+
+
+def _named_ring(ring: Circle, brightness: Array, source: Position) -> BlendMark:
+    """Put the blend's name on the darkest sky around it, so that no reader takes it for a bright neighbour's.
+
+    Args:
+        ring: Around the blend.
+        brightness: Of each pixel as it is shown, from 0 to 1, shape (side, side).
+        source: Whose ticks the name must keep clear of.
+    """
+    side = len(brightness)
+
+    def clutter(direction: Array) -> float:
+        """How much the name and its line would cover, if they lay that way from the ring."""
+        name_at = ring.centre + _NAME_DISTANCE * side * direction
+        halfway = (name_at + ring.centre) / 2
+        covered = np.zeros(brightness.shape, bool)
+        for x, y in (name_at, halfway):
+            covered |= distance_from((x, y), brightness.shape) < 0.1 * side
+        is_near_edge = (np.abs(name_at - (side - 1) / 2) > 0.36 * side).any()
+        is_near_source = math.dist(name_at, source) < 0.29 * side
+        return float(np.nan_to_num(brightness[covered]).sum() / max(covered.sum(), 1) + is_near_edge + is_near_source)
+
+    angles = np.radians(np.arange(15, 360, 30))  # none of which lies along the ticks
+    direction = min(np.column_stack([np.cos(angles), np.sin(angles)]), key=clutter)
+    start_x, start_y = ring.centre + ring.radius * direction
+    name_x, name_y = ring.centre + _NAME_DISTANCE * side * direction
+    return BlendMark(ring, (float(start_x), float(start_y)), (float(name_x), float(name_y)))
 
 
 def _width(fwhm: float, pixel_scale: float | None) -> str:

@@ -139,7 +139,7 @@ def blend_radius_sentence(findings: Findings) -> str:
     radius = findings.measured.bands[dataset].blend_radius
     if not radius:
         return ""
-    return f"F_b is the unlensed light within {radius:.1f} pixels of the source, in {findings.label(dataset)}."
+    return f"F_b is the unlensed light within {radius:.1f} pixels of the source ({findings.label(dataset)})."
 
 
 def table_footnotes(findings: Findings) -> dict[str, str]:
@@ -231,7 +231,22 @@ def allowed_sentence(findings: Findings) -> str:
         limits = f"from {limits}"
     one_band = len(findings.best_datasets) == 1
     caveat = " The lower limit assumes a dark lens." if allowed.low and one_band else ""
-    return f"With no lens model, they allow F_s {limits} {findings.unit} in {where} ({SIGNIFICANT:g}σ).{caveat}"
+    sentence = f"With no lens model, they allow F_s {limits} {findings.unit} in {where} ({SIGNIFICANT:g}σ).{caveat}"
+    if outside := _consistent_but_outside(findings, scan):
+        names = " and ".join(f"“{name}”" for name in outside)
+        sentence += f" The F_s of {names} lies outside that range, and survives only by its own error."
+    return sentence
+
+
+def _consistent_but_outside(findings: Findings, scan: Scan) -> list[str]:
+    """The models that survive although their F_s is not in the scan's range, which leaves out their own errors."""
+    names = []
+    for name, model in findings.modelled.models.items():
+        f_s = quantities.source_flux(model, scan.band).value
+        is_outside = f_s is not None and not scan.low <= f_s <= scan.high
+        if is_outside and conclusion(findings.diagnosed.models[name]) == "consistent":
+            names.append(name)
+    return names
 
 
 def _allowed_row(findings: Findings, scan: Scan) -> ValueRow:
