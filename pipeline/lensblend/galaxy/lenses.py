@@ -112,7 +112,7 @@ def draw_lenses(line: LineOfSight, known: EventConstraints, rng: np.random.Gener
         count: How many to draw. Their weights make them worth about a tenth as many.
     """
     t_E = _draw_quantity(_LogLogistic(20.0, 0.7), known.t_E, rng, count)
-    theta_E = _draw_quantity(_usual_theta_E(t_E.values), known.theta_E, rng, count)
+    theta_E = _draw_quantity(usual_theta_E(t_E.values), known.theta_E, rng, count)
     pi_E, position_angle = _draw_parallax(_UsualParallax(theta_E.values), known.pi_E, rng, count)
     source = _draw_sources(line, known.source_distance, rng, count)
 
@@ -155,7 +155,7 @@ class _LogLogistic:
         return tail / (self.scale * (1 + tail) ** 2)
 
 
-def _usual_theta_E(t_E: Array) -> _LogLogistic:
+def usual_theta_E(t_E: Array) -> Proposal:
     """A proposal for θ_E in mas, given t_E in days. Proper motions are near 6 mas a year, and less in long events."""
     return _LogLogistic(6.0 * (t_E / 20) ** -0.3 * t_E / YEAR, 0.35)
 

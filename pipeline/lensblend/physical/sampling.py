@@ -76,6 +76,11 @@ class SolvedModel:
     samples: Samples | None = None
     prior: ParameterPrior = field(default_factory=BroadParameters)
 
+    @property
+    def has_known_prior(self) -> bool:
+        """Whether there are samples, and they were drawn under `prior`."""
+        return self.samples is not None and self.samples.log_prior is not None
+
     def is_measured(self, name: str) -> bool:
         """Whether a positive parameter was given, or was fitted and lies 3σ above zero."""
         return name in self.parameters and self.parameters[name] >= SIGNIFICANT * self.errors.get(name, 0.0)

@@ -20,7 +20,7 @@ from lensblend.data.quantiles import effective_samples, resampled
 from lensblend.data.source_light import SourceLight
 from lensblend.data.value import SIGNIFICANT
 from lensblend.galaxy.constraints import EventConstraints, Measured, ParallaxVector, SourceSize
-from lensblend.galaxy.lenses import Lenses, draw_lenses
+from lensblend.galaxy.lenses import Lenses, draw_lenses, usual_theta_E
 from lensblend.galaxy.results import GalacticLens, LightOrigin
 from lensblend.galaxy.sightline import LineOfSight, line_of_sight, towards_bulge
 from lensblend.galaxy.summary import summarise
@@ -97,6 +97,12 @@ def weigh_lens(
     caveats = []
     if field.galactic_direction is None:
         caveats.append(f"With no place on the sky, the Galactic model takes l, b = {_UNPLACED[0]}°, {_UNPLACED[1]}°.")
+    has_own_prior = model.samples is not None and not model.has_known_prior
+    if has_own_prior and theta_star is not None and "rho" in model.parameters and not model.is_measured("rho"):
+        caveats.append(
+            "ρ has only a limit, and the Galactic model takes this model's samples to have a flat prior in it. If "
+            "theirs was flat in log ρ, the mass comes out too high and the distance too low."
+        )
     line = line_of_sight(*(field.galactic_direction or _UNPLACED))
     rng = np.random.default_rng(0)
     candidates = _draw_candidates(model, draws, theta_star, field, line, rng)
@@ -131,7 +137,7 @@ def _draw_candidates(
 ) -> _Candidates:
     """Draw lenses, each for one sample of the light curve's posterior. The arguments are those of `weigh_lens`."""
     sampled = _sampled_parameters(model, draws, with_rho=theta_star is not None)
-    rows, over_prior = _choose_samples(sampled, model, rng)
+    rows, over_prior = _choose_samples(sampled, model, None if theta_star is None else float(theta_star[0]), rng)
     parameters = {name: values[rows] for name, values in sampled.items()}
     f_s = {name: values[rows] for name, values in (model.samples or draws).f_s.items()}
     offset = {name: values[rows] for name, values in model.samples.offset.items()} if model.samples else {}
@@ -168,20 +174,28 @@ def _sampled_parameters(model: SolvedModel, draws: ModelDraws, *, with_rho: bool
     return sampled
 
 
-def _choose_samples(sampled: Mapping[str, Array], model: SolvedModel, rng: np.random.Generator) -> tuple[Array, Array]:
+def _choose_samples(
+    sampled: Mapping[str, Array], model: SolvedModel, theta_star: float | None, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """The index of a sample for each of `_DRAWS` lenses, and the weight that makes those stand for the likelihood.
 
-    A user's chain or errors are taken to have flat priors, so many of their samples may have a ρ or π_E that no lens
-    has. To waste few lenses on those, samples are chosen as under the broad default prior, which is then divided out.
+    Where ρ or π_E is loosely measured, many samples have values that hardly any lens has. To waste few lenses on
+    those, samples are chosen by a rough guess at the Galaxy's prior, which is then divided out.
+
+    Args:
+        sampled: From `_sampled_parameters`.
+        model: Says under which prior they were drawn. A user's own chain or errors are taken to have flat ones.
+        theta_star: The source's radius in µas, if `sampled` has ρ.
+        rng: The source of randomness.
     """
-    was_sampled_here = model.samples is not None and model.samples.log_prior is not None
-    ln_prior = model.prior.log_density(sampled) if was_sampled_here else 0.0
-    ln_broad = BroadParameters().log_density(sampled)
-    if "rho" in sampled:  # but flat among the 2% nearest to zero, or the very least would take all the lenses
-        ln_broad = ln_broad + np.minimum(np.log(sampled["rho"] / np.quantile(sampled["rho"], 0.02)), 0.0)
-    ln_chance = ln_broad - ln_prior
+    ln_prior = model.prior.log_density(sampled) if model.has_known_prior else 0.0
+    ln_guess = BroadParameters().log_density({name: values for name, values in sampled.items() if name != "rho"})
+    if theta_star is not None and "rho" in sampled:
+        rho = sampled["rho"]
+        ln_guess += np.log(usual_theta_E(sampled["t_E"]).density(theta_star / 1000 / rho) / rho)
+    ln_chance = ln_guess - ln_prior
     rows = resampled(np.exp(ln_chance - ln_chance.max()), _DRAWS, rng)
-    return rows, np.exp(ln_broad[rows].min() - ln_broad[rows])
+    return rows, np.exp(ln_guess[rows].min() - ln_guess[rows])
 
 
 def _smoothed_rho(rho: Array) -> Measured:
