@@ -8,6 +8,7 @@ from lensblend.data.stamp import Stamp
 from lensblend.photometry.check_stars import choose_check_stars
 from lensblend.photometry.difference import difference_flux
 from lensblend.photometry.errors import fit_error_model
+from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.psf_mismatch import SourceMismatch, mismatch_of
 from lensblend.simulation import Psf
 
@@ -46,6 +47,6 @@ def test_the_mismatch_is_that_of_the_frames_nearest_in_brightness():
 
 
 def test_with_no_check_star_nothing_limits_the_error_that_the_sources_misses_imply():
-    stars = choose_check_stars(np.array([[51.0, 50.0]]), np.array([1e4]), np.array([[50.0, 50.0]]), seeing=3.0)
+    stars = choose_check_stars(PointSources.from_rows([1e4, 51.0, 50.0]), np.array([[50.0, 50.0]]), seeing=3.0)
     model = fit_error_model(np.zeros((10, 0)), np.zeros((10, 0)), stars.flux)
     assert (model.factor, model.share, model.hidden_share) == (1, 0, np.inf)

@@ -17,11 +17,14 @@ class Accuracy:
     # The source's PSF, in each of its `shape_modes`, as a share of the PSF.
     source_shape_error: float = 0.008  # how far the PSF of the field's stars may miss it
     star_shape_error: float = 0.002  # and how far any other star may then miss it, for its colour and place
+    worst_flux_unit: float = 0.1  # share by which an aperture may differ from the PSF's flux: its own wings take 0.04
+    detector_fault_sigmas: float = 3.5  # for a change of its shape with brightness to count: seven kinds are tried
 
     # The stars that make up F_b. Noise gives each gain in χ² somewhere near the source about once in 300 images.
     new_star_chi2: float = 18.0  # for a star that the field's list lacks
     offset_star_chi2: float = 13.0  # for light at the source to be a star beside it
     known_star_chi2: float = 6.0  # for a listed star to be kept
+    blend_reach: float = 1.15  # in the frames' usual FWHM: a star this near to the source counts in F_b
     hidden_star_share: float = 0.07  # of the light at the source: a star this faint is lost in it
     variable_sigmas: float = 8.0  # of a light curve's χ², for a star to be a variable: thousands of pixels are tried
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.data.value import Value
-from lensblend.photometry.check_stars import CheckStars
 from lensblend.photometry.errors import ErrorModel, fit_error_model
 from lensblend.photometry.measurement import Measurement
+from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.points import Flag, FluxCalibration
 from lensblend.photometry.psf import fwhm_of
 from lensblend.photometry.reference_fit import ReferenceFit
@@ -60,7 +60,7 @@ def _poor_wings(measurements: Sequence[Measurement], reference_flux: float) -> A
 
 
 def calibrate(
-    epochs: Sequence[SubtractedEpoch], measurements: Sequence[Measurement], fit: ReferenceFit, checks: CheckStars
+    epochs: Sequence[SubtractedEpoch], measurements: Sequence[Measurement], fit: ReferenceFit, checks: PointSources
 ) -> Calibrated:
     """The zero point (the paper's section 2), and each frame's error as the check stars and the source bear it out.
 

@@ -9,24 +9,18 @@ import numpy as np
 
 from lensblend.data.arrays import Array, median, row_medians
 from lensblend.data.noise import pixel_variance
+from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.psf import resized, stars_at
 from lensblend.photometry.psf_mismatch import mismatch_of
 from lensblend.subtraction.subtracted import SubtractedFrame
 
+CLEARANCE = 4.0  # in FWHM, from the source and its variable neighbours
+
 _MOST_STARS = 50
-_CLEARANCE = 4.0  # in FWHM, from the source and its variable neighbours
 _RADIUS = 2.6  # in FWHM
 _ALIKE = 5  # stars, nearest to the source in brightness, on which a frame's mismatch is measured
 _SKY_ERROR = 0.1  # of a pixel's noise. These stars get no sky from their surroundings, so theirs is freer
 _LEAST_SEEN = 0.98  # the share of Σ PSF² that must be unmasked
-
-
-@dataclass(frozen=True)
-class CheckStars:
-    """The constant stars that are measured in every frame. There may be none."""
-
-    xy: Array  # (stars, 2), on the dataset's grid
-    flux: Array  # (stars,), in the reference
 
 
 @dataclass(frozen=True)
@@ -38,20 +32,19 @@ class CheckFluxes:
     mismatch: float  # the `mismatch_of` the stars like the source; NaN if they are too faint to tell
 
 
-def choose_check_stars(xy: Array, flux: Array, variables: Array, *, seeing: float) -> CheckStars:
-    """Stars away from the variables, spread evenly in magnitude.
+def choose_check_stars(candidates: PointSources, variables: Array, *, seeing: float) -> PointSources:
+    """Stars away from the variables, spread evenly in magnitude. There may be none.
 
     Args:
-        xy: (stars, 2), the resolved stars' positions.
-        flux: (stars,), their fluxes in the reference.
+        candidates: on the dataset's grid, with their fluxes in the reference.
         variables: (variables, 2), the positions of the source and its variable neighbours.
         seeing: the frames' usual FWHM, in pixels.
     """
-    to_nearest_variable = np.linalg.norm(xy[:, None] - variables, axis=2).min(1)
-    chosen = np.flatnonzero((flux > 0) & (to_nearest_variable > _CLEARANCE * seeing))
-    if len(chosen) > _MOST_STARS:
-        chosen = chosen[_evenly_spread(np.log(flux[chosen]), _MOST_STARS)]
-    return CheckStars(xy[chosen], flux[chosen])
+    to_nearest_variable = np.linalg.norm(candidates.xy[:, None] - variables, axis=2).min(1)
+    chosen = candidates[(candidates.flux > 0) & (to_nearest_variable > CLEARANCE * seeing)]
+    if len(chosen) <= _MOST_STARS:
+        return chosen
+    return chosen[np.array(_evenly_spread(np.log(chosen.flux), _MOST_STARS))]
 
 
 def _evenly_spread(values: Array, count: int) -> list[int]:
@@ -66,7 +59,7 @@ def _evenly_spread(values: Array, count: int) -> list[int]:
 
 
 def measure_check_stars(
-    frame: SubtractedFrame, stars: CheckStars, psf: Array, *, fwhm: float, scale: float, like: float
+    frame: SubtractedFrame, stars: PointSources, psf: Array, *, fwhm: float, scale: float, like: float
 ) -> CheckFluxes:
     """PSF photometry of all the check stars on one difference.
 

@@ -117,8 +117,8 @@ def difference_flux(
         sky: the level of the difference around the stamp, to which the sky under the source is held.
         mismatch: the share of its light by which a pixel may miss the PSF. Only pixels far beyond it are outliers.
         neighbours: (neighbours, rows, columns), a unit star at each variable neighbour, whose fluxes are fitted too.
-        psf_changes: (changes, rows, columns), independent 1σ errors of `star`. If given they are fitted too, so that
-            the flux rests on the parts of the PSF that are known best.
+        psf_changes: (changes, rows, columns), independent 1σ errors of the light at the source, in the stamp's unit.
+            They are fitted too, so that the flux rests on the parts of the PSF that are known best.
     """
     no_images = np.zeros((0, *star.shape))
     neighbours = no_images if neighbours is None else neighbours
@@ -131,15 +131,13 @@ def difference_flux(
     # A neighbour has next to no prior: it only keeps a masked one solvable.
     stars = np.concatenate([star[None], neighbours]).reshape(-1, star.size)
     sky_sigma = _SKY_ERROR * np.sqrt(median(stamp.variance))
-    sky_term = np.full(star.size, sky_sigma)
+    design = np.vstack([stars, np.full(star.size, sky_sigma), psf_changes.reshape(-1, star.size)])
     prior = np.diag(np.r_[0, np.full(len(neighbours), 1e-16 / sky_sigma**2), 1, np.ones(len(psf_changes))])
 
-    fluxes = np.zeros(len(stars))
     light = np.zeros(star.shape)
     clipped = np.zeros_like(seen)
     constant_peaks = peak_nearby(stamp.stars)
     for number in range(_PASSES):
-        design = np.vstack([stars, sky_term, fluxes[0] * psf_changes.reshape(-1, star.size)])
         variance = variance_with(stamp, light)
         weighted = design * ((seen & ~clipped) / variance).ravel()
         normal = weighted @ design.T + prior

@@ -12,15 +12,17 @@ from scipy.sparse.linalg import lsqr
 from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position, robust_sigma
 from lensblend.data.fourier import correlate
-from lensblend.data.masks import grow
+from lensblend.data.masks import disc, grow
 from lensblend.data.noise import with_light_error
+from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.errors import StageError
 from lensblend.photometry.picture import Picture
 from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.psf import flux_filter, fwhm_of, render, resized, stars_and_slopes
-from lensblend.photometry.psf_fit import first_guess, fit_psf
+from lensblend.photometry.psf_fit import fit_psf
+from lensblend.photometry.psf_start import first_guess
 
-__all__ = ["Field", "Picture", "fit_field", "fit_known_stars", "resolved_limit"]
+__all__ = ["Field", "Picture", "PsfOptions", "enough_for_psf", "fit_field", "fit_known_stars", "resolved_limit"]
 
 _AREA_PER_STAR = 2.5  # at the least, in FWHM²: denser lists fit the noise
 _AREA_PER_RESOLVED_STAR = 5.0
@@ -34,6 +36,8 @@ _CORE_RADIUS = 1.4  # in FWHM: the pixels that set a star's step
 _LONGEST_MOVE = 0.2  # in FWHM, in one step
 _FEWEST_PSF_STARS = 8
 _PSF_STAR_SHARE = 0.05  # of the list
+_ENOUGH_FOR_PSF = 100.0  # the S/N of all its stars together
+_TARGET_RADIUS = 3.0  # in FWHM
 
 
 @dataclass(frozen=True)
@@ -50,30 +54,50 @@ class Field:
         return self.sky + render(self.psf, self.xy, self.flux, self.sky.shape)
 
 
-def fit_field(picture: Picture, *, fwhm: float, position: Position) -> Field:
+@dataclass(frozen=True)
+class PsfOptions:
+    """How the fit of a field comes by its PSF. By default, from its brightest stars and a Moffat profile."""
+
+    supplied: SuppliedPsf | None = None  # the shape to start from instead
+    fixed: Array | None = None  # a PSF from elsewhere, which is kept as it is
+    target: Position | None = None  # on the picture. It may be blended or lie on a galaxy, so other stars serve first
+
+    def first_guess(self, fwhm: float) -> Array:
+        return first_guess(fwhm, self.supplied) if self.fixed is None else self.fixed
+
+
+_FROM_ALL_STARS = PsfOptions()
+
+
+def fit_field(picture: Picture, *, fwhm: float, position: Position, psf: PsfOptions = _FROM_ALL_STARS) -> Field:
     """Find and fit the stars, brightest first, in turn with their PSF.
 
     Args:
         picture: the image.
         fwhm: a guess at the PSF's, in pixels.
         position: the place on the picture whose PSF is wanted.
+        psf: where that comes from.
     """
-    field = Field(np.zeros((0, 2)), np.zeros(0), _low_sky(picture), first_guess(fwhm))
+    field = Field(np.zeros((0, 2)), np.zeros(0), _low_sky(picture), psf.first_guess(fwhm))
     for fullness in (0.3, 0.6, 0.85, 1.0):
         field = _with_new_stars(picture, field, fullness)
-        if not len(field.flux):
-            raise StageError("The reference shows no star near the source to take a PSF from. Use a larger window.")
         field = _with_refined_stars(picture, field, steps=2, known=False)
-        field = _with_refined_psf(picture, field, position)
+        if not len(field.flux) and psf.supplied is None and psf.fixed is None:
+            raise StageError(
+                "The reference shows no star to take a PSF from. Use a larger window, or give psf under [instrument]."
+            )
+        field = _with_refined_psf(picture, field, position, psf)
     return _with_refined_stars(picture, field, steps=1, known=False)
 
 
-def fit_known_stars(picture: Picture, xy: Array, *, fwhm: float, position: Position) -> Field:
+def fit_known_stars(
+    picture: Picture, xy: Array, *, fwhm: float, position: Position, psf: PsfOptions = _FROM_ALL_STARS
+) -> Field:
     """As `fit_field`, for the stars at `xy`, of shape (stars, 2), which another dataset found. The order stays."""
-    field = Field(xy, np.zeros(len(xy)), _low_sky(picture), first_guess(fwhm))
+    field = Field(xy, np.zeros(len(xy)), _low_sky(picture), psf.first_guess(fwhm))
     for _ in range(3):
         field = _with_refined_stars(picture, field, steps=2, known=True)
-        field = _with_refined_psf(picture, field, position)
+        field = _with_refined_psf(picture, field, position, psf)
     return _with_refined_stars(picture, field, steps=1, known=True)
 
 
@@ -85,6 +109,11 @@ def resolved_limit(picture: Picture, field: Field) -> float:
         return noise_limit
     brightest_first = np.sort(field.flux)[::-1]
     return max(noise_limit, float(brightest_first[most_stars]))
+
+
+def enough_for_psf(flux: Array, picture: Picture, psf: Array) -> bool:
+    """Whether stars of these fluxes, all together, stand far enough above the picture's noise to give a PSF."""
+    return bool(np.linalg.norm(flux) > _ENOUGH_FOR_PSF * picture.flux_noise(psf))
 
 
 def _low_sky(picture: Picture) -> Array:
@@ -120,7 +149,7 @@ def _with_new_stars(picture: Picture, field: Field, fullness: float) -> Field:
 def _with_refined_stars(picture: Picture, field: Field, *, steps: int, known: bool) -> Field:
     """Take so many Gauss–Newton steps. Stars that fade into the noise are dropped, unless the list is `known`."""
     noise = picture.flux_noise(field.psf)
-    for _ in range(steps):
+    for _ in range(steps if len(field.flux) else 0):
         movable = field.flux > (_PLACEABLE_IF_KNOWN if known else _PLACEABLE) * noise
         field = _gauss_newton_step(picture, field, movable)
         if not known:
@@ -185,15 +214,31 @@ def _solve_sparse(slopes: sparse.csr_array, residual: Array) -> Array:
     return np.asarray(step / norms)
 
 
-def _with_refined_psf(picture: Picture, field: Field, position: Position) -> Field:
+def _with_refined_psf(picture: Picture, field: Field, position: Position, options: PsfOptions) -> Field:
     """Fit the PSF and the sky again. Faint stars are often pairs, which would widen it, so they are subtracted."""
-    count = min(len(field.flux), max(_FEWEST_PSF_STARS, int(_PSF_STAR_SHARE * len(field.flux))))
-    bright = field.flux >= np.sort(field.flux)[-count]
-    faint_light = render(field.psf, field.xy[~bright], field.flux[~bright], picture.image.shape)
+    if options.fixed is not None or not len(field.flux):
+        return field
+    fwhm = fwhm_of(field.psf)
+    eligible = np.ones(len(field.flux), bool)
+    if options.target is not None:
+        clear = np.linalg.norm(field.xy - options.target, axis=1) > _TARGET_RADIUS * fwhm
+        if enough_for_psf(field.flux[clear], picture, field.psf):
+            eligible = clear
+            picture = replace(picture, variance=_without_weight_at(options.target, picture.variance, fwhm))
+
+    count = min(eligible.sum(), max(_FEWEST_PSF_STARS, int(_PSF_STAR_SHARE * len(field.flux))))
+    chosen = eligible & (field.flux >= np.sort(field.flux[eligible])[-count])
+    other_light = render(field.psf, field.xy[~chosen], field.flux[~chosen], picture.image.shape)
     psf, sky = fit_psf(
-        replace(picture, image=picture.image - faint_light),
-        PointSources(field.flux, field.xy)[bright],
-        fwhm=fwhm_of(field.psf),
+        replace(picture, image=picture.image - other_light),
+        PointSources(field.flux, field.xy)[chosen],
+        fwhm=fwhm,
         position=position,
+        supplied=options.supplied,
     )
     return Field(field.xy, field.flux * psf.sum(), sky, psf / psf.sum())
+
+
+def _without_weight_at(target: Position, variance: Array, fwhm: float) -> Array:
+    """The variance, made huge around the target. A mask would be taken for a saturated star, and kept far from."""
+    return np.where(disc(target, _TARGET_RADIUS * fwhm, variance.shape), 1e6 * variance, variance)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +12,15 @@ from lensblend.data.arrays import Position
 from lensblend.data.dataset import Dataset
 from lensblend.data.lazy import InMemory
 from lensblend.data.mapper import Mapper, in_batches, one_by_one
+from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.errors import StageError
+from lensblend.photometry.aperture_check import check_flux_unit
 from lensblend.photometry.calibration import calibrate, with_series_flags
 from lensblend.photometry.check_stars import choose_check_stars
 from lensblend.photometry.locating import FluxMaps, map_dataset, search_radius
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.measurement import Measurement, PhotometryPlan, measure_frames
+from lensblend.photometry.messages import blend_note, photometry_notes, photometry_warnings
 from lensblend.photometry.points import Flag, Point
 from lensblend.photometry.reference_fit import ReferenceFit, fit_reference
 from lensblend.photometry.variable_neighbour import VariableNeighbour
@@ -41,6 +44,7 @@ class _Unmeasured:
     dataset: Dataset[SubtractedEpoch]
     subtraction: SubtractionPlan
     target: Position  # on its grid
+    supplied_psf: SuppliedPsf | None
     maps: FluxMaps
 
 
@@ -49,6 +53,8 @@ def measure_light_curves(
     target: Position,
     *,
     untimed: Collection[str] = (),
+    blend_radius: float | None = None,
+    psfs: Mapping[str, SuppliedPsf] | None = None,
     mapper: Mapper = one_by_one,
 ) -> LightCurves:
     """Find the source, and measure it in every frame.
@@ -58,16 +64,27 @@ def measure_light_curves(
             the source and its neighbours for all, so it must succeed; any other that fails is set aside.
         target: the source's position on the main grid, to a pixel or two.
         untimed: the names of the frames whose headers gave no time of day.
+        blend_radius: in the main grid's pixels; the light within it counts as F_b. By default about one FWHM.
+        psfs: by the dataset's name, the shape from which the fit of its PSF starts.
         mapper: does the work on single frames.
     """
-    best, *others = _best_first([_first_look(dataset, plan, target, mapper) for dataset, plan in datasets], target)
-    best_fit = fit_reference(best.dataset, best.subtraction.reference(), best.maps, best.target)
+    psfs = psfs or {}
+    unmeasured = [_first_look(dataset, plan, target, psfs.get(dataset.name), mapper) for dataset, plan in datasets]
+    best, *others = _best_first(unmeasured, target)
+    best_fit = fit_reference(
+        best.dataset,
+        best.subtraction.reference(),
+        best.maps,
+        best.target,
+        supplied_psf=best.supplied_psf,
+        given_radius=blend_radius and blend_radius * best.dataset.from_main.scale_at(target),
+    )
     other_fits = mapper("fitting the other references", _fit_other_reference, [(one, best_fit) for one in others])
 
     measured: list[MeasuredDataset] = []
     set_aside: dict[str, str] = {}
     warnings: list[str] = []
-    notes: list[str] = []
+    notes = [blend_note(best_fit, best.dataset.from_main.scale_at(target), given=blend_radius is not None)]
     for one, fit in zip([best, *others], [best_fit, *other_fits], strict=True):
         names = [epoch.name for epoch in one.dataset.epochs]
         try:
@@ -80,20 +97,24 @@ def measure_light_curves(
             set_aside |= dict.fromkeys(names, str(error))
             continue
         measured.append(dataset)
-        unmeasured = set(names) - {epoch.name for epoch in dataset.epochs}
-        set_aside |= dict.fromkeys(sorted(unmeasured), "the source is off the frame or masked")
-        warnings += _warnings(dataset, varies=fit.varies)
-        notes += _notes(dataset)
+        lost = set(names) - {epoch.name for epoch in dataset.epochs}
+        set_aside |= dict.fromkeys(sorted(lost), "the source is off the frame or masked")
+        warnings += photometry_warnings(dataset, fit)
+        notes += photometry_notes(dataset)
     return LightCurves(_with_time_flags(measured, untimed), set_aside, warnings, notes)
 
 
 def _first_look(
-    dataset: Dataset[SubtractedEpoch], subtraction: SubtractionPlan, target: Position, mapper: Mapper
+    dataset: Dataset[SubtractedEpoch],
+    subtraction: SubtractionPlan,
+    target: Position,
+    supplied_psf: SuppliedPsf | None,
+    mapper: Mapper,
 ) -> _Unmeasured:
     """Map the dataset's differences around the `target`, which is given on the main grid."""
     on_own_grid = dataset.from_main.of(target)
     maps = map_dataset(dataset, on_own_grid, fwhm=subtraction.reference().fwhm, mapper=mapper)
-    return _Unmeasured(dataset, subtraction, on_own_grid, maps)
+    return _Unmeasured(dataset, subtraction, on_own_grid, supplied_psf, maps)
 
 
 def _best_first(datasets: list[_Unmeasured], target: Position) -> list[_Unmeasured]:
@@ -113,7 +134,9 @@ def _fit_other_reference(job: tuple[_Unmeasured, ReferenceFit]) -> ReferenceFit 
     """A further dataset's fit, given the best dataset's; or the reason why there is none."""
     one, best = job
     try:
-        return fit_reference(one.dataset, one.subtraction.reference(), one.maps, one.target, best)
+        return fit_reference(
+            one.dataset, one.subtraction.reference(), one.maps, one.target, best, supplied_psf=one.supplied_psf
+        )
     except StageError as error:
         return str(error)
 
@@ -124,9 +147,7 @@ def _measure_dataset(
     """Measure the source and the check stars in every frame, then flag the points and give them their errors."""
     around = fit.neighbourhood
     seeing = dataset.median_fwhm
-    checks = choose_check_stars(
-        around.xy[around.resolved], around.flux[around.resolved], fit.variables.positions, seeing=seeing
-    )
+    checks = choose_check_stars(around.check_stars, fit.variables.positions, seeing=seeing)
     plan = PhotometryPlan(fit.variables, fit.group, fit.blended_flux.value, checks, stamp_radius=math.ceil(3 * seeing))
     jobs = [(batch, plan) for batch in in_batches(dataset.epochs)]
     results = [one for batch in mapper(f"photometry in {dataset.name}", measure_frames, jobs) for one in batch]
@@ -140,7 +161,7 @@ def _measure_dataset(
     by_epoch = zip(epochs, measurements, calibrated.errors.tolist(), strict=True)
     neighbour_fluxes = np.transpose([one.neighbour_flux for one in measurements])
     by_neighbour = zip(fit.variables.neighbours.tolist(), neighbour_fluxes, calibrated.neighbour_errors, strict=True)
-    return MeasuredDataset(
+    measured = MeasuredDataset(
         **{**vars(dataset), "epochs": epochs},
         points=tuple(_point(dataset, epoch, measurement, error) for epoch, measurement, error in by_epoch),
         calibration=calibrated.calibration,
@@ -151,6 +172,7 @@ def _measure_dataset(
         source_images=InMemory(np.array([one.source_image for one in measurements])),
         variable_neighbours=tuple(VariableNeighbour((x, y), flux, error) for (x, y), flux, error in by_neighbour),
     )
+    return replace(measured, calibration=replace(measured.calibration, aperture=check_flux_unit(measured)))
 
 
 def _point(dataset: Dataset[SubtractedEpoch], epoch: SubtractedEpoch, found: Measurement, error: float) -> Point:
@@ -187,29 +209,3 @@ def _with_time_flags(datasets: list[MeasuredDataset], untimed: Collection[str]) 
         return replace(point, flag=int(point.flag | Flag.NO_TIME)) if point.name in untimed else point
 
     return [replace(dataset, points=tuple(map(flagged, dataset.points))) for dataset in datasets]
-
-
-def _warnings(dataset: MeasuredDataset, *, varies: bool) -> list[str]:
-    """What the user must know before trusting this dataset's light curve."""
-    warnings = []
-    calibration = dataset.calibration
-    if not varies:
-        warnings.append("The target varies too little to be placed, so its position is only as good as the one given.")
-    if abs(calibration.slope - 1) > 0.02 + 4 * calibration.slope_err:
-        warnings.append(
-            f"In {dataset.label} crowded-field flux rises {calibration.slope:.3f} times as fast as difference "
-            "flux, where 1 is expected. The PSF or the flux scale is off, and F_b with it."
-        )
-    return warnings
-
-
-def _notes(dataset: MeasuredDataset) -> list[str]:
-    """What was unusual in the way that this dataset was measured."""
-    notes = [
-        f"In {dataset.label} a star {math.dist(star.position, dataset.source):.1f} pixels from the source varies, "
-        f"with an rms of {star.rms:.3g} counts. It is measured together with the source."
-        for star in dataset.variable_neighbours
-    ]
-    if wings := sum(point.from_wings and not point.flag for point in dataset.points):
-        notes.append(f"In {dataset.label} the source is saturated in {wings} of the good points, which its wings give.")
-    return notes

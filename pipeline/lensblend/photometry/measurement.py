@@ -14,7 +14,7 @@ from lensblend.data.box import Box
 from lensblend.data.fourier import correlate
 from lensblend.data.frame import Defect
 from lensblend.data.stamp import Stamp
-from lensblend.photometry.check_stars import CheckFluxes, CheckStars, measure_check_stars
+from lensblend.photometry.check_stars import CheckFluxes, measure_check_stars
 from lensblend.photometry.crowded import CrowdedFlux, Group, crowded_flux
 from lensblend.photometry.difference import (
     DifferenceFlux,
@@ -25,8 +25,9 @@ from lensblend.photometry.difference import (
     variance_with,
     without_ringing,
 )
+from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.points import Flag
-from lensblend.photometry.psf import centroid_of, fwhm_of, star_in, stars_in
+from lensblend.photometry.psf import as_seeing_changes, centroid_of, fwhm_of, star_in, stars_in
 from lensblend.photometry.source_fit import SourceFit
 from lensblend.photometry.squares import bounding_box, in_squares, squares_around
 from lensblend.subtraction.subtracted import SubtractedEpoch, SubtractedFrame
@@ -52,13 +53,13 @@ class PhotometryPlan:
     variables: SourceFit  # the source and its variable neighbours
     group: Group
     reference_flux: float  # of the source and its blend together
-    check_stars: CheckStars
+    check_stars: PointSources
     stamp_radius: int  # pixels
 
     @cached_property
     def jitter(self) -> Array:
-        """The source's, as changes that keep its flux."""
-        return _keeping_flux(self.variables.source.jitter, self.variables.source.psf)
+        """The source's, as changes that move its light about."""
+        return as_seeing_changes(self.variables.source.jitter, self.variables.source.psf)
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ def measure_frame(epoch: SubtractedEpoch, plan: PhotometryPlan) -> Measurement |
         sky=sky,
         mismatch=float(np.fmax(plan.variables.mismatch.usual(rough.flux), checks.mismatch)),
         neighbours=cutout.neighbours,
-        psf_changes=star_in(frame_psf(plan.jitter, cutout.kernel), source.position, box) if cutout.saturated else None,
+        psf_changes=total_flux * _jitter_images(cutout, plan) if cutout.saturated else None,
     )
     if not np.isfinite(fit.flux):
         return None
@@ -231,9 +232,13 @@ def _sky_around(cutout: _Cutout, fit: DifferenceFlux) -> float:
     return local_sky(replace(cutout.strip, difference=difference), source, flux=fit.flux)
 
 
-def _keeping_flux(changes: Array, psf: Array) -> Array:
-    """A stack of changes to a PSF, each less enough of the PSF to sum to zero: a wrong shape only moves light about."""
-    return changes - changes.sum((1, 2), keepdims=True) * psf
+def _jitter_images(cutout: _Cutout, plan: PhotometryPlan) -> Array:
+    """(changes, rows, columns): the jitter of a unit source, on this frame's stamp.
+
+    It is fitted only where the core is lost. With the core, a plain PSF fit is better: the kernel was fitted to make
+    just that flux right for the constant stars, whatever it gets wrong in their shape.
+    """
+    return star_in(frame_psf(plan.jitter, cutout.kernel), plan.variables.source.position, cutout.stamp.box)
 
 
 def _fractional_psf_error(cutout: _Cutout, fit: DifferenceFlux, plan: PhotometryPlan) -> float:
@@ -246,7 +251,7 @@ def _fractional_psf_error(cutout: _Cutout, fit: DifferenceFlux, plan: Photometry
     changes = plan.jitter
     if cutout.saturated:
         # Without the core, the PSF's fixed errors no longer act alike on all frames, so they count as this frame's own.
-        changes = np.concatenate([changes, _keeping_flux(source.psf_errors, source.psf)])
+        changes = np.concatenate([changes, as_seeing_changes(source.psf_errors, source.psf)])
     radius = changes.shape[-1] // 2
     around = Box.around(source.position, radius)
     response = correlate(around.relative_to(cutout.stamp.box).cut(fit.response, 0.0), cutout.kernel)

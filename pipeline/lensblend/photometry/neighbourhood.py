@@ -5,8 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from lensblend.data.arrays import Array
+from lensblend.photometry.check_stars import CLEARANCE
 from lensblend.photometry.point_sources import PointSources
+from lensblend.photometry.psf import fwhm_of
 from lensblend.photometry.source import Source
 
 
@@ -20,6 +24,15 @@ class Neighbourhood:
     resolved: Array  # (stars,): which are bright enough to count one by one
     confusion: float  # the `confusion_power` of the others
     blend_radius: float  # pixels: the light within it counts as the blend
+    # In a sparse field, the stars that proved to be constant point sources, from as far out as need be. Else None.
+    proven_stars: PointSources | None = None
+
+    @property
+    def check_stars(self) -> PointSources:
+        """The stars clear of the source on which errors and the PSF can be checked, with positions on the grid."""
+        stars = PointSources(self.flux, self.xy)[self.resolved] if self.proven_stars is None else self.proven_stars
+        distance = np.linalg.norm(stars.xy - self.source.position, axis=1)
+        return stars[(stars.flux > 0) & (distance > CLEARANCE * fwhm_of(self.source.psf))]
 
     @property
     def resolved_stars(self) -> PointSources:
@@ -28,7 +41,9 @@ class Neighbourhood:
 
     def arrays(self) -> dict[str, Array | float]:
         """The form in which an output folder stores it."""
-        own = {name: value for name, value in vars(self).items() if name != "source"}
+        own = {name: value for name, value in vars(self).items() if name not in ("source", "proven_stars")}
+        if self.proven_stars is not None:
+            own["proven_stars"] = self.proven_stars.rows()
         return self.source.arrays() | own
 
     @classmethod
@@ -41,4 +56,5 @@ class Neighbourhood:
             resolved=arrays["resolved"],
             confusion=float(arrays["confusion"]),
             blend_radius=float(arrays["blend_radius"]),
+            proven_stars=PointSources.from_rows(arrays["proven_stars"]) if "proven_stars" in arrays else None,
         )

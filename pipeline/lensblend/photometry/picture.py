@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensblend.data.arrays import Array
+from lensblend.data.box import Box
+from lensblend.subtraction.reference import Reference
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,12 @@ class Picture:
     image: Array
     variance: Array
     good: Array  # the pixels that can be used
+
+    @classmethod
+    def of(cls, reference: Reference, box: Box) -> Picture:
+        """A part of the reference. The box may reach beyond it."""
+        good = box.cut(reference.mask, 1) == 0
+        return cls(box.cut(reference.image, 0, dtype=float), box.cut(reference.variance, 1), good)
 
     def flux_noise(self, psf: Array) -> float:
         """The photon error of the flux of a faint star with this PSF."""

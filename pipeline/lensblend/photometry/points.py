@@ -56,6 +56,16 @@ class Point:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ApertureCheck:
+    """The source's changes as an aperture measures them on the differences, against those that the PSF measures."""
+
+    ratio: float  # aperture over PSF: a little under 1, for the wings beyond the aperture
+    error: float
+    frames: int
+    failed: bool  # the ratio is certainly too far from 1
+
+
+@dataclass(frozen=True, kw_only=True)
 class FluxCalibration:
     """The regression of crowded-field flux on difference flux: flux = delta_flux + zero_point."""
 
@@ -68,6 +78,7 @@ class FluxCalibration:
     blend_radius: float = 0.0  # pixels: the light within it counts as F_b
     error_factor: float  # the scatter of constant stars like the source over their photon errors
     check_stars: int
+    aperture: ApertureCheck | None = None  # None if too few frames show the source whole
 
 
 def check_good_points(points: Sequence[Point]) -> None:

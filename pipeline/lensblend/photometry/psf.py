@@ -23,6 +23,8 @@ _SINC_LAGS = np.arange(1 - _SINC_RADIUS, _SINC_RADIUS + 1)
 _KAISER_BETA = 7  # of the window on the sinc
 _MOST_CACHED_STARS = 96
 _FWHM_SAMPLES = 40  # on each side of the centre, of the fine grid on which a FWHM is measured
+_CORE_RADIUS = 2.0  # in FWHM, as is the width of its soft edge:
+_CORE_EDGE = 0.15
 # The Gauss–Hermite functions behind `shape_modes`: the Gaussian's width over the PSF's, and the polynomials' orders.
 _SHAPE_FUNCTIONS = ((1.15, range(2, 7)), (2.3, range(4)))
 
@@ -171,18 +173,44 @@ def shape_modes(psf: Array, fwhm: float) -> Array:
     """(modes, side, side): orthogonal changes to the shape of a PSF, each with the PSF's own norm.
 
     They are Gauss–Hermite functions (shapelets; Refregier 2003) of rising order, less whatever a change of the star's
-    flux or position could mimic. `fwhm` is the PSF's, in pixels.
+    flux, of its position or of the sky could mimic. So each sums to zero, and adding any of them to the PSF changes
+    neither its sum nor the flux that it measures for a star. `fwhm` is the PSF's, in pixels.
     """
     offsets = np.arange(len(psf)) - len(psf) // 2
-    flux_and_position = [psf, *np.gradient(psf)]
+    mimicked = [np.ones_like(psf), psf, *np.gradient(psf)]
     functions = []
     for width, orders in _SHAPE_FUNCTIONS:
         z = offsets * FWHM_PER_SIGMA / (width * fwhm)
         profiles = hermevander(z * 2**0.5, max(orders)).T * np.exp(-0.5 * z**2)
         functions += [np.outer(profiles[j], profiles[order - j]) for order in orders for j in range(order + 1)]
-    columns = np.reshape(flux_and_position + functions, (-1, psf.size)).T
+    columns = np.reshape(mimicked + functions, (-1, psf.size)).T
     orthonormal, _ = np.linalg.qr(columns)
-    return orthonormal.T[len(flux_and_position) :].reshape(-1, *psf.shape) * np.linalg.norm(psf)
+    return orthonormal.T[len(mimicked) :].reshape(-1, *psf.shape) * np.linalg.norm(psf)
+
+
+def in_unit_of(original: Array, reshaped: Array) -> Array:
+    """A PSF to which `shape_modes` were added, scaled to hold as much light in its core as the `original` does.
+
+    A fit can measure a core, but trades the far wings against the sky. So they must not set the unit of flux: they
+    are given whatever light the core leaves, spread as in the original. The result sums to what the original does.
+    """
+    radius = len(original) // 2
+    distance = distance_from((radius, radius), original.shape) / fwhm_of(original)
+    in_core = special.expit((_CORE_RADIUS - distance) / _CORE_EDGE)
+    without_pedestal = reshaped - (reshaped - original)[0, 0]
+    scaled = without_pedestal * (in_core * original).sum() / (in_core * without_pedestal).sum()
+    wings = (1 - in_core) * np.abs(original)
+    return scaled + wings * (original.sum() - scaled.sum()) / wings.sum()
+
+
+def as_seeing_changes(changes: Array, psf: Array) -> Array:
+    """A stack of `shape_modes`, or of their sums, as the changes that a frame's seeing would make.
+
+    A mode sums to zero by a faint, flat pedestal, which a fit takes for sky. The seeing instead takes the light that
+    it moves from the star itself, and so changes the flux that a fixed PSF measures.
+    """
+    without_pedestal = changes - changes[:, :1, :1]
+    return without_pedestal - without_pedestal.sum((1, 2), keepdims=True) * psf
 
 
 def _sinc_taps(fraction: Array) -> Array:

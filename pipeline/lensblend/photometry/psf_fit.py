@@ -8,7 +8,7 @@ stars as the reference.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,18 +20,20 @@ from lensblend.data.box import Box
 from lensblend.data.fourier import convolve
 from lensblend.data.masks import distance_from, grow
 from lensblend.data.noise import with_light_error
+from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.photometry.picture import Picture
 from lensblend.photometry.point_sources import PointSources
-from lensblend.photometry.psf import delta_image, moffat
+from lensblend.photometry.psf import delta_image, resized
+from lensblend.photometry.psf_start import LEAST_FWHM, first_guess
 
-_RADIUS = 5.5  # in FWHM, as are the widths and radii below
+# Widths and radii are in FWHM.
 _CORE_GAUSSIANS = ((0.29, 4), (0.48, 6))  # each one's sigma, and the highest degree of the polynomials that multiply it
 _WING_RINGS = (1.3, 1.9, 2.7, 3.8)
-_LEAST_FWHM = 1.8  # pixels: components sized for a sharper PSF would fall between the pixels
-_MOFFAT_BETA = 2.7
 _CORE_PRIOR = 0.1  # as a share of the PSF, as are the next two
 _GRADIENT_PRIOR = 0.02
 _WING_PRIOR = 0.4
+_SUPPLIED_PRIORS = 0.1  # of those, where the fit starts from a supplied PSF
+_WIDTH_PRIOR = 0.3  # the share by which such a PSF may be stretched in one fit
 _OUTLIER = 3.0  # sigmas, at which a pixel has half of its weight
 
 
@@ -51,12 +53,9 @@ class PsfAndSky(NamedTuple):
     sky: Array  # a plane, with the image's shape
 
 
-def first_guess(fwhm: float) -> Array:
-    """A Moffat PSF with that FWHM in pixels, on a stamp as large as a fitted PSF's."""
-    return moffat(fwhm, math.ceil(_RADIUS * max(fwhm, _LEAST_FWHM)), _MOFFAT_BETA)
-
-
-def fit_psf(picture: Picture, stars: PointSources, *, fwhm: float, position: Position) -> PsfAndSky:
+def fit_psf(
+    picture: Picture, stars: PointSources, *, fwhm: float, position: Position, supplied: SuppliedPsf | None = None
+) -> PsfAndSky:
     """Fit the PSF at `position`, and the plane of the sky, to an image of known stars.
 
     The core is free. The wings trade against the sky and the neighbours' fluxes, and left free they turn negative,
@@ -67,9 +66,9 @@ def fit_psf(picture: Picture, stars: PointSources, *, fwhm: float, position: Pos
         stars: with positions on the picture.
         fwhm: a guess at the PSF's, in pixels.
         position: on the picture. The PSF's second moments may vary linearly around it.
+        supplied: takes the Moffat profile's place. Its width is free, and its shape changes only as bright stars ask.
     """
-    guess = first_guess(fwhm)
-    components = [_Component(guess, prior=np.inf), *_core_components(guess, fwhm), *_wing_components(guess, fwhm)]
+    components = _components(fwhm, supplied)
     stamps = np.array([component.stamp for component in components])
     varying = [index for index, component in enumerate(components) if component.varies]
 
@@ -135,12 +134,24 @@ def _fitted_pixels(good: Array, fwhm: float) -> Array:
     return fitted
 
 
+def _components(fwhm: float, supplied: SuppliedPsf | None) -> list[_Component]:
+    """The first guess at the PSF, and then all the changes that the fit may make to it."""
+    guess = first_guess(fwhm, supplied)
+    changes = _core_components(guess, fwhm) + _wing_components(guess, fwhm)
+    if supplied is not None:
+        step = 0.02
+        wider = resized(first_guess(fwhm * (1 + step), supplied), len(guess) // 2)
+        changes = [replace(change, prior=_SUPPLIED_PRIORS * change.prior) for change in changes]
+        changes.append(_Component((wider - guess) / step, _WIDTH_PRIOR))
+    return [_Component(guess, prior=np.inf), *changes]
+
+
 def _core_components(guess: Array, fwhm: float) -> list[_Component]:
     """Gauss–Hermite functions, each with the norm of the first `guess`. Those of second order may vary with place."""
     offsets = np.arange(len(guess)) - len(guess) // 2
     components = []
     for sigma, highest_degree in _CORE_GAUSSIANS:
-        z = offsets / (sigma * max(fwhm, _LEAST_FWHM))
+        z = offsets / (sigma * max(fwhm, LEAST_FWHM))
         profiles = hermevander(z, highest_degree).T * np.exp(-0.5 * z**2)
         for degree in range(highest_degree + 1):
             for in_y in range(degree + 1):
@@ -153,7 +164,7 @@ def _core_components(guess: Array, fwhm: float) -> list[_Component]:
 def _wing_components(guess: Array, fwhm: float) -> list[_Component]:
     """Soft rings of the first `guess`: each whole, and times the first two harmonics of the angle."""
     radius = len(guess) // 2
-    distance = distance_from((radius, radius), guess.shape) / max(fwhm, _LEAST_FWHM) + 1e-9
+    distance = distance_from((radius, radius), guess.shape) / max(fwhm, LEAST_FWHM) + 1e-9
     angle = np.arctan2(*(np.indices(guess.shape) - radius))
     harmonics = [wave(order * angle) for order in (1, 2) for wave in (np.cos, np.sin)]
     components = []

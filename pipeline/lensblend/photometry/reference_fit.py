@@ -14,24 +14,27 @@ from scipy.spatial import Delaunay
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset
+from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.data.transform import Transform
 from lensblend.data.value import Value
 from lensblend.errors import StageError
+from lensblend.photometry.check_stars import CLEARANCE
 from lensblend.photometry.confusion import confusion_power, missed_light
 from lensblend.photometry.crowded import Group, make_group
 from lensblend.photometry.deblend import deblend, refit_scenes
 from lensblend.photometry.difference import frame_psf
-from lensblend.photometry.field import fit_field, fit_known_stars, resolved_limit
+from lensblend.photometry.field import PsfOptions, enough_for_psf, fit_field, fit_known_stars, resolved_limit
 from lensblend.photometry.locating import FluxMaps, search_radius
 from lensblend.photometry.neighbourhood import Neighbourhood
 from lensblend.photometry.picture import Picture
 from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.psf import fwhm_of
 from lensblend.photometry.scene import SceneImage
-from lensblend.photometry.scene_fits import SceneFits, blend_radius
+from lensblend.photometry.scene_fits import SceneFits, blend_radius, borderline_stars
 from lensblend.photometry.source import Source
 from lensblend.photometry.source_fit import PositionPrior, SourceFit, fit_source
 from lensblend.photometry.source_search import find_source_and_neighbours, stamps_for_source_fit
+from lensblend.photometry.sparse_field import are_point_sources, find_constant_stars, is_sparse, measured_at, mosaic_of
 from lensblend.photometry.steady_star import is_steady
 from lensblend.subtraction.reference import Reference
 from lensblend.subtraction.subtracted import SubtractedEpoch
@@ -56,6 +59,7 @@ class ReferenceFit:
     varies: bool  # whether the differences show the source
     from_main: Transform  # the dataset's
     box: Box  # the pixels whose stars were fitted
+    borderline: PointSources  # stars at the very edge of a blend whose radius was not given, as offsets
 
     def on_grid_of(self, dataset: Dataset[SubtractedEpoch], positions: Array) -> Array:
         """Positions on this fit's grid, of shape (n, 2), on another dataset's."""
@@ -80,6 +84,7 @@ class _FieldStars:
     stars: PointSources  # on the dataset's grid
     resolved: Array  # (stars,): which are bright enough to count one by one
     psf: Array
+    proven: PointSources | None  # as in `Neighbourhood`
 
 
 def fit_reference(
@@ -88,6 +93,9 @@ def fit_reference(
     maps: FluxMaps,
     target: Position,
     best: ReferenceFit | None = None,
+    *,
+    supplied_psf: SuppliedPsf | None = None,
+    given_radius: float | None = None,
 ) -> ReferenceFit:
     """Fit the reference's stars and PSF, find the source on the differences, and deblend its surroundings.
 
@@ -97,8 +105,10 @@ def fit_reference(
         maps: their first look at the target.
         target: the source's position on the grid, to a pixel or two.
         best: the fit of the best dataset, whose stars and source serve all the others. None for that one itself.
+        supplied_psf: the shape from which the PSF's fit starts.
+        given_radius: the blend's, in this dataset's pixels. It is for the best dataset, and the others follow that.
     """
-    field = _find_stars(reference, target) if best is None else _measure_stars_of(best, dataset, reference, target)
+    field = _fit_field_stars(dataset, reference, target, best, supplied_psf)
     variables, varies = _find_variables(dataset, maps, field, target, best)
     source = variables.source
     seeing = _median_fwhm(dataset, source)
@@ -108,7 +118,7 @@ def fit_reference(
     known = neighbourhood.resolved_stars
     if best is None:
         scenes = deblend(surroundings, known, confusion=neighbourhood.confusion)
-        radius = blend_radius(scenes, seeing)
+        radius = given_radius or blend_radius(scenes, seeing)
     else:
         flux_ratio = known.flux.sum() / max(best.neighbourhood.resolved_stars.flux.sum(), 1e-30)
         jacobian = best.jacobian_to(dataset)
@@ -131,42 +141,69 @@ def fit_reference(
         varies=varies,
         from_main=dataset.from_main,
         box=field.box,
+        borderline=PointSources.none() if best or given_radius else borderline_stars(scenes, seeing),
     )
 
 
-def _picture_of(reference: Reference, box: Box) -> Picture:
-    return Picture(box.cut(reference.image, dtype=float), box.cut(reference.variance), box.cut(reference.mask, 1) == 0)
-
-
-def _find_stars(reference: Reference, target: Position) -> _FieldStars:
-    """Find and fit the stars around the target, with their PSF."""
-    radius = max(_FIELD_RADIUS, round(_FIELD_RADIUS_IN_FWHM * reference.fwhm))
-    box = Box.around(target, radius).overlap(Box.of(reference.image.shape))
-    picture = _picture_of(reference, box)
-    field = fit_field(picture, fwhm=reference.fwhm, position=box.local(target))
-    stars = PointSources(field.flux, field.xy + np.array([box.x0, box.y0]))
-    return _FieldStars(box, picture, stars, field.flux > resolved_limit(picture, field), field.psf)
-
-
-def _measure_stars_of(
-    best: ReferenceFit, dataset: Dataset[SubtractedEpoch], reference: Reference, target: Position
+def _fit_field_stars(
+    dataset: Dataset[SubtractedEpoch],
+    reference: Reference,
+    target: Position,
+    best: ReferenceFit | None,
+    supplied_psf: SuppliedPsf | None,
 ) -> _FieldStars:
-    """Fit the best dataset's stars, and a PSF, to the pixels of another's reference that show the same sky."""
+    """Fit the stars around the target, with their PSF. The arguments are those of `fit_reference`."""
+    if best is None:
+        radius = max(_FIELD_RADIUS, round(_FIELD_RADIUS_IN_FWHM * reference.fwhm))
+        box = Box.around(target, radius).overlap(dataset.box)
+        picture = Picture.of(reference, box)
+    else:
+        box, picture = _same_sky_as(best, dataset, reference)
+    origin = np.array([box.x0, box.y0])
+    here = box.local(target)
+
+    options = PsfOptions(supplied=supplied_psf, target=here)
+    constant_xy = find_constant_stars(dataset, reference, box, target) if is_sparse(reference, box, target) else None
+    if constant_xy is not None:
+        options = replace(options, fixed=_psf_of_stars_at(constant_xy, reference, supplied_psf))
+
+    if best is None:
+        field = fit_field(picture, fwhm=reference.fwhm, position=here, psf=options)
+        resolved = field.flux > resolved_limit(picture, field)
+        if constant_xy is not None:
+            # The list draws a galaxy or a streak as a clump of stars, which would outnumber the real ones. Beside the
+            # source the test of shape fails for its light, so there all are kept for the scene's own fit to judge.
+            tested = resolved & (np.linalg.norm(field.xy - here, axis=1) > CLEARANCE * reference.fwhm)
+            resolved[tested] = are_point_sources(reference, field.xy[tested] + origin, psf=field.psf)
+    else:
+        xy = best.on_grid_of(dataset, best.neighbourhood.xy) - origin
+        field = fit_known_stars(picture, xy, fwhm=reference.fwhm, position=here, psf=options)
+        resolved = best.neighbourhood.resolved
+    proven = None if constant_xy is None else measured_at(constant_xy, reference, field.psf)
+    return _FieldStars(box, picture, PointSources(field.flux, field.xy + origin), resolved, field.psf, proven)
+
+
+def _psf_of_stars_at(xy: Array, reference: Reference, supplied_psf: SuppliedPsf | None) -> Array | None:
+    """The PSF that fits the brightest of these scattered stars. None if all together are too faint to give one."""
+    if not len(xy):
+        return None
+    mosaic = mosaic_of(reference, xy)
+    middle = Box.of(mosaic.image.shape).centre
+    field = fit_field(mosaic, fwhm=reference.fwhm, position=middle, psf=PsfOptions(supplied=supplied_psf))
+    return field.psf if enough_for_psf(field.flux, mosaic, field.psf) else None
+
+
+def _same_sky_as(best: ReferenceFit, dataset: Dataset[SubtractedEpoch], reference: Reference) -> tuple[Box, Picture]:
+    """The part of a further dataset's reference whose stars the best dataset has listed."""
     x0, y0, x1, y1 = np.array(best.box) - 0.5
     corners = best.on_grid_of(dataset, np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]]))
     box = Box(*np.ceil([*corners.min(axis=0), *corners.max(axis=0)]).astype(int).tolist()).overlap(dataset.box)
     if min(box.shape) < 4 * reference.fwhm:
         raise StageError(f"the frames of {dataset.name} do not show the field around the source")
-    origin = np.array([box.x0, box.y0])
     y, x = np.indices(box.shape)
-    within_corners = Delaunay(corners - origin).find_simplex(np.dstack([x, y])) >= 0
-    picture = _picture_of(reference, box)
-    picture = replace(picture, good=picture.good & within_corners)
-
-    xy = best.on_grid_of(dataset, best.neighbourhood.xy) - origin
-    field = fit_known_stars(picture, xy, fwhm=reference.fwhm, position=box.local(target))
-    stars = PointSources(field.flux, field.xy + origin)
-    return _FieldStars(box, picture, stars, best.neighbourhood.resolved, field.psf)
+    within_corners = Delaunay(corners).find_simplex(np.dstack([x + box.x0, y + box.y0])) >= 0
+    picture = Picture.of(reference, box)
+    return box, replace(picture, good=picture.good & within_corners)
 
 
 def _find_variables(
@@ -205,7 +242,7 @@ def _median_fwhm(dataset: Dataset[SubtractedEpoch], source: Source) -> float:
 
 def _neighbourhood(field: _FieldStars, source: Source, *, blend_radius: float) -> Neighbourhood:
     """The field's stars as the source's PSF measures them, and the confusion of those that are unresolved."""
-    # The refined PSF has other wings, so the same star has another flux in it.
+    # The refined PSF has another shape, so the same star has another flux in it.
     flux = field.stars.flux * (field.psf * source.psf).sum() / (source.psf**2).sum()
     on_picture = field.stars.xy - (field.box.x0, field.box.y0)
     confusion = confusion_power(
@@ -215,7 +252,7 @@ def _neighbourhood(field: _FieldStars, source: Source, *, blend_radius: float) -
         flux[field.resolved],
         source=field.box.local(source.position),
     )
-    return Neighbourhood(source, field.stars.xy, flux, field.resolved, confusion, blend_radius)
+    return Neighbourhood(source, field.stars.xy, flux, field.resolved, confusion, blend_radius, field.proven)
 
 
 def _scene_image(field: _FieldStars, source: Source) -> SceneImage:

@@ -7,10 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.value import SIGNIFICANT
 from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.scene import INNER_RADIUS, Scene, SceneFitter
+
+_TRIAL_RADII = np.linspace(0.8, 1.3, 26)  # of the blend, in FWHM, as are the next two
+_USUAL_RADIUS = 1.05
+_EDGE_WIDTH = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,14 +48,35 @@ class SceneFits:
 
 
 def blend_radius(scenes: SceneFits, fwhm: float) -> float:
-    """The radius, in pixels, within which light counts as the blend.
+    """The radius, in pixels, within which light counts as the blend, given the frames' usual `fwhm` in pixels.
 
-    It is about `fwhm`, the frames' usual seeing, but clear of any star, so that every fit counts the same stars.
+    Which stars count is settled by their distance alone, so it does not turn on how well they were fitted. The radius
+    is then put where it keeps clear of them all, so that every later fit counts the same stars.
     """
+    fwhm = _usable_fwhm(scenes, fwhm)
     scene = scenes.best(fwhm)
-    fwhm = min(fwhm, 0.9 * INNER_RADIUS * scenes.fitter.fwhm / 1.3)  # stars farther out are not fitted
     stars = scene.stars + scenes.outer
-    radii = fwhm * np.linspace(0.8, 1.3, 26)
-    gaps = radii[:, None] - stars.distance
-    astride = np.exp(-0.5 * (gaps / (0.1 * fwhm)) ** 2) @ stars.flux
-    return float(radii[np.argmin(astride / scene.light_within(1.3 * fwhm).error + 2 * (radii / fwhm - 1.05) ** 2)])
+    reach = ACCURACY.blend_reach * fwhm
+    counted = stars.distance < reach
+    nearest = stars.distance[counted].max(initial=0)
+    farthest = stars.distance[~counted].min(initial=np.inf)
+    radii = np.append(fwhm * _TRIAL_RADII, reach)
+    radii = radii[(radii > nearest) & (radii <= farthest)]
+
+    gaps = (radii[:, None] - stars.distance) / (_EDGE_WIDTH * fwhm)
+    light_on_edge = np.exp(-0.5 * gaps**2) @ stars.flux
+    costs = light_on_edge / scene.light_within(radii.max()).error + 2 * (radii / fwhm - _USUAL_RADIUS) ** 2
+    return float(radii[costs.argmin()])
+
+
+def borderline_stars(scenes: SceneFits, fwhm: float) -> PointSources:
+    """The significant stars that a slightly different seeing would move into or out of the blend."""
+    fwhm = _usable_fwhm(scenes, fwhm)
+    scene = scenes.best(fwhm)
+    on_edge = np.abs(scene.stars.distance / fwhm - ACCURACY.blend_reach) < _EDGE_WIDTH / 2
+    return scene.stars[on_edge & (scene.stars.flux > SIGNIFICANT * scene.errors.flux)]
+
+
+def _usable_fwhm(scenes: SceneFits, fwhm: float) -> float:
+    """The frames' seeing, held down where it would take the blend beyond the stars that are fitted."""
+    return min(fwhm, 0.9 * INNER_RADIUS * scenes.fitter.fwhm / _TRIAL_RADII[-1])

@@ -20,6 +20,8 @@ class Source:
     psf_errors: Array  # a stack of independent 1σ changes to it
     reference_noise: Array  # the reference's noise under the source, which every difference holds
     jitter: Array  # a stack of independent 1σ changes by which a single frame's PSF misses its model
+    # A stack of independent 1σ images, in the unit of flux, that a detector's faults leave in B. Mostly there are none.
+    detector_errors: Array
 
     def arrays(self) -> dict[str, Array | float]:
         """The form in which an output folder stores it."""
@@ -36,4 +38,5 @@ class Source:
             psf_errors=arrays["psf_errors"],
             reference_noise=arrays[_STORED_AS["reference_noise"]],
             jitter=arrays["jitter"],
+            detector_errors=arrays.get("detector_errors", arrays["jitter"][:0]),
         )

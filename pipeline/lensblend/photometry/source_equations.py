@@ -31,13 +31,17 @@ class SourceModel:
 
 @dataclass(frozen=True)
 class FrameEquations:
-    """One frame's whitened pixels, with its own fluxes and sky projected out."""
+    """One frame's least-squares problem, with its own fluxes and sky projected out.
 
-    changes: Array  # (changes, pixels): the slopes of a unit source by its x, its y, and each mode of its shape
-    neighbour_slopes: Array  # (2 × neighbours, pixels): the slopes of the model by each neighbour's x and y
-    residual: Array  # (pixels,)
+    Its terms are images, in this order: the slopes of a unit source by its x, its y and each mode of its shape; the
+    slopes of the model by each neighbour's x and y; and the residual.
+    """
+
+    products: Array  # (terms, terms): Σ term × term / variance over the pixels, for each pair
+    pixels: int  # how many there are
     flux: float  # the source's difference flux
-    light: float  # that, and the constant light at the source
+    flux_err: float  # from photon noise
+    light: float  # that flux, and the constant light at the source
     mismatch: float  # the `mismatch_of` the source
 
 
@@ -47,7 +51,7 @@ class _ModelImages:
 
     star: Array  # a source of unit flux
     reference_noise: Array
-    changes: Array  # (changes, rows, columns), as in `FrameEquations`
+    changes: Array  # (changes, rows, columns), the first terms of `FrameEquations`
     neighbours: Array  # (neighbours, rows, columns), each of unit flux
     neighbour_slopes: Array  # (neighbours, 2, rows, columns), by x and y
 
@@ -108,19 +112,18 @@ def _linearise(stamp: Stamp, images: _ModelImages, *, mismatch: float, near_sour
     own_terms = np.vstack([star[used], np.ones(used.sum()), shown_neighbours[:, used]])
     own_basis, _ = np.linalg.qr((own_terms * inverse_sigma).T)
 
-    def projected(pixels: Array) -> Array:
-        """Images, whitened, less all that the frame's own fluxes and sky could take up."""
-        whitened = pixels[..., used] * inverse_sigma
-        return whitened - whitened @ own_basis @ own_basis.T
-
     difference = stamp.difference - images.reference_noise
-    neighbour_slopes = images.neighbour_slopes * fit.neighbour_flux[:, None, None, None]
+    neighbour_slopes = (images.neighbour_slopes * fit.neighbour_flux[:, None, None, None]).reshape(-1, *star.shape)
+    terms = np.concatenate([images.changes, neighbour_slopes, difference[None]])[:, used] * inverse_sigma
+    terms -= terms @ own_basis @ own_basis.T
+
     star_above_sky = star - star.mean()
+    constant_light = float((stamp.stars * star_above_sky).sum() / (star_above_sky**2).sum())
     return FrameEquations(
-        changes=projected(images.changes),
-        neighbour_slopes=projected(neighbour_slopes.reshape(-1, *star.shape)),
-        residual=projected(difference),
+        products=terms @ terms.T,
+        pixels=int(used.sum()),
         flux=fit.flux,
-        light=float(((stamp.stars + fit.flux * star) * star_above_sky).sum() / (star_above_sky**2).sum()),
+        flux_err=fit.error,
+        light=constant_light + fit.flux,
         mismatch=mismatch_of(difference - varied, variance, np.hypot(varied, stamp.stars) * near_source),
     )

@@ -16,7 +16,7 @@ from lensblend.data.dataset import Dataset
 from lensblend.engine.storage import atomic
 from lensblend.engine.workspace import Workspace
 from lensblend.photometry.measured import MeasuredDataset
-from lensblend.photometry.psf_fit import first_guess
+from lensblend.photometry.psf_start import first_guess
 from lensblend.products.fits_files import Cards, write_image
 from lensblend.products.names import file_names
 from lensblend.records.datasets import measured_datasets, subtracted_datasets
