@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from timing import HOTPANTS, Cost, cost_of, cpu_of, one_fft, peer, size_of
 
 from lensblend.engine.workspace import Workspace
-from lensblend.records.datasets import registered_epoch
+from lensblend.records.datasets import stored_frame
 from lensblend.records.match import Matched
 from lensblend.records.register import Registered
 from lensblend.simulation import Blend, PointLens, Psf, Scenario, simulate, star_field, write_frames
@@ -84,7 +84,8 @@ def whole(folder: Path, config: Path | None = None) -> Lines:
     if HOTPANTS or shape == (2048, 2048):
         ranked = sorted((frame.registered for frame in matched.frames), key=lambda frame: frame.fwhm)
         sharpest, typical = (
-            registered_epoch(workspace, ranked[index]).frame().image for index in (0, len(ranked) // 2)
+            stored_frame(workspace.store("register").entry(ranked[index].key))().image
+            for index in (0, len(ranked) // 2)
         )
         other = peer(sharpest, typical, folder)
         yield f"Each frame: {cost.cpu / count:.2f} s, {cost.cpu / count / other.cpu:.2f} of {other.name}"

@@ -17,11 +17,10 @@ import numpy as np
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from lensblend import LensblendError
-from lensblend.api.datasets import measure
-from lensblend.api.frames import GivenFrame, prepare, register
+from lensblend import LensblendError, register
 from lensblend.api.trials import Trial, draw_lens, judge_trial, summarise_trials
 from lensblend.simulation import Blend, PointLens, Scenario, simulate
+from lensblend.steps.results import Registration
 
 
 def draw_event(rng: np.random.Generator, *, steep: bool) -> Scenario:
@@ -50,15 +49,21 @@ def draw_event(rng: np.random.Generator, *, steep: bool) -> Scenario:
 def run_trial(seed: int, *, steep: bool) -> dict[str, object]:
     event = draw_event(np.random.default_rng(seed), steep=steep)
     simulation = simulate(event, seed)
-    frames = [GivenFrame(frame.name, frame.pixels.image, frame.hjd, frame.band) for frame in simulation.frames]
-    detector = {"gain": event.gain, "read_noise": event.read_noise, "saturation": event.saturation}
-    hjd = np.unique([frame.hjd for frame in frames])
+    hjd = np.unique([frame.hjd for frame in simulation.frames])
+    lens = simulation.f_b["I"] / simulation.f_s["I"]
+    x, y = np.round(simulation.source).tolist()
     try:
         with threadpool_limits(1):
-            registered, _ = register(prepare(frames, {}, **detector), {})
-            x, y = np.round(simulation.source).tolist()
-            datasets = measure(registered, (x, y), {}).datasets
-            trial = judge_trial(datasets, hjd, event.magnification(hjd), lens=simulation.f_b["I"] / simulation.f_s["I"])
+            registered = register(
+                [frame.pixels.image for frame in simulation.frames],
+                [frame.hjd for frame in simulation.frames],
+                bands=[frame.band for frame in simulation.frames],
+                target=(x, y),
+                config={
+                    "instrument": {"gain": event.gain, "read_noise": event.read_noise, "saturation": event.saturation}
+                },
+            )
+            trial = judge_trial(registered._result(Registration), hjd, event.magnification(hjd), lens=lens)
     except LensblendError as error:
         return {"seed": seed, "error": str(error)}
     return {"seed": seed, "trial": asdict(trial)}

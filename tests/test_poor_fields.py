@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import lensblend
-from lensblend.api.datasets import measure
-from lensblend.api.frames import GivenFrame, prepare, register
 from lensblend.lensing.models import solve_model
 from lensblend.lensing.specs import FittedLens, SourceFraction, SourcePhotometry
 from lensblend.photometry.points import Flag, Point, check_good_points
@@ -39,12 +37,11 @@ def test_every_good_point_of_a_poor_field_has_a_finite_flux_and_error(kind, seed
     event = poor_event(kind, seed)
 
     def light_curve():
-        given = [GivenFrame(str(i), frame.pixels.image, frame.hjd, "I") for i, frame in enumerate(event.frames)]
-        prepared = prepare(given, {}, gain=None, read_noise=None, saturation=None)
-        return measure(register(prepared, {})[0], event.source, {}).datasets[0].points
+        images, times = zip(*((frame.pixels.image, frame.hjd) for frame in event.frames), strict=True)
+        return lensblend.measure(lensblend.subtract(lensblend.register(images, times, target=event.source))).lightcurve
 
     for point in outcome(light_curve) or ():
-        assert point.flag or (np.isfinite(point.delta_flux) and 0 < point.delta_flux_err < np.inf)
+        assert point["flag"] or (np.isfinite(point["delta_flux"]) and 0 < point["delta_flux_err"] < np.inf)
 
 
 @pytest.mark.parametrize("kind", KINDS)

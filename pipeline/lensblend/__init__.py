@@ -9,15 +9,18 @@ from typing import TYPE_CHECKING
 from lensblend.errors import FrameError, InputError, LensblendError, StageError
 
 if TYPE_CHECKING:
-    from lensblend.api.analysis import Analysis, ModelAnalysis, analyse
-    from lensblend.api.event import Event, Image, open_event, run
+    from lensblend.api.analysis import Analysis, ModelAnalysis
+    from lensblend.api.event import Event, open_event, run
     from lensblend.api.galactic import galactic_lens
+    from lensblend.api.reduction import Reduction
+    from lensblend.api.steps import analyse, judge, measure, register, solve, stack, subtract
+    from lensblend.api.views import Image
     from lensblend.coadd.constrained import ConstrainedMinimum, constrained_minimum, fix_parameters
     from lensblend.coadd.weights import BlendImages, RunningSums, Weights, blend_images, optimal_weights
     from lensblend.data.value import Value
     from lensblend.lensing.magnification import magnification
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Analysis",
@@ -29,6 +32,7 @@ __all__ = [
     "InputError",
     "LensblendError",
     "ModelAnalysis",
+    "Reduction",
     "RunningSums",
     "StageError",
     "Value",
@@ -38,10 +42,16 @@ __all__ = [
     "constrained_minimum",
     "fix_parameters",
     "galactic_lens",
+    "judge",
     "magnification",
+    "measure",
     "open_event",
     "optimal_weights",
+    "register",
     "run",
+    "solve",
+    "stack",
+    "subtract",
 ]
 
 _HOMES = {
@@ -49,9 +59,12 @@ _HOMES = {
     "coadd.weights": ("BlendImages", "RunningSums", "Weights", "blend_images", "optimal_weights"),
     "lensing.magnification": ("magnification",),
     "data.value": ("Value",),
-    "api.analysis": ("Analysis", "ModelAnalysis", "analyse"),
     "api.galactic": ("galactic_lens",),
-    "api.event": ("Event", "Image", "open_event", "run"),
+    "api.analysis": ("Analysis", "ModelAnalysis"),
+    "api.event": ("Event", "open_event", "run"),
+    "api.reduction": ("Reduction",),
+    "api.steps": ("analyse", "judge", "measure", "register", "solve", "stack", "subtract"),
+    "api.views": ("Image",),
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lensblend.coadd.combine import SkyImage, combine, resampled
+from lensblend.coadd.combine import SkyImage, combine
+from lensblend.coadd.reprojection import reprojected
 from lensblend.data.box import Box
 from lensblend.data.fourier import convolve
 from lensblend.data.transform import Transform
@@ -25,7 +26,7 @@ def taken(fwhm, box, position, sigma, rng):
 
 def both(rng=None, coarse_sigma=8.0):
     coarse = taken(3.2, Box(0, 0, 100, 100), TO_COARSE.of(STAR), coarse_sigma, rng)
-    return [taken(3.5, MAIN, STAR, 10.0, rng), resampled(coarse, TO_COARSE, MAIN, MATRIX)]
+    return [taken(3.5, MAIN, STAR, 10.0, rng), reprojected(coarse, TO_COARSE, MAIN, MATRIX)]
 
 
 def flux_noise(noisy, calm):

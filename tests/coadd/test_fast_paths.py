@@ -14,8 +14,8 @@ from lensblend.coadd.variance import matched_variance
 from lensblend.data.box import Box
 from lensblend.data.fourier import COARSE, mean_over_frequencies, spectrum
 from lensblend.engine.workspace import Workspace
-from lensblend.records.datasets import measured_datasets
 from lensblend.simulation import Psf
+from lensblend.stages.opening import open_photometry
 
 
 @examples(max_examples=10, deadline=None)
@@ -40,7 +40,7 @@ def test_the_matching_filter_leads_to_the_target_and_is_cut_off_where_it_would_a
 
 @pytest.mark.parametrize("box", [Box(20, 30, 70, 61), Box(-9, -5, 30, 40)], ids=["inside", "over the edge"])
 def test_a_stamp_is_the_frame_in_its_parts(reduced_event, box):
-    epoch = replace(measured_datasets(Workspace(reduced_event))["I"].epochs[3], scale=0.8)
+    epoch = replace(open_photometry(Workspace(reduced_event)).datasets["I"].epochs[3], scale=0.8)
     frame, stored = epoch.open(), epoch.difference().residual.astype(float)
     difference, sky = box.cut(stored) * epoch.quality.unit, frame.kernel.background(box)
     model = box.cut(frame.image) - np.nan_to_num(difference)
@@ -55,7 +55,7 @@ def test_a_stamp_is_the_frame_in_its_parts(reduced_event, box):
 
 @pytest.mark.parametrize("box", [Box(20, 30, 70, 61), Box(-9, -5, 300, 400)], ids=["inside", "over the edges"])
 def test_a_tile_is_a_stamp_with_its_masked_pixels_filled(reduced_event, box):
-    frame = replace(measured_datasets(Workspace(reduced_event))["I"].epochs[3], scale=0.8).open()
+    frame = replace(open_photometry(Workspace(reduced_event)).datasets["I"].epochs[3], scale=0.8).open()
     plain, found = frame.stamp(box, kernel_at=(5, 9)), frame.tile(box, kernel_at=(5, 9))
     on_frame = box.overlap(Box.of(frame.kernel.shape)).within(box)
     np.testing.assert_array_equal(found.seen, np.isfinite(plain.difference))

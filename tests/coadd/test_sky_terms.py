@@ -18,8 +18,8 @@ from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.points import Flag
 from lensblend.photometry.psf import render
 from lensblend.photometry.variable_neighbour import VariableNeighbour
-from lensblend.records.datasets import measured_datasets
 from lensblend.records.model import Modelled
+from lensblend.stages.opening import open_photometry
 from trials import BLEND
 
 BULGE, CHILE = (269.7, -29.9), Site(-29.0, -70.7)
@@ -28,7 +28,7 @@ YEARS = np.array([-6, -4, -2, 0, 0, 0, 0, 0, 0, 0, 0, 2, 3, 5])  # by which the 
 
 @pytest.fixture(scope="module")
 def still(reduced_event):
-    return measured_datasets(Workspace(reduced_event))["I"]
+    return open_photometry(Workspace(reduced_event)).datasets["I"]
 
 
 @pytest.fixture(scope="module")

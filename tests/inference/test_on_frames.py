@@ -14,8 +14,8 @@ from lensblend.inference.systematics import ControlStars, measure_control_stars,
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.psf import fwhm_of, moffat
-from lensblend.records.datasets import measured_datasets
 from lensblend.records.model import Modelled
+from lensblend.stages.opening import open_photometry
 from lensblend.subtraction.subtracted import SubtractedFrame
 
 AGREEING = Sampling(r_hat=1.01, moves=1000)
@@ -24,7 +24,7 @@ AGREEING = Sampling(r_hat=1.01, moves=1000)
 @pytest.fixture(scope="module")
 def modelled(reduced_event):
     workspace = Workspace(reduced_event)
-    dataset, model = measured_datasets(workspace)["I"], workspace.record("model", Modelled).models["true"]
+    dataset, model = open_photometry(workspace).datasets["I"], workspace.record("model", Modelled).models["true"]
     magnification, fluxes = dataset.in_order(model.magnification), SourceAndBlend(**dict(model.bands["I"]))
     sharp = sharp_images_near(dataset, magnification)
     return ModelledDataset(dataset, measure_control_stars(dataset), magnification, fluxes, sharp)

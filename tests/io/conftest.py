@@ -11,6 +11,7 @@ from lensblend.engine.workspace import Workspace
 from lensblend.io.cards import cards_from_text
 from lensblend.io.dialects import Header
 from lensblend.io.header import read_facts
+from lensblend.records.ingest_store import load_frame
 from lensblend.settings.instrument import Instrument
 from lensblend.settings.schema import Settings, Target
 from lensblend.stages import ingest
@@ -70,7 +71,7 @@ class Camera:
         return ingest.run(Context("ingest", self.settings(target, **instrument), self.workspace))
 
     def load(self, frame, box=None):
-        return ingest.load_frame(self.workspace, frame, box)
+        return load_frame(self.workspace, frame, box)
 
     def reduce(self, pixels, **cards):
         """One frame, written, ingested and loaded."""

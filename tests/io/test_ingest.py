@@ -98,7 +98,10 @@ def test_the_record_survives_json_and_holds_no_pixels(camera):
     record = camera.ingest()
     assert Ingested.model_validate_json(record.model_dump_json()) == record
     assert np.array_equal(camera.load(record.frames[0]).image, fits.getdata(path))
-    assert len(ingest.load_stars(camera.workspace, record.frames[0]).x) == record.frames[0].star_count
+    assert (
+        len(ingest_store.load_stars(camera.workspace.store("ingest").entry(record.frames[0].key)).x)
+        == record.frames[0].star_count
+    )
     assert sum(file.stat().st_size for file in camera.workspace.root.rglob("*.*")) < 0.2 * path.stat().st_size
 
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from lensblend.api.datasets import measure
-from lensblend.api.frames import GivenFrame, prepare, register
+import lensblend
 from lensblend.simulation import Blend
+from lensblend.steps.results import Photometry
 from trials import small_event
 
 FRAMES, BRIGHT = 16, 4e5
@@ -15,16 +15,16 @@ FRAMES, BRIGHT = 16, 4e5
 
 def measured(event, *, wander):
     """The source's own image is moved by `wander` pixels, rms, in each frame, which no kernel can follow."""
-    rng, given = np.random.default_rng(0), []
-    for index, frame in enumerate(event.frames):
+    rng, images = np.random.default_rng(0), []
+    for frame in event.frames:
         image = frame.pixels.image
         here, there = (
             frame.psf.image(image.shape, at) for at in (frame.source, frame.source + rng.normal(0, wander, 2))
         )
-        given.append(GivenFrame(str(index), image + BRIGHT * frame.scale * (there - here), frame.hjd, "I"))
-    prepared = prepare(given, {}, gain=2.0, read_noise=6.0, saturation=1e6)
-    datasets = register(prepared, {})[0]
-    return measure(datasets, event.source, {}).datasets[0]
+        images.append(image + BRIGHT * frame.scale * (there - here))
+    config = {"instrument": {"gain": 2.0, "read_noise": 6.0, "saturation": 1e6}}
+    registered = lensblend.register(images, [frame.hjd for frame in event.frames], target=event.source, config=config)
+    return lensblend.measure(lensblend.subtract(registered))._result(Photometry).datasets["I"]
 
 
 def distance_to_brightest(dataset):

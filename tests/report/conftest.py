@@ -12,11 +12,12 @@ from lensblend.report.figures import SHOWN_AS_DRAWN, plan_figures
 from lensblend.report.gather import gather
 from lensblend.report.page import PageFigure, render_page
 from lensblend.report.sheet import render
+from lensblend.stages.opening import open_verdicts
 
 
 @pytest.fixture(scope="session")
 def contents(reduced_event):
-    return gather(Workspace(reduced_event), Setup.remembered(reduced_event).settings())
+    return gather(open_verdicts(Workspace(reduced_event)), Setup.remembered(reduced_event).settings())
 
 
 @pytest.fixture(scope="session")

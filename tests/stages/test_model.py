@@ -5,6 +5,7 @@ import pytest
 from astropy.table import Table
 
 from lensblend.engine.context import Context
+from lensblend.engine.remembering import RememberingMapper
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import InputError
 from lensblend.lensing.magnification import magnification
@@ -13,6 +14,7 @@ from lensblend.records.ingest import Ingested
 from lensblend.records.photometry import BandPhotometry, Measured
 from lensblend.settings.schema import Settings
 from lensblend.stages import model as stage
+from lensblend.steps.solve import pointing_of, solve_models
 
 T_0 = 2457900.0
 TRUTH = {"t_0": T_0, "u_0": 0.1, "t_E": 20.0}
@@ -42,11 +44,14 @@ def run(tmp_path):
         unused = dict.fromkeys(["confusion", "slope", "slope_err", "fwhm", "error_factor", "check_stars"], 1)
         band = BandPhotometry(key="", zero_point=ZERO_POINT, zero_point_err=ZERO_POINT_ERR, **unused)
         bands = {point.band: band for point in measured}
-        workspace = Workspace(tmp_path / "out")
-        workspace.save_record("ingest", Ingested(frames=[], ra=place[0], dec=place[1]))
-        workspace.save_record("photometry", Measured(source=(0, 0), source_err=0, points=measured, bands=bands))
         settings = Settings(**settings, **({} if models is None else {"models": models}))
-        return stage.run(Context("model", settings, workspace))
+        return solve_models(
+            Measured(source=(0, 0), source_err=0, points=measured, bands=bands),
+            settings.models,
+            observations=settings.observations,
+            coordinates=pointing_of(Ingested(frames=[], ra=place[0], dec=place[1]), settings.target),
+            mapper=RememberingMapper(Context("model", settings, Workspace(tmp_path / "out"))),
+        )
 
     return run
 

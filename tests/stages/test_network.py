@@ -14,6 +14,7 @@ from lensblend.report.figures import FigureName, plan_figures
 from lensblend.report.gather import gather
 from lensblend.report.marks import Points
 from lensblend.report.page import render_page
+from lensblend.stages.opening import open_verdicts
 from trials import BLEND, LENS, Trial, small_event
 
 KINDS = ("B", "S", "B_sharp", "S_sharp", "B_best", "S_best", "mountain")
@@ -66,7 +67,7 @@ def test_the_centroid_shifts_of_a_mirrored_telescope_are_along_the_main_grids_ax
 
 
 def test_the_report_gives_each_dataset_a_colour_on_one_light_curve_and_marks_the_source_on_its_own_pixels(network):
-    contents = gather(Workspace(network.out), Setup.remembered(network.out).settings())
+    contents = gather(open_verdicts(Workspace(network.out)), Setup.remembered(network.out).settings())
     plan = plan_figures(contents)
     (curve,) = (figure.chart for name, figure in plan.figures.items() if name.kind == "light_curve")
     series = [mark for mark in curve.panels[0].marks if isinstance(mark, Points) and not mark.hollow]

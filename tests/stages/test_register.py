@@ -10,12 +10,13 @@ from lensblend.data.frame import Defect
 from lensblend.engine.context import Context
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import InputError
-from lensblend.records.datasets import registered_epoch
+from lensblend.records.datasets import stored_frame
+from lensblend.records.ingest_store import load_frame
 from lensblend.registration.stars import find_stars
 from lensblend.settings.schema import Settings, Target
 from lensblend.simulation import Psf, Scenario, render, simulate, write_frames
 from lensblend.simulation.event import DIRECTION
-from lensblend.stages import ingest, register
+from lensblend.stages import ingest, opening, register
 
 EVENT = Scenario(size=160, frames={"I": 6, "V": 2}, dither=6, rotation=1.0, source=(70.2, 90.4), source_flux=60_000)
 FIRST = "frame_0000.fits"
@@ -35,6 +36,10 @@ def folder(truth, tmp_path):
 
 def workspace_of(folder):
     return Workspace(folder.parent / "out")
+
+
+def pixels_of(folder, frame):
+    return stored_frame(workspace_of(folder).store("register").entry(frame.key))()
 
 
 def run(folder, *, new_reference=False, **target):
@@ -58,7 +63,7 @@ def redrawn(truth, *, psf=None, scale=1.0, shift=0):
 
 
 def source_misses(folder, record, position):
-    frames = (registered_epoch(workspace_of(folder), frame).frame() for frame in record.frames)
+    frames = (pixels_of(folder, frame) for frame in record.frames)
     return [np.hypot(*(find_stars(f.image, f.mask).positions - position).T).min() for f in frames]
 
 
@@ -71,7 +76,7 @@ def test_all_bands_land_on_the_named_frames_pixels(folder, truth):
     assert max(source_misses(folder, record, truth.source)) < 0.08
     assert (record.set_aside, record.warnings) == ({}, [])
     for frame, true in zip(record.frames, truth.frames, strict=True):
-        pixels = registered_epoch(workspace_of(folder), frame).frame()
+        pixels = pixels_of(folder, frame)
         assert frame.coverage == pytest.approx(np.mean(pixels.mask & Defect.NO_DATA == 0))
         assert not pixels.image.flags.writeable
         if frame.band == "I":
@@ -115,12 +120,12 @@ def test_a_frame_that_misses_the_window_is_set_aside(folder, truth):
 
 
 def test_a_window_holds_the_same_pixels_and_reads_only_its_section(folder, monkeypatch):
-    whole = registered_epoch(workspace_of(folder), run(folder, frame=FIRST).frames[3]).frame().image
+    whole = pixels_of(folder, run(folder, frame=FIRST).frames[3]).image
     boxes = []
-    monkeypatch.setattr(register, "load_frame", lambda *job: boxes.append(job[2]) or ingest.load_frame(*job))
+    monkeypatch.setattr(opening, "load_frame", lambda *job: boxes.append(job[2]) or load_frame(*job))
     record = run(folder, frame=FIRST, x=71.0, y=91.0, window=64)
     assert (record.origin, record.target) == ((38, 58), (32, 32))
-    window = registered_epoch(workspace_of(folder), record.frames[3]).frame().image
+    window = pixels_of(folder, record.frames[3]).image
     np.testing.assert_allclose(window, whole[58:122, 38:102], atol=0.2)
     assert max(max(box.shape) for box in boxes) < 112
     np.testing.assert_allclose(WCS(record.wcs).world_to_pixel_values(*DIRECTION), (32.2, 32.4), atol=0.01)

@@ -15,6 +15,7 @@ from lensblend.report.gather import gather
 from lensblend.report.provenance import settings_text
 from lensblend.settings.loader import parse_settings
 from lensblend.stages import report
+from lensblend.stages.opening import open_verdicts
 
 
 @pytest.fixture
@@ -85,10 +86,14 @@ def test_a_frame_set_aside_is_listed_with_its_reason_and_without_the_folders_pat
 
 def test_the_source_is_where_results_json_puts_it_in_a_window_too(context):
     target = json.loads((context.workspace.root / "results.json").read_text(encoding="utf-8"))["target"]
-    assert gather(context.workspace, context.settings).source == pytest.approx((target["x"], target["y"]))
+    assert gather(open_verdicts(context.workspace), context.settings).source == pytest.approx(
+        (target["x"], target["y"])
+    )
     x, y = context.workspace.record("register", Registered).origin
     change(context, "register", Registered, origin=(x + 3, y + 2))
-    assert gather(context.workspace, context.settings).source == pytest.approx((target["x"] + 3, target["y"] + 2))
+    assert gather(open_verdicts(context.workspace), context.settings).source == pytest.approx(
+        (target["x"] + 3, target["y"] + 2)
+    )
 
 
 def test_a_baseline_is_shown_once_and_with_its_dates_in_full(context):
@@ -96,7 +101,9 @@ def test_a_baseline_is_shown_once_and_with_its_dates_in_full(context):
         models.half = { source_fraction = 0.5, baseline = [560, 540] }
         models.all = { source_fraction = 1.0, baseline = [2460540, 2460560] }
     """
-    assert gather(context.workspace, parse_settings(text, Path("event.toml"))).baselines == [(2460540, 2460560)]
+    assert gather(open_verdicts(context.workspace), parse_settings(text, Path("event.toml"))).baselines == [
+        (2460540, 2460560)
+    ]
 
 
 def test_the_listed_settings_read_back_as_the_same_but_name_no_folder():

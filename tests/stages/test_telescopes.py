@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lensblend.engine.workspace import Workspace
-from lensblend.records.datasets import measured_datasets
 from lensblend.simulation import Blend, Telescope
+from lensblend.stages.opening import open_photometry
 from trials import BLEND, LENS, Trial, small_event
 
 PEAK = Telescope(
@@ -48,7 +48,7 @@ def trial(tmp_path_factory):
 @pytest.fixture(scope="module")
 def datasets(trial):
     """By the name of the telescope, each with the simulated frame behind each of its points."""
-    found = measured_datasets(Workspace(trial.out)).values()
+    found = open_photometry(Workspace(trial.out)).datasets.values()
     pairs = [(dataset, trial.truth({"file": [point.name for point in dataset.points]})) for dataset in found]
     return {frames[0].telescope.name: (dataset, frames) for dataset, frames in pairs}
 

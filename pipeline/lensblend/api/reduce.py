@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lensblend.engine.pool import local_executor
 from lensblend.engine.progress import Progress
@@ -18,7 +18,7 @@ PRELOAD = ["lensblend.stages.order"]
 
 def run_event(
     frames: Sequence[str | Path],
-    config: Path | None,
+    config: Path | Mapping[str, Any] | None,
     out: Path,
     *,
     jobs: int | None,
@@ -32,38 +32,53 @@ def run_event(
 
 
 def run_stage(name: str, out: Path, *, jobs: int | None, progress: Progress) -> None:
+    """Run that stage afresh, from what the output folder holds."""
     with _runner(out, jobs, progress) as runner:
         runner.run_alone(name)
 
 
 def export_event(out: Path, names: Sequence[str], folder: Path) -> list[Path]:
+    """Write the differences, kernels and matched images of the named frames, or of all. Returns their paths."""
     from lensblend.products.export import export_frames
+    from lensblend.stages.opening import open_photometry, open_subtraction
 
     with _runner(out, 1, Progress()) as runner, runner.reading("export", up_to="rescale"):
-        return export_frames(runner.workspace, names, folder, measured=runner.is_current("photometry"))
+        subtraction = open_subtraction(runner.workspace)
+        datasets = subtraction.subtracted_datasets
+        if runner.is_current("photometry"):
+            measured = open_photometry(runner.workspace).datasets
+            datasets = [measured[dataset.name] for dataset in datasets if dataset.name in measured]
+        return export_frames(datasets, subtraction.plans, subtraction.registered, names, folder)
 
 
 def inject_events(
     out: Path, *, events: int, seed: int, jobs: int | None, progress: Progress
 ) -> tuple[list[tuple[str, str]], list[str]]:
     """Add copies of the event to its own frames, in memory. Returns the checks' results, and why any copy failed."""
-    from lensblend.api.injection import inject_and_judge, templates_of
+    from lensblend.api.injection import Injection, inject_and_judge, model_to_copy
     from lensblend.api.trials import summarise_trials
     from lensblend.engine.context import Context
+    from lensblend.stages.opening import open_verdicts
 
     with _runner(out, jobs, progress) as runner, runner.reading("inject", up_to="diagnose"):
-        templates = templates_of(runner.workspace)
+        verdicts = open_verdicts(runner.workspace)
+        bands = {verdicts.datasets[name].band for name in model_to_copy(verdicts).bands}
         context = Context("inject", runner.settings, runner.workspace, executor=runner.executor, progress=progress)
-        outcomes = list(context.map("events", inject_and_judge, [(templates, seed + index) for index in range(events)]))
+        copies = [Injection(runner.workspace, seed + index) for index in range(events)]
+        outcomes = list(context.map("events", inject_and_judge, copies))
     trials = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    rows = summarise_trials(trials, one_band=len({one.dataset.band for one in templates}) == 1)
-    return rows, [outcome for outcome in outcomes if isinstance(outcome, str)]
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    return summarise_trials(trials, one_band=len(bands) == 1), failures
 
 
 @contextmanager
 def _runner(
-    out: Path, jobs: int | None, progress: Progress, given: tuple[Sequence[str | Path], Path | None] | None = None
+    out: Path,
+    jobs: int | None,
+    progress: Progress,
+    given: tuple[Sequence[str | Path], Path | Mapping[str, Any] | None] | None = None,
 ) -> Iterator[Runner]:
+    """A runner of the real stages, with its workers: on the `given` frames and settings, or those remembered."""
     with local_executor(jobs, preload=PRELOAD) as executor:
         # Imported only now, while the workers import the same
         from lensblend.engine.runner import Runner

@@ -15,14 +15,14 @@ from lensblend.engine.threads import default_jobs
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import InputError, StageError
 from lensblend.io.rtmodel import SearchSolution, data_files, read_solutions
-from lensblend.io.tables.observations import read_photometry
 from lensblend.lensing.specs import SourcePhotometry, date_span
 from lensblend.products.results import write_results
+from lensblend.records.ingest import Ingested
 from lensblend.records.model import light_curves_of
 from lensblend.records.photometry import Measured
-from lensblend.records.physical import pointing_of
 from lensblend.settings.schema import Settings
 from lensblend.stages.order import STAGES
+from lensblend.steps.solve import pointing_of, read_observations
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +39,12 @@ def search_event(out: Path, *, parallax: bool, jobs: int | None, progress: Progr
     Returns:
         The competitive solutions, the best first, by the names that they have as models.
     """
-    programs, workspace = find_programs(), Workspace(out)
+    programs = find_programs()
+    workspace = Workspace(out)
     runner = Runner(STAGES, write_results, workspace, Setup.remembered(out, with_found_models=False))
     with runner.reading("search", up_to="photometry"):
-        light_curves, coordinates = _light_curves(workspace, runner.settings), pointing_of(workspace, runner.settings)
+        light_curves = _light_curves(workspace, runner.settings)
+        coordinates = pointing_of(workspace.record("ingest", Ingested), runner.settings.target)
     if parallax and coordinates is None:
         raise InputError("Parallax needs the event's position on the sky. Give ra and dec under [target].")
     files = data_files(light_curves, coordinates or (0.0, 0.0))  # static models do not use the position
@@ -81,8 +83,5 @@ def _table(name: str, solution: SearchSolution) -> str:
 
 def _light_curves(workspace: Workspace, settings: Settings) -> dict[str, SourcePhotometry]:
     light_curves = light_curves_of(workspace.record("photometry", Measured))
-    span = date_span(light_curves.values())
-    for name, one in settings.observations.items():
-        curve = read_photometry(one.file, span, **one.model_dump(exclude={"file"})).curve
-        light_curves[f"other {name}"] = SourcePhotometry(curve.times, curve.flux, curve.error)
-    return light_curves
+    observed, _, _ = read_observations(settings.observations, date_span(light_curves.values()))
+    return light_curves | {f"other {name}": one.photometry() for name, one in observed.items()}

@@ -8,12 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from lensblend.api.datasets import judge_models
 from lensblend.data.arrays import Array
 from lensblend.data.value import SIGNIFICANT
 from lensblend.inference.verdict import standing
 from lensblend.lensing.table import MagnificationTable
-from lensblend.photometry.measured import MeasuredDataset
+from lensblend.settings.schema import Settings
+from lensblend.steps.judge import judge
+from lensblend.steps.match import match
+from lensblend.steps.measure import measure
+from lensblend.steps.rescale import rescale
+from lensblend.steps.results import Registration
+from lensblend.steps.solve import solve
+from lensblend.steps.stack import stack
 
 WRONG_MODELS = {"small": 0.7, "large": 1.3}  # F_s over the true one; each fits the light curve just as well
 
@@ -37,33 +43,35 @@ def draw_lens(rng: np.random.Generator) -> float:
     return float(10 ** rng.uniform(-1, 0) * (rng.random() < 0.25))
 
 
-def judge_trial(datasets: Sequence[MeasuredDataset], hjd: Array, magnification: Array, *, lens: float) -> Trial:
-    """Judge the true model of one event, and the `WRONG_MODELS`.
+def judge_trial(registration: Registration, hjd: Array, magnification: Array, *, lens: float) -> Trial:
+    """Take one event through the steps of a run, and judge its true model and the `WRONG_MODELS`.
 
     Args:
-        datasets: the event's measured frames, the best measured first.
+        registration: the event's registered frames, with its target.
         hjd: (n,): rising dates that span those of all the frames.
         magnification: (n,): the true A at those dates.
-        lens: the flux that was put exactly on the source, over F_s, in the first dataset's band.
+        lens: the flux that was put exactly on the source, over F_s, in the best dataset's band.
     """
-    specs = {
-        name: MagnificationTable(hjd, 1 + (magnification - 1) / share)
-        for name, share in {"true": 1.0, **WRONG_MODELS}.items()
-    }
-    judged = judge_models(specs, datasets)
-    models, point = judged.diagnoses.models, judged.diagnoses.points["true"]
-    true, f_s = models["true"], float(point.f_s[0])
-    limit, scan = next(iter(true.bands.values())).lens_flux, true.scan
-    bands = [one.dataset.band for one in judged.on_frames["true"].datasets]
-    marginal = point.flux([index for index, band in enumerate(bands) if band == bands[0]])
+    shares = {"true": 1.0, **WRONG_MODELS}
+    models = {name: MagnificationTable(hjd, 1 + (magnification - 1) / share) for name, share in shares.items()}
+    settings = Settings()
+    photometry = measure(rescale(match(registration, settings.reference, settings.kernel)))
+    verdicts = judge(stack(solve(photometry, settings, models=models), settings.images), settings)
+
+    true = verdicts.diagnosed.models["true"]
+    point = verdicts.points["true"]
+    f_s = float(point.f_s[0])
+    limit = next(iter(true.bands.values())).lens_flux
+    bands = [verdicts.datasets[name].band for name in true.bands]
+    lens_flux = point.flux([index for index, band in enumerate(bands) if band == bands[0]])
     return Trial(
         lens=lens,
         verdict=true.verdict,
-        against={name: standing(found) == "against" for name, found in models.items()},
-        lens_sigmas=marginal.sigmas_of(lens * f_s) if limit else None,
+        against={name: standing(found) == "against" for name, found in verdicts.diagnosed.models.items()},
+        lens_sigmas=lens_flux.sigmas_of(lens * f_s) if limit else None,
         lens_high=limit.high / f_s if limit else None,
-        low=scan.low / f_s if scan else None,
-        high=scan.high / f_s if scan else None,
+        low=true.scan.low / f_s if true.scan else None,
+        high=true.scan.high / f_s if true.scan else None,
         r_hat=true.sampling.r_hat if true.sampling else np.nan,
     )
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lensblend.coadd.combine import SkyImage, resampled
+from lensblend.coadd.combine import SkyImage, combine, position_information
 from lensblend.coadd.images import ImagePair, StackOptions, make_images
+from lensblend.coadd.reprojection import reprojected
 from lensblend.coadd.seeing import matching_filter, resampled_noise
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
@@ -31,7 +33,8 @@ def main_source(best: MeasuredDataset) -> Position:
 
 def flux_ratio(dataset: MeasuredDataset, best: MeasuredDataset) -> float:
     """A star's flux in the unit of the `best` dataset over that in this one's: the median of the brightest stars."""
-    ours, theirs = dataset.neighbourhood.flux, best.neighbourhood.flux
+    ours = dataset.neighbourhood.flux
+    theirs = best.neighbourhood.flux
     steady = np.hypot(*(best.neighbourhood.xy - best.source).T) > 2 * best.calibration.fwhm
     shared = np.flatnonzero(steady & (ours > 0) & (theirs > 0))
     brightest = shared[np.argsort(-theirs[shared], kind="stable")[:_STARS]]
@@ -47,8 +50,10 @@ def on_main_grid(image: SkyImage, dataset: MeasuredDataset, best: MeasuredDatase
         image = image.scaled(flux_ratio(dataset, best))
     if to_own.is_identity:
         part = box.relative_to(image.box)
-        return replace(image, image=part.cut(image.image), error=part.cut(image.error), box=box)
-    return resampled(image, to_own, box, dataset.jacobian)
+        return replace(
+            image, image=part.cut(image.image, dtype=float), error=part.cut(image.error, dtype=float), box=box
+        )
+    return reprojected(image, to_own, box, dataset.jacobian)
 
 
 def noise_correlation(dataset: MeasuredDataset, pair: ImagePair, *, sharp: bool) -> Array:
@@ -69,24 +74,93 @@ def noise_correlation(dataset: MeasuredDataset, pair: ImagePair, *, sharp: bool)
     return correlation / correlation.max()
 
 
+def sky_images(dataset: MeasuredDataset, pair: ImagePair, suffix: str) -> dict[str, SkyImage]:
+    """A pair's B and S with their PSFs and their noise's correlation, by kind: "B" or "S", and then the `suffix`."""
+    correlation = noise_correlation(dataset, pair, sharp=suffix == "_sharp")
+    images = pair.images
+    return {
+        f"B{suffix}": SkyImage(images.b, images.b_err, pair.box, frame_psf(dataset.psf, pair.b_blur), correlation),
+        f"S{suffix}": SkyImage(images.s, images.s_err, pair.box, frame_psf(dataset.psf, pair.s_blur), correlation),
+    }
+
+
 def borrowed_blends(
-    dataset: MeasuredDataset, magnification: Array, f_s: Value, *, pixel_weights: bool, mapper: Mapper = one_by_one
-) -> tuple[SkyImage, SkyImage]:
+    dataset: MeasuredDataset,
+    magnification: Array,
+    best: MeasuredDataset,
+    f_s: Value,
+    pixel_weights: bool,
+    mapper: Mapper = one_by_one,
+) -> dict[str, SkyImage]:
     """B and B_sharp of a dataset that cannot separate B from S: its mean image, less the source that others measured.
 
     Args:
         dataset: frames of nearly one magnification, such as those of the baseline.
-        magnification: A at each epoch.
-        f_s: the source's flux from another dataset of the band, in this one's unit.
+        magnification: (epochs,): A.
+        best: the band's best dataset.
+        f_s: the source's flux, in that dataset's unit.
         pixel_weights: whether each pixel has its own Q in the paper's kind of image, or each frame one.
         mapper: does the work on single tiles.
     """
+    ratio = flux_ratio(dataset, best)
+    own_f_s = f_s.value / ratio
+    own_f_s_err = math.hypot(f_s.error, _COLOUR_TERM * f_s.value) / ratio
     means = make_images(dataset, {"mean": np.zeros(len(dataset))}, StackOptions(pixel_weights), mapper=mapper)["mean"]
+    blends = {}
+    for suffix, pair in (("", means.paper), ("_sharp", means.sharp)):
+        mean = sky_images(dataset, pair, suffix)[f"B{suffix}"]
+        mean_magnification = float(pair.coefficients @ magnification)
+        star = star_in(mean.psf, dataset.source, mean.box)
+        source_error = mean_magnification * own_f_s_err
+        blends[f"B{suffix}"] = replace(
+            mean,
+            image=mean.image - mean_magnification * own_f_s * star,
+            error=np.hypot(mean.error, source_error * star),
+            source_error=source_error,
+        )
+    return blends
 
-    def less_source(pair: ImagePair, *, sharp: bool) -> SkyImage:
-        psf, mean = frame_psf(dataset.psf, pair.b_blur), float(pair.coefficients @ magnification)
-        star, doubt = star_in(psf, dataset.source, pair.box), mean * math.hypot(f_s.error, _COLOUR_TERM * f_s.value)
-        image, error = pair.images.b - mean * f_s.value * star, np.hypot(pair.images.b_err, doubt * star)
-        return SkyImage(image, error, pair.box, psf, noise_correlation(dataset, pair, sharp=sharp), doubt)
 
-    return less_source(means.paper, sharp=False), less_source(means.sharp, sharp=True)
+@dataclass(frozen=True)
+class DatasetPair:
+    """One dataset's B and S, on its own grid."""
+
+    dataset: MeasuredDataset
+    b: SkyImage
+    s: SkyImage
+
+
+@dataclass(frozen=True)
+class BandPair:
+    """A band's B and S, on the main grid and in the flux unit of its best dataset."""
+
+    b: SkyImage
+    s: SkyImage
+    in_b: list[str]  # the names of the datasets that went into it; the first leads
+    in_s: list[str]
+
+
+def combine_band(
+    pairs: Sequence[DatasetPair], borrowed: Sequence[tuple[MeasuredDataset, SkyImage]], box: Box, *, white: bool
+) -> BandPair:
+    """One B and one S from a band's datasets.
+
+    The dataset whose B places a star best leads both, so that they share their field and, unless `white`, their PSF.
+
+    Args:
+        pairs: of the datasets that have a B and an S of their own, the best measured first.
+        borrowed: the datasets that have only one of the `borrowed_blends`, each with it.
+        box: the pixels of the main grid that are wanted.
+        white: whether these are the sharp images, whose noise is to stay white.
+    """
+    best = pairs[0].dataset
+    blends = {pair.dataset.name: on_main_grid(pair.b, pair.dataset, best, box) for pair in pairs}
+    leader = max(blends, key=lambda name: position_information(blends[name]))
+    in_s = [leader, *(name for name in blends if name != leader)]
+    blends |= {dataset.name: on_main_grid(image, dataset, best, box) for dataset, image in borrowed}
+    in_b = [*in_s, *(dataset.name for dataset, _ in borrowed)]
+    b = combine([blends.pop(name) for name in in_b], white=white)
+
+    sources = {pair.dataset.name: on_main_grid(pair.s, pair.dataset, best, box) for pair in pairs}
+    s = combine([sources[name] for name in in_s], white=white)
+    return BandPair(b, s, in_b, in_s)

@@ -14,10 +14,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Generic, TypeVar
 
+from lensblend.engine.checksums import Checksums
 from lensblend.engine.executor import Done, Executor, Failed, Job, Result
 from lensblend.engine.progress import Progress
 from lensblend.engine.records import Record
-from lensblend.engine.storage import Store, atomic, key_of, write_text
+from lensblend.engine.storage import Entry, Store, atomic, key_of, write_text
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import FrameError, InputError, StageError
 from lensblend.settings.schema import Settings
@@ -29,6 +30,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Rejected:
+    """A job that gave no result."""
+
     reason: str
 
 
@@ -45,6 +48,8 @@ class _Item(Record, Generic[R]):
 
 @dataclass
 class Context:
+    """The settings, the output folder and the workers, for one run of one stage."""
+
     stage: str
     settings: Settings
     workspace: Workspace
@@ -53,11 +58,12 @@ class Context:
     executor: Executor = field(default_factory=Executor)
     progress: Progress = field(default_factory=Progress)
     claim: Callable[[str], None] = lambda name: None  # raises if a file of the user's has that product's name
+    checksums: Checksums = field(default_factory=Checksums)
 
     # What the runner reads when the stage has ended
     keys: set[str] = field(default_factory=set, init=False)
     products: set[str] = field(default_factory=set, init=False)
-    mishaps: int = field(default=0, init=False)  # jobs that another try may save
+    failed_jobs: int = field(default=0, init=False)  # those that another try may save
 
     _redone: set[str] = field(default_factory=set, init=False)
 
@@ -98,19 +104,26 @@ class Context:
                 advance()
                 yield outcome.value
 
-    def once(self, key: str, work: Callable[[], R], kind: type[R]) -> R:
-        """Do one job in this process, unless its result is stored. It may save arrays under its key."""
-        item: type[_Item[R]] = _Item[kind]  # type: ignore[valid-type]
+    def recall(self, key: str, kind: type[R]) -> R | None:
+        """The stored result of a job that is done in this process, or None if the job remains to be done."""
         self.keep(key)
-        result = self._stored(key, item)
-        if result is None or isinstance(result, Rejected):
-            result = self._settle(key, Done(work()), item)
-        assert not isinstance(result, Rejected)
-        return result
+        result = self._stored(key, _Item[kind])  # type: ignore[valid-type]
+        return None if isinstance(result, Rejected) else result
+
+    def remember(self, key: str, result: R, kind: type[R]) -> R:
+        """Store such a job's result, and return it as `recall` will."""
+        stored = self._settle(key, Done(result), _Item[kind])  # type: ignore[valid-type]
+        assert not isinstance(stored, Rejected)
+        return stored
 
     def keep(self, key: str) -> None:
         """Keep the files that the stage saved under this key outside `each`."""
         self.keys.add(key_of(key))
+
+    def entry(self, key: str) -> Entry:
+        """A place in the store for files that the stage saves itself. They are kept when it ends."""
+        self.keep(key)
+        return self.store.entry(key)
 
     @contextmanager
     def product(self, name: str) -> Iterator[Path]:
@@ -146,6 +159,7 @@ class Context:
         return stored.outcome if stored.model_fields_set else None
 
     def _settle(self, key: str, outcome: Done[R] | Failed, item: type[_Item[R]]) -> R | Rejected:
+        """Store a job's result or its frame's rejection. Any other failure is raised, or left to be tried again."""
         if isinstance(outcome, Done):
             text = item(result=outcome.value).model_dump_json()
         elif isinstance(outcome.error, FrameError):
@@ -155,14 +169,8 @@ class Context:
             if outcome.error:
                 raise outcome.error
             self._item_path(key).unlink(missing_ok=True)
-            self.mishaps += outcome.passing
+            self.failed_jobs += outcome.passing
             return Rejected(f"{self.stage} failed on it: {outcome.text}")
         write_text(self._item_path(key), text)
         self._redone.add(key)
         return item.model_validate_json(text).outcome  # read back, so that a resumed run sees the very same values
-
-
-def sift(results: Mapping[str, R | Rejected], set_aside: dict[str, str]) -> dict[str, R]:
-    """The results that are not rejections, by frame name. The others' reasons are added to `set_aside`."""
-    set_aside |= {name: result.reason for name, result in results.items() if isinstance(result, Rejected)}
-    return {name: result for name, result in results.items() if not isinstance(result, Rejected)}

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from pydantic import BaseModel
 
@@ -43,15 +44,19 @@ class Place(BaseModel):
 
 
 class Manifest(BaseModel):
+    """What lensblend.json holds."""
+
     format: int = FORMAT
     root: str = ""  # where the folder lay when the places were noted
     frames: list[Place] = []  # empty where the settings name them
     settings: Place | None = None
+    tables: dict[str, Any] | None = None  # the settings, where a program gave them as a dict
     products: dict[str, str] = {}  # the files that are ours to replace, each with its stage
     new_reference: list[str] = []  # the stages that have yet to act on --new-reference
 
     @classmethod
     def read(cls, root: Path) -> Manifest:
+        """That of an output folder. Any other folder, or one of a newer format, is an `InputError`."""
         path = root / MANIFEST
         if not path.is_file():
             raise InputError(f"{root} is no output folder: it has no {MANIFEST}. Make one with `lensblend run`.")
@@ -87,7 +92,8 @@ class Manifest(BaseModel):
             return old
         if not matches_anything(old):
             return beside
-        chosen, other = (beside, old) if Path(self.root, MANIFEST).exists() else (old, beside)  # copied, or moved alone
+        was_copied = Path(self.root, MANIFEST).exists()  # or else it was moved alone
+        chosen, other = (beside, old) if was_copied else (old, beside)
         log.warning("%s was moved or copied. Using %s, and not %s.", root, chosen, other)
         return chosen
 

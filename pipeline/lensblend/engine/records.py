@@ -18,3 +18,4 @@ class StageRecord(Record):
 
     set_aside: dict[str, str] = {}
     warnings: list[str] = []
+    notes: list[str] = []  # sentences for the run to print, which call for no action

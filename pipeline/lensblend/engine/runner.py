@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from uuid import uuid4
 
 from threadpoolctl import threadpool_limits
 
 from lensblend import __version__
+from lensblend.engine.checksums import Checksums, code_checksum
 from lensblend.engine.context import Context
 from lensblend.engine.executor import Executor, warnings_to
 from lensblend.engine.logs import logging_to
@@ -20,7 +22,7 @@ from lensblend.engine.manifest import LOG, Manifest, locked, matches_anything, r
 from lensblend.engine.progress import Progress
 from lensblend.engine.setup import Setup
 from lensblend.engine.state import STATE, Stage, State, input_fingerprints, name_of, statuses
-from lensblend.engine.storage import key_of, remove_partials
+from lensblend.engine.storage import damaged, key_of, remove_partials
 from lensblend.engine.workspace import RECORD, WORK, Workspace
 from lensblend.errors import InputError, LensblendError, StageError
 from lensblend.settings.schema import Settings
@@ -30,6 +32,8 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Runner:
+    """Runs these stages in one output folder."""
+
     stages: Sequence[Stage]
     publish: Callable[[Workspace, list[str]], object]  # writes results.json from the records of these stages
     workspace: Workspace
@@ -40,6 +44,7 @@ class Runner:
     names: list[str] = field(init=False)
     settings: Settings = field(init=False)
     manifest: Manifest = field(init=False)
+    checksums: Checksums = field(init=False)
 
     def __post_init__(self) -> None:
         self.names = [name_of(stage) for stage in self.stages]
@@ -56,7 +61,7 @@ class Runner:
             if new_reference_from:
                 self.manifest.new_reference = self.names[self.names.index(new_reference_from) :]
                 self.manifest.write(self.workspace.root)
-            done = [s.stage for s in statuses(self.stages, self.settings, self.workspace) if s.condition == "done"]
+            done = self._stages_done()
             if done:
                 log.info("Up to date: %s", ", ".join(done))
                 self.publish(self.workspace, done)
@@ -89,17 +94,32 @@ class Runner:
 
     @contextmanager
     def _session(self) -> Iterator[None]:
+        """Lock the folder, clear away what a killed run left half written, and open the log."""
         import scipy.linalg  # noqa: F401  (its BLAS is not numpy's, and must be loaded to be limited)
 
         root = self.workspace.root
         with locked(root):
             self.manifest = self.setup.remember(root)
+            self.checksums = Checksums()
             folders = {root, root / WORK, *(self.workspace.store(name).folder for name in self.names)}
             for folder in folders | {(root / product).parent for product in self.manifest.products}:
                 remove_partials(folder)
             with logging_to(root / LOG), warnings_to(log.debug), threadpool_limits(1):
                 log.debug("lensblend %s, with the settings %r", __version__, self.settings)
                 yield
+
+    def _stages_done(self) -> list[str]:
+        """The stages that need not run. If any other is to build on their files, each file is checked first."""
+        found = statuses(self.stages, self.settings, self.workspace)
+        if any(status.condition != "done" for status in found):
+            found = statuses(self.stages, self.settings, self.workspace, self.checksums)
+        for status in found:
+            if status.damaged:
+                log.warning("%s is damaged, and is made afresh.", self._path_of(status.stage, status.damaged[0]))
+        return [status.stage for status in found if status.condition == "done"]
+
+    def _path_of(self, stage: str, file: str) -> Path:
+        return self.workspace.store(stage).folder / file
 
     def _check_frames(self) -> None:
         """A slip in a path, or a disk that is not mounted, must leave a finished run as it is."""
@@ -108,19 +128,26 @@ class Runner:
                 raise InputError(f"No frames at {source}: there is no such file or folder. Check the path.")
 
     def _check_earlier(self, reader: str, index: int) -> None:
+        """Refuse to read stages before `index` that are unfinished or damaged, and warn of those out of date."""
         advice = f"`lensblend run --out {self.workspace.root}`"
         for name in self.names[:index]:
             state = State.read(self.workspace, name)
             if state is None or state.run is None:
                 fault = "has not been run" if state is None else "did not finish"
                 raise InputError(f"{reader} needs {name}, which {fault}. Use {advice}.")
-        for status in statuses(self.stages[:index], self.settings, self.workspace):
+        found = statuses(self.stages[:index], self.settings, self.workspace, self.checksums)
+        for status in found:
+            if status.damaged:
+                raise damaged(self._path_of(status.stage, status.damaged[0]))
+        for status in found:
             if status.condition != "done":
                 log.warning("%s is out of date (%s). %s brings it up to date.", status.stage, status.why, advice)
                 return
 
     def _run_stage(self, index: int, inputs: dict[str, str], *, redo: bool) -> None:
-        name, started = self.names[index], time.monotonic()
+        """Run one stage and store its record. With `redo`, the jobs that it stored before are done again."""
+        name = self.names[index]
+        started = time.monotonic()
         self._begin(name)
         context = Context(
             name,
@@ -131,6 +158,7 @@ class Runner:
             executor=self.executor,
             progress=self.progress,
             claim=partial(self._claim, name),
+            checksums=self.checksums,
         )
         with self._explaining_failure(name):
             record = self.stages[index].run(context)
@@ -147,14 +175,16 @@ class Runner:
     def _begin(self, name: str) -> None:
         """Drop the stored items that cannot be trusted, and mark the stage as unfinished."""
         log.debug("%s: started", name)
-        store, last = self.workspace.store(name), State.read(self.workspace, name) or State()
+        store = self.workspace.store(name)
+        last = State.read(self.workspace, name) or State()
         files = store.files() - {STATE}
-        if last.version != __version__:
-            store.remove(files)
+        if last.version == __version__ and last.code == code_checksum():
+            lost = set(last.files) - files
+            spoilt = {key_of(file) for file in [*lost, *last.damaged_files(self.checksums.of_files(store))]}
+            store.remove(file for file in files if key_of(file) in spoilt)
         else:
-            incomplete = {key_of(file) for file in set(last.files) - files}
-            store.remove(file for file in files if key_of(file) in incomplete)
-        State().write(self.workspace, name)
+            store.remove(files)
+        State(code=code_checksum(), checks=last.checks).write(self.workspace, name)
 
     def _claim(self, stage: str, product: str) -> None:
         """Noted before the product is written, so that it is known as ours even if the run is then killed."""
@@ -165,6 +195,7 @@ class Runner:
             self.manifest.write(self.workspace.root)
 
     def _prune(self, context: Context) -> None:
+        """Remove the working files and the products that the stage no longer has a use for."""
         files = context.store.files() - {RECORD, STATE}
         context.store.remove(file for file in files if key_of(file) not in context.keys)
         root = self.workspace.root
@@ -176,19 +207,25 @@ class Runner:
                     (root / product).parent.rmdir()
 
     def _finish(self, context: Context, inputs: dict[str, str], *, earlier: list[str]) -> None:
+        """Mark the stage as done, with all that `statuses` needs to tell whether it still is."""
+        checks = self.checksums.of_files(context.store)
+        del checks[STATE]
         self.manifest.new_reference = [name for name in self.manifest.new_reference if name != context.stage]
         self.manifest.write(self.workspace.root)
         State(
+            code=code_checksum(),
             run=uuid4().hex,
             inputs=inputs,
             earlier={name: (State.read(self.workspace, name) or State()).run for name in earlier},
-            files=sorted(context.store.files() - {STATE}),
+            files=list(checks),
+            checks=checks,
             products=sorted(context.products),
-            mishaps=context.mishaps,
+            failed_jobs=context.failed_jobs,
         ).write(self.workspace, context.stage)
 
     @contextmanager
     def _explaining_failure(self, name: str) -> Iterator[None]:
+        """Turn any unforeseen exception into a `StageError` that says what to do."""
         try:
             yield
         except Exception as error:

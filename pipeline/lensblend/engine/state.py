@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from lensblend import __version__
+from lensblend.engine.checksums import Checksums, FileCheck, code_checksum
 from lensblend.engine.context import Context
 from lensblend.engine.manifest import Manifest
 from lensblend.engine.records import Record, StageRecord
 from lensblend.engine.storage import fingerprint, write_text
-from lensblend.engine.workspace import Workspace
+from lensblend.engine.workspace import WORK, Workspace
 from lensblend.errors import InputError
 from lensblend.settings.schema import Settings
 
@@ -29,10 +30,12 @@ class Stage(Protocol):
 
 
 def name_of(stage: Stage) -> str:
+    """The stage's name, which is its module's."""
     return stage.__name__.rpartition(".")[2]
 
 
 def input_fingerprints(stage: Stage, settings: Settings) -> dict[str, str]:
+    """The fingerprint of each thing that the stage reads besides earlier stages, by its phrase for `status`."""
     return {phrase: fingerprint(value) for phrase, value in stage.inputs(settings).items()}
 
 
@@ -40,12 +43,14 @@ class State(Record):
     """Written bare when a stage starts, and in full as the very last thing that it does."""
 
     version: str = __version__
+    code: str = ""  # the `code_checksum` of the lensblend that ran it
     run: str | None = None  # unique to one finished run of the stage
     inputs: dict[str, str] = {}
     earlier: dict[str, str | None] = {}  # the run of each earlier stage that it read
     files: list[str] = []  # in its store
     products: list[str] = []
-    mishaps: int = 0
+    checks: dict[str, FileCheck] = {}  # of those files
+    failed_jobs: int = 0  # those that another try may save
 
     @classmethod
     def read(cls, workspace: Workspace, stage: str) -> State | None:
@@ -57,33 +62,54 @@ class State(Record):
     def write(self, workspace: Workspace, stage: str) -> None:
         write_text(workspace.store(stage).folder / STATE, self.model_dump_json())
 
+    def damaged_files(self, now: Mapping[str, FileCheck]) -> list[str]:
+        """The files whose contents, which are checked in `now`, are not those that the stage left."""
+        return [name for name, then in self.checks.items() if name in now and now[name].checksum != then.checksum]
+
 
 @dataclass(frozen=True)
 class Status:
+    """One line of `lensblend status`."""
+
     stage: str
     condition: Literal["done", "out of date", "not run"]
     why: str = ""
+    damaged: tuple[str, ...] = ()  # the names of its working files that are not as it left them
 
 
-def statuses(stages: Sequence[Stage], settings: Settings, workspace: Workspace) -> list[Status]:
-    """The stages that are done always come first, since each stage reads all earlier ones."""
+def statuses(
+    stages: Sequence[Stage], settings: Settings, workspace: Workspace, checksums: Checksums | None = None
+) -> list[Status]:
+    """Whether each stage is up to date. Those that are always come first, since each stage reads all earlier ones.
+
+    Args:
+        stages: in order.
+        settings: as they are now.
+        workspace: the output folder.
+        checksums: if given, every working file is read. Otherwise only those that were touched are, which is quick
+            but misses what a power cut leaves.
+    """
     asked_afresh = Manifest.read(workspace.root).new_reference
     found: list[Status] = []
     runs: dict[str, str | None] = {}
     for stage in stages:
         name = name_of(stage)
         state = State.read(workspace, name)
+        runs[name] = state.run if state else None
         if state is None:
             found.append(Status(name, "not run"))
-        elif state.run is None:
+            continue
+        if state.run is None:
             found.append(Status(name, "out of date", "its last run did not finish"))
-        else:
-            reasons = [*_changed_inputs(stage, state, settings), *_own_faults(name, state, workspace)]
-            if name in asked_afresh:
-                reasons.append("a new reference was asked for")
-            reasons = reasons or list(_earlier_faults(state, found, runs))[:1]
-            found.append(Status(name, "out of date" if reasons else "done", "; ".join(reasons)))
-        runs[name] = state.run if state else None
+            continue
+        store = workspace.store(name)
+        checks = checksums.of_files(store) if checksums else Checksums().of_files(store, trusted=state.checks)
+        reasons = [*_changed_inputs(stage, state, settings), *_own_faults(name, state, workspace, checks)]
+        if name in asked_afresh:
+            reasons.append("a new reference was asked for")
+        reasons = reasons or list(_earlier_faults(state, found, runs))[:1]
+        condition: Literal["done", "out of date"] = "out of date" if reasons else "done"
+        found.append(Status(name, condition, "; ".join(reasons), tuple(state.damaged_files(checks))))
     return found
 
 
@@ -96,15 +122,24 @@ def _changed_inputs(stage: Stage, state: State, settings: Settings) -> Iterator[
         yield from (f"{phrase} changed" for phrase in now | state.inputs if now.get(phrase) != state.inputs.get(phrase))
 
 
-def _own_faults(name: str, state: State, workspace: Workspace) -> Iterator[str]:
+def _own_faults(name: str, state: State, workspace: Workspace, checks: Mapping[str, FileCheck]) -> Iterator[str]:
+    """What is amiss with the stage's last run or with the files that it left, whatever its inputs are."""
     if state.version != __version__:
         yield f"it was run by lensblend {state.version}"
+    elif state.code != code_checksum():
+        yield "lensblend's code has changed since it was run"
     if missing := [product for product in state.products if not (workspace.root / product).exists()]:
-        yield f"{missing[0]} is missing" + (f", and {len(missing) - 1} more" if missing[1:] else "")
-    if not workspace.store(name).files().issuperset(state.files):
+        yield f"{missing[0]} is missing{_and_the_rest(missing)}"
+    if not checks.keys() >= set(state.files):
         yield "some of its working files are missing"
-    if state.mishaps:
-        yield f"{state.mishaps} of its jobs failed for a cause that may have passed"
+    if damaged := state.damaged_files(checks):
+        yield f"{WORK}/{name}/{damaged[0]} is damaged{_and_the_rest(damaged)}"
+    if state.failed_jobs:
+        yield f"{state.failed_jobs} of its jobs failed for a cause that may have passed"
+
+
+def _and_the_rest(files: Sequence[str]) -> str:
+    return f", and {len(files) - 1} more" if len(files) > 1 else ""
 
 
 def _earlier_faults(state: State, earlier: list[Status], runs: dict[str, str | None]) -> Iterator[str]:

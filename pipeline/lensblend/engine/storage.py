@@ -9,10 +9,9 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from io import BytesIO
-from mmap import ACCESS_READ, mmap
 from pathlib import Path
+from tokenize import TokenError
 from types import SimpleNamespace
 
 import numpy as np
@@ -21,8 +20,8 @@ from pydantic_core import to_json
 from lensblend.data.arrays import Array
 from lensblend.errors import StageError
 
-# What zipfile raises, according to which byte is wrong.
-_ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+# What numpy and zipfile raise, according to which byte is wrong
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, SyntaxError, TokenError)
 
 
 def fingerprint(*parts: object) -> str:
@@ -70,20 +69,21 @@ class Store:
 
     folder: Path
 
+    def entry(self, key: str) -> Entry:
+        """The files under that key."""
+        return Entry(self, key)
+
     def save(self, key: str, **arrays: Array | float) -> None:
         """Small arrays that are read together, in one NPZ file."""
         with atomic(self.folder / f"{key}.npz") as path:
-            np.savez(path, allow_pickle=False, **arrays)
+            np.savez(path, **arrays)  # type: ignore[arg-type]
 
     def load(self, key: str) -> dict[str, Array]:
         """The arrays that `save` stored, by name."""
         path = self.folder / f"{key}.npz"
         content = BytesIO(path.read_bytes())
-        try:
-            with zipfile.ZipFile(content) as archive:
-                return {name.removesuffix(".npy"): _array_in(archive.read(name)).copy() for name in archive.namelist()}
-        except _ZIP_FAULTS as error:
-            raise _damaged(path) from error
+        with _naming_damage(path), np.load(content) as archive:
+            return dict(archive)
 
     def save_image(self, key: str, name: str, image: Array) -> None:
         """A large array, in an NPY file of its own, from which `open_image` can read a part."""
@@ -93,8 +93,9 @@ class Store:
 
     def open_image(self, key: str, name: str) -> Array:
         """Read-only and mapped, so that a part costs only its own pixels. It holds a file open while it lives."""
-        with (self.folder / f"{key}.{name}.npy").open("rb") as file:
-            return _array_in(mmap(file.fileno(), 0, access=ACCESS_READ))
+        path = self.folder / f"{key}.{name}.npy"
+        with _naming_damage(path):
+            return np.asarray(np.load(str(path), mmap_mode="r"))
 
     def save_mask(self, key: str, mask: Array) -> None:
         """Deflated, since a mask is nearly all zeros."""
@@ -104,36 +105,55 @@ class Store:
             path.write_bytes(zlib.compress(npy.getbuffer(), 1))
 
     def load_mask(self, key: str) -> Array:
-        """Read-only."""
+        """The mask that `save_mask` stored."""
         path = self.folder / f"{key}.mask.z"
-        try:
-            return _array_in(zlib.decompress(path.read_bytes()))
-        except zlib.error as error:
-            raise _damaged(path) from error
+        with _naming_damage(path):
+            return np.load(BytesIO(zlib.decompress(path.read_bytes())))
 
     def files(self) -> set[str]:
-        return {path.name for path in self.folder.glob("[!.]*") if path.is_file()}
+        """The names of its files, but for those that are still being written."""
+        if not self.folder.is_dir():
+            return set()
+        return {file.name for file in os.scandir(self.folder) if file.is_file() and not file.name.startswith(".")}
 
     def remove(self, files: Iterable[str]) -> None:
+        """Delete the files of these names."""
         for name in files:
             (self.folder / name).unlink(missing_ok=True)
 
 
-def _damaged(path: Path) -> StageError:
-    return StageError(f"{path} is damaged. Delete it and run again, and it is made afresh.")
+@dataclass(frozen=True)
+class Entry:
+    """The files under one key of a store. In a job's key it stands for their contents."""
+
+    store: Store
+    key: str
+
+    def part(self, name: str) -> Entry:
+        """A place for further files, which are kept and removed with these."""
+        return Entry(self.store, f"{self.key}.{name}")
+
+    def save(self, **arrays: Array | float) -> None:
+        self.store.save(self.key, **arrays)
+
+    def load(self) -> dict[str, Array]:
+        return self.store.load(self.key)
+
+    def save_image(self, name: str, image: Array) -> None:
+        self.store.save_image(self.key, name, image)
+
+    def open_image(self, name: str) -> Array:
+        return self.store.open_image(self.key, name)
 
 
-def _array_in(npy: bytes | mmap) -> Array:
-    """A read-only array over the bytes of an NPY file, which numpy wrote in version 1.0 of that format.
-
-    `numpy.load` would parse the header afresh each time, which costs more than a cutout. docs/speed.md has the times.
-    """
-    length_at = np.lib.format.MAGIC_LEN
-    data_at = length_at + 2 + int.from_bytes(npy[length_at : length_at + 2], "little")
-    shape, by_columns, dtype = _parse_header(npy[length_at:data_at])
-    return np.ndarray(shape, dtype, npy, data_at, order="F" if by_columns else "C")
+def damaged(path: Path) -> StageError:
+    """The error for a working file that is not as it was written."""
+    return StageError(f"{path} is damaged. `lensblend run` makes it afresh.")
 
 
-@lru_cache(maxsize=256)
-def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
-    return np.lib.format.read_array_header_1_0(BytesIO(header))
+@contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise damaged(path) from error

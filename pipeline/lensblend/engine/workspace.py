@@ -8,18 +8,13 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 from lensblend.engine.records import StageRecord
-from lensblend.engine.storage import Store, write_text
+from lensblend.engine.storage import Store, damaged, write_text
+from lensblend.errors import StageError
 
 R = TypeVar("R", bound=StageRecord)
 
 RECORD = "record.json"
 WORK = "work"
-
-
-class StageRemarks(StageRecord):
-    """The part of any stage's record that is meant for the user."""
-
-    notes: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -33,17 +28,22 @@ class Workspace:
 
     def record(self, stage: str, kind: type[R]) -> R:
         """What that stage found when it last ran. Other readers get the same object, so it must not be changed."""
-        return cast(R, _parse(kind, self._record_path(stage).read_bytes()))
+        path = self._record_path(stage)
+        try:
+            return cast(R, _parse(kind, path.read_bytes()))
+        except ValueError as error:
+            raise damaged(path) from error
 
     def record_if_any(self, stage: str, kind: type[R]) -> R | None:
         """None also where the record is damaged, so that running the stage again mends it."""
         try:
             return self.record(stage, kind)
-        except (FileNotFoundError, ValueError):
+        except (FileNotFoundError, StageError):
             return None
 
-    def remarks(self, stage: str) -> StageRemarks:
-        return self.record(stage, StageRemarks)
+    def remarks(self, stage: str) -> StageRecord:
+        """The part of that stage's record that is meant for the user."""
+        return self.record(stage, StageRecord)
 
     def save_record(self, stage: str, record: StageRecord) -> None:
         write_text(self._record_path(stage), record.model_dump_json())

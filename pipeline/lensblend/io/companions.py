@@ -17,7 +17,7 @@ from astropy.io import fits
 from lensblend.data.arrays import Array
 from lensblend.errors import FrameError
 from lensblend.io.exposure import Exposure
-from lensblend.io.files import FITS_ENDING, CompanionFile, FrameFile, stamp_of
+from lensblend.io.files import FITS_ENDING, CompanionFile, FrameFile
 from lensblend.io.fitsfile import Role, open_fits, read_pixels, read_stored
 
 # Rubin's mask planes, named in the header. The others, such as DETECTED, mark sound pixels.
@@ -82,7 +82,7 @@ def _companions_in(folder: Path) -> dict[str, list[CompanionFile]]:
         for name in sorted(filter(FITS_ENDING.search, os.listdir(folder))):  # noqa: PTH208
             for role, words in _ROLE_WORDS.items():
                 if match := re.fullmatch(rf"(.+)[._-]({words})", _stem(name)):
-                    found[match[1]].append(CompanionFile(role, folder / name, stamp_of(folder / name)))
+                    found[match[1]].append(CompanionFile(role, folder / name))
     return found
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import hashlib
 import os
 import re
 from collections import Counter
@@ -18,6 +19,8 @@ FITS_ENDING = re.compile(r"\.(fits?|fts|fz)(\.(fz|gz|bz2))?\Z", re.IGNORECASE)
 _FITS_NAME = re.compile(r"[^.].*" + FITS_ENDING.pattern, re.IGNORECASE | re.DOTALL)
 _OUTPUT_MARK = "lensblend.json"
 
+Signature = tuple[int, int, int, int]  # see `signature_of`
+
 
 @dataclass(frozen=True)
 class CompanionFile:
@@ -25,7 +28,6 @@ class CompanionFile:
 
     role: Role
     path: Path
-    stamp: tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class FrameFile:
     path: Path
     stamp: tuple[int, int]  # see `stamp_of`
     companions: tuple[CompanionFile, ...] = ()
+    checksum: str = ""  # of its bytes and its companions', once `ingest` has read them
+
+    @property
+    def paths(self) -> list[Path]:
+        """Its own, and then its companions'."""
+        return [self.path, *(companion.path for companion in self.companions)]
 
 
 def stamp_of(path: Path) -> tuple[int, int]:
@@ -45,6 +53,21 @@ def stamp_of(path: Path) -> tuple[int, int]:
     except OSError:
         return 0, 0
     return status.st_size, status.st_mtime_ns
+
+
+def signature_of(path: str | Path) -> Signature:
+    """What changes whenever a file is written, copied or replaced, even if its size and time are kept."""
+    try:
+        status = os.stat(path)  # noqa: PTH116
+    except OSError:
+        return 0, 0, 0, 0
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
+
+
+def checksum_of(path: str | Path) -> str:
+    """A short digest of the file's bytes."""
+    with open(path, "rb") as file:  # noqa: PTH123
+        return hashlib.file_digest(file, "sha256").hexdigest()[:20]
 
 
 def find_frames(sources: Sequence[Path]) -> list[FrameFile]:

@@ -40,7 +40,7 @@ class MasterRequest:
     @property
     def identity(self) -> tuple[object, ...]:
         """All that the master depends on."""
-        sources = [(frame.file.name, frame.file.stamp, frame.exposure) for frame in self.frames]
+        sources = [(frame.file.name, frame.file.checksum, frame.exposure) for frame in self.frames]
         return sources, self.layout, self.below, self.dark_seconds
 
 

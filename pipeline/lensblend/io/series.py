@@ -68,9 +68,9 @@ class FramePlan:
     def identity(self) -> tuple[object, ...]:
         """All that the result depends on."""
         file, exposure = self.frame.file, self.frame.exposure_to_read
-        stamps = [file.stamp, *((companion.role, companion.stamp) for companion in file.companions)]
+        contents = [file.checksum, *(companion.role for companion in file.companions)]
         hot = self.hot_pixels.digest if self.hot_pixels else None
-        return file.name, stamps, exposure.hdu, exposure.layout, self.masters, self.stated, hot
+        return file.name, contents, exposure.hdu, exposure.layout, self.masters, self.stated, hot
 
     @property
     def detector(self) -> Hashable:

@@ -104,11 +104,11 @@ def list_files(sources: Sequence[Path], rules: Sequence[DatasetRule]) -> list[Fr
     return attach_companions(files)
 
 
-def watched_files(sources: Sequence[Path], rules: Sequence[DatasetRule]) -> list[tuple[Path, tuple[int, int]]]:
-    """The path and stamp of every file that `list_files` leads to. A source that is not there is passed over."""
+def watched_files(sources: Sequence[Path], rules: Sequence[DatasetRule]) -> list[Path]:
+    """Every file that `list_files` leads to. A source that is not there is passed over."""
     files = find_frames([*sources, *(source for rule in rules for source in rule.calibration)])
-    companions = {one.path: one.stamp for file in attach_companions(files) for one in file.companions}
-    return list(({file.path: file.stamp for file in files} | companions).items())
+    companions = [one.path for file in attach_companions(files) for one in file.companions]
+    return list(dict.fromkeys([*(file.path for file in files), *companions]))
 
 
 def science_frames(

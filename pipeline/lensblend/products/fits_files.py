@@ -1,8 +1,9 @@
-"""Images on the working grid, as FITS files that say where they came from."""
+"""Images on a working grid, and their FITS files, which say where they came from."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -12,66 +13,82 @@ from lensblend import __version__
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.engine.manifest import FORMAT
+from lensblend.errors import InputError
 from lensblend.records.register import Grid
 
-Cards = Mapping[str, tuple[str | float | int, str]]
+Cards = Mapping[str, tuple[str | float | int, str]]  # by keyword: the value and the comment
+
+_PLANES = ("SCI", "ERR")
+_CARD_ROOM = 62  # characters for a value and its comment
 
 
-def write_image(
-    path: Path,
-    grid: Grid,
-    planes: Mapping[str, Array],
-    cards: Cards,
-    *,
-    box: Box | None = None,
-    source: Position | None = None,
-    stamps: Mapping[str, Array] | None = None,
-) -> None:
-    """Write a FITS file with a float32 extension for each plane and each stamp, over any file of that name.
+@dataclass(frozen=True, eq=False)
+class GridImage:
+    """What one of our FITS files holds."""
 
-    Args:
-        path: where to write.
-        grid: the working grid, which gives the WCS.
-        planes: by extension, images in the shape of `box` and in counts of the dataset's reference.
-        cards: by keyword, the value and comment of each further card of the primary header.
-        box: the part of the grid that the planes cover. By default, all of it.
-        source: its 0-based (x, y) on the grid. The header gives it 1-based, in the planes' own pixels.
-        stamps: by extension, small arrays such as PSFs and kernels, which get no place or unit.
-    """
-    box = box or Box.of(grid.shape)
-    primary = fits.PrimaryHDU()
-    provenance: Cards = {
-        "CREATOR": (f"lensblend {__version__}", ""),
-        "LBFORMAT": (FORMAT, "version of the output folder's format"),
-        "REFERENC": ("2002ApJ...565.1381G", "the method: Gould & An (2002)"),
-        "GRID": (grid.grid, "the frame whose pixels these are"),
-    }
-    for name, (value, comment) in {**provenance, **cards}.items():
-        text = value.encode("unicode_escape").decode("ascii") if isinstance(value, str) else value
-        primary.header[name] = (text, comment if len(str(text)) + len(comment) < 62 else "")
-    header = _place(grid, box)
-    if source is not None:
-        for axis, value in zip("XY", box.local(source), strict=True):
-            header[f"SOURCE_{axis}"] = (value + 1, "the source, in this image's pixels")
-    images = [fits.ImageHDU(np.asarray(data, np.float32), header, name) for name, data in planes.items()]
-    images += [fits.ImageHDU(np.asarray(data, np.float32), name=name) for name, data in (stamps or {}).items()]
-    fits.HDUList([primary, *images]).writeto(path, overwrite=True)
+    grid: Grid  # the working grid, which gives the WCS
+    box: Box  # the part of the grid that the planes cover
+    planes: Mapping[str, Array]  # SCI and ERR, in the box's shape and the unit of the dataset's reference
+    cards: Cards  # for the primary header
+    source: Position | None = None  # its 0-based (x, y) on the grid
+    stamps: Mapping[str, Array] = field(default_factory=dict)  # small arrays, such as PSFs, with no place or unit
+
+    def cut(self, box: Box, plane: str = "SCI") -> Array:
+        """That box of the grid from one plane, NaN where the image does not reach."""
+        return box.relative_to(self.box).cut(self.planes[plane], dtype=np.float32).astype(float)
+
+    def hdus(self) -> fits.HDUList:
+        """The image as FITS, with a float32 extension for each plane and each stamp."""
+        header = self._plane_header()
+        planes = [fits.ImageHDU(np.asarray(data, np.float32), header, name) for name, data in self.planes.items()]
+        stamps = [fits.ImageHDU(np.asarray(data, np.float32), name=name) for name, data in self.stamps.items()]
+        return fits.HDUList([self._primary(), *planes, *stamps])
+
+    def _primary(self) -> fits.PrimaryHDU:
+        provenance: Cards = {
+            "CREATOR": (f"lensblend {__version__}", ""),
+            "LBFORMAT": (FORMAT, "version of the output folder's format"),
+            "REFERENC": ("2002ApJ...565.1381G", "the method: Gould & An (2002)"),
+            "GRID": (self.grid.grid, "the frame whose pixels these are"),
+        }
+        primary = fits.PrimaryHDU()
+        for name, (value, comment) in {**provenance, **self.cards}.items():
+            text = value.encode("unicode_escape").decode("ascii") if isinstance(value, str) else value
+            primary.header[name] = (text, comment if len(str(text)) + len(comment) < _CARD_ROOM else "")
+        return primary
+
+    def _plane_header(self) -> fits.Header:
+        """The WCS, the planes' place in the grid frame, their unit, and the source's 1-based place in them."""
+        header = fits.Header(self.grid.wcs or {})
+        for axis, start, origin in ((1, self.box.x0, self.grid.origin[0]), (2, self.box.y0, self.grid.origin[1])):
+            if f"CRPIX{axis}" in header:
+                header[f"CRPIX{axis}"] -= start
+            header[f"LTV{axis}"] = (-(start + origin), "this image's pixel less the grid frame's")
+            header[f"LTM{axis}_{axis}"] = 1.0
+        header["BUNIT"] = ("ct", "a count of the dataset's reference")
+        if self.source is not None:
+            for name, value in zip("XY", self.box.local(self.source), strict=True):
+                header[f"SOURCE_{name}"] = (value + 1, "the source, in this image's pixels")
+        return header
 
 
-def read_image(path: Path, grid: Grid, box: Box, extension: str = "SCI") -> Array:
-    """That box of the working grid from a file that `write_image` wrote, NaN where the file does not reach."""
-    with fits.open(path) as file:
-        plane = file[extension]
-        x, y = (int(plane.header[f"LTV{axis}"]) + start for axis, start in zip((1, 2), grid.origin, strict=True))
-        return Box(box.x0 + x, box.y0 + y, box.x1 + x, box.y1 + y).cut(plane.data, dtype=float)
+def write_image(path: Path, image: GridImage) -> None:
+    """Write the image's FITS file, over any file of that name."""
+    image.hdus().writeto(path, overwrite=True)
 
 
-def _place(grid: Grid, box: Box) -> fits.Header:
-    header = fits.Header(grid.wcs or {})
-    for axis, start, origin in ((1, box.x0, grid.origin[0]), (2, box.y0, grid.origin[1])):
-        if f"CRPIX{axis}" in header:
-            header[f"CRPIX{axis}"] -= start
-        header[f"LTV{axis}"] = (-(start + origin), "this image's pixel less the grid frame's")
-        header[f"LTM{axis}_{axis}"] = 1.0
-    header["BUNIT"] = ("ct", "a count of the dataset's reference")
-    return header
+def read_image(path: Path, grid: Grid) -> GridImage:
+    """The planes, stamps and cards that `write_image` wrote on that grid. Pixels are read only as they are used."""
+    try:
+        with fits.open(path, memmap=True) as file:
+            arrays = {hdu.name: hdu.data for hdu in file[1:]}
+            place = file["SCI"].header
+            cards = {card.keyword: (card.value, card.comment) for card in file[0].header.copy(strip=True).cards}
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is missing or damaged. Delete it, and `lensblend run` writes it again.") from error
+    x0 = -int(place["LTV1"]) - grid.origin[0]
+    y0 = -int(place["LTV2"]) - grid.origin[1]
+    rows, columns = arrays["SCI"].shape
+    source = (place["SOURCE_X"] - 1 + x0, place["SOURCE_Y"] - 1 + y0) if "SOURCE_X" in place else None
+    planes = {name: arrays.pop(name) for name in _PLANES}
+    return GridImage(grid, Box(x0, y0, x0 + columns, y0 + rows), planes, cards, source, arrays)

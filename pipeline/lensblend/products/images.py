@@ -1,70 +1,73 @@
-"""The FITS files of a dataset's reference, its B and S, and the shadowed mountain."""
+"""The images that a run makes for the user: what each holds, and the shelf on which a step puts it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
-from astropy.io import fits
 
-from lensblend.coadd.bands import noise_correlation
 from lensblend.coadd.combine import SkyImage
-from lensblend.coadd.images import ImagePair
 from lensblend.coadd.mountain import shadowed_mountain
 from lensblend.coadd.weights import BlendImages
-from lensblend.data.arrays import Array, Position
+from lensblend.data.arrays import Position
 from lensblend.data.box import Box
 from lensblend.engine.context import Context
-from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of
-from lensblend.products.fits_files import Cards, write_image
+from lensblend.products.fits_files import Cards, GridImage, read_image, write_image
 from lensblend.records.register import Grid
+from lensblend.subtraction.reference import Reference
+
+
+class ImageShelf(Protocol):
+    """Holds whole images, each under its path in an output folder. One that is put there need not stay in memory."""
+
+    def put(self, path: str, image: GridImage) -> None: ...
+
+    def get(self, path: str, grid: Grid) -> GridImage:
+        """The image at that path, which lies on that grid. It is for showing: no step reads one back."""
+
+    def keeps(self, paths: Iterable[str]) -> bool:
+        """Whether an earlier run's images are all still there. If so, they count as this run's."""
 
 
 @dataclass(frozen=True)
-class ImageWriter:
-    """Writes one dataset's images. Paths are relative to the output folder."""
+class MemoryShelf:
+    """The `ImageShelf` of `analyse`."""
 
-    context: Context
-    grid: Grid
-    dataset: MeasuredDataset
-    epoch: float | None = None  # the HJD from which its `sky_terms` count time
+    images: dict[str, GridImage] = field(default_factory=dict)
 
-    def reference(self, name: str, *, frames: int) -> str:
-        """Write the reference, which was made from that many frames, and return its path."""
-        reference = self.dataset.reference()
-        planes = {"SCI": reference.image, "ERR": np.sqrt(reference.variance)}
-        planes = {extension: np.where(reference.mask == 0, plane, np.nan) for extension, plane in planes.items()}
-        cards: Cards = {"KIND": ("reference", ""), "BAND": (self.dataset.band, ""), "NFRAMES": (frames, "")}
-        with self.context.product(name) as path:
-            write_image(path, self.grid, planes, cards, source=self.dataset.source, stamps={"PSF": self.dataset.psf})
-        return name
+    def put(self, path: str, image: GridImage) -> None:
+        self.images[path] = image
 
-    def pair(self, model: str, stem: str, suffix: str, pair: ImagePair, *, frames: int) -> dict[str, float]:
-        """Write STEM_B<suffix>.fits and STEM_S<suffix>.fits. Returns their FWHM at the source in pixels, by kind."""
-        dataset, images, fwhm = self.dataset, pair.images, {}
-        correlation = noise_correlation(dataset, pair, sharp=suffix == "_sharp")
-        cards: Cards = {
-            **model_cards(model, dataset.band, self.epoch),
-            "NFRAMES": (frames, "frames combined"),
-            "TERMS": (", ".join(["1", "A", *dataset.sky_terms]), "of each pixel's fit"),
-            "NVARIAB": (len(dataset.variable_neighbours), "variable neighbours taken out"),
-            "ERRSCALE": (round(pair.error_factor, 3), "by which ERR was widened"),
-        }
-        for kind, image, error, blur in (
-            (f"B{suffix}", images.b, images.b_err, pair.b_blur),
-            (f"S{suffix}", images.s, images.s_err, pair.s_blur),
-        ):
-            made = SkyImage(image, error, pair.box, frame_psf(dataset.psf, blur), correlation)
-            fwhm[kind] = write_sky_image(self.context, stem, kind, made, self.grid, dataset.source, cards)
-        return fwhm
+    def get(self, path: str, grid: Grid) -> GridImage:
+        return self.images[path]
 
-    def mountain(self, model: str, stem: str, best: ImagePair) -> None:
-        """Write STEM_mountain.fits, from the model's B_best and S_best."""
-        psf, cards = frame_psf(self.dataset.psf, best.b_blur), model_cards(model, self.dataset.band, self.epoch)
-        write_mountain(self.context, stem, best.images, best.box, psf, self.grid, self.dataset.source, cards)
+    def keeps(self, paths: Iterable[str]) -> bool:
+        return all(path in self.images for path in paths)
+
+
+@dataclass(frozen=True)
+class FolderShelf:
+    """The `ImageShelf` of an output folder, where each image is a FITS file."""
+
+    root: Path
+    context: Context | None = None  # of the stage whose products the images become; None only to read them
+
+    def put(self, path: str, image: GridImage) -> None:
+        assert self.context is not None
+        with self.context.product(path) as file:
+            write_image(file, image)
+
+    def get(self, path: str, grid: Grid) -> GridImage:
+        return read_image(self.root / path, grid)
+
+    def keeps(self, paths: Iterable[str]) -> bool:
+        assert self.context is not None
+        return all(map(self.context.keep_product, paths))
 
 
 def image_path(stem: str, kind: str) -> str:
@@ -72,61 +75,72 @@ def image_path(stem: str, kind: str) -> str:
     return f"{stem}_{kind}.fits"
 
 
-def model_cards(model: str, band: str, epoch: float | None) -> Cards:
-    """The cards that all of a model's images have. `epoch` is the HJD at which B shows stars that move, if any."""
-    dated: Cards = {} if epoch is None else {"HJDEPOCH": (epoch, "HJD at which B shows stars that move")}
-    return {"MODEL": (model, ""), "BAND": (band, ""), **dated}
+def reference_image(reference: Reference, grid: Grid, band: str, frames: int) -> GridImage:
+    """A dataset's reference, which was made from that many frames."""
+    good = reference.mask == 0
+    planes = {
+        "SCI": np.where(good, reference.image, np.nan),
+        "ERR": np.where(good, np.sqrt(reference.variance), np.nan),
+    }
+    cards: Cards = {"KIND": ("reference", ""), "BAND": (band, ""), "NFRAMES": (frames, "")}
+    return GridImage(grid, Box.of(grid.shape), planes, cards)
 
 
-def write_sky_image(
-    context: Context, stem: str, kind: str, image: SkyImage, grid: Grid, source: Position, cards: Cards
-) -> float:
-    """Write a B or an S with its error, its PSF and the correlation of its noise.
+@dataclass(frozen=True)
+class ImageWriter:
+    """Labels one model's images of one dataset or band, and puts them on the shelf."""
 
-    Args:
-        context: of the stage whose product it is.
-        stem, kind: name the file, as in `image_path`.
-        image: on a box of the grid.
-        grid: the working grid.
-        source: its 0-based (x, y) on that grid.
-        cards: further ones for the primary header.
+    shelf: ImageShelf = field(compare=False)
+    stem: str  # the start of their paths
+    model: str
+    grid: Grid
+    epoch: float | None  # the HJD at which B shows stars that move
 
-    Returns:
-        The image's FWHM at the source, in pixels.
-    """
-    fwhm, planes = fwhm_of(image.psf), {"SCI": image.image, "ERR": image.error}
-    described: Cards = {"KIND": (kind, "B: the source removed; S: the source alone"), **cards}
-    described = {**described, "FWHM": (round(fwhm, 3), "[pix] at the source")}
-    with context.product(image_path(stem, kind)) as path:
+    def put(self, kind: str, image: SkyImage, band: str, source: Position, cards: Cards) -> float:
+        """Put a B or an S there, with its error, its PSF and the correlation of its noise.
+
+        Args:
+            kind: such as "B_sharp".
+            image: on a box of the grid.
+            band: its filter.
+            source: its 0-based (x, y) on the grid.
+            cards: further ones for the header.
+
+        Returns:
+            The image's FWHM at the source, in pixels.
+        """
+        fwhm = fwhm_of(image.psf)
+        all_cards: Cards = {
+            "KIND": (kind, "B: the source removed; S: the source alone"),
+            **self._model_cards(band),
+            **cards,
+            "FWHM": (round(fwhm, 3), "[pix] at the source"),
+        }
+        planes = {"SCI": image.image, "ERR": image.error}
         stamps = {"PSF": image.psf, "CORR": image.correlation}
-        write_image(path, grid, planes, described, box=image.box, source=source, stamps=stamps)
-    return fwhm
+        self.shelf.put(image_path(self.stem, kind), GridImage(self.grid, image.box, planes, all_cards, source, stamps))
+        return fwhm
 
+    def put_dataset_images(
+        self, images: Mapping[str, SkyImage], dataset: MeasuredDataset, *, frames: int, error_factor: float
+    ) -> dict[str, float]:
+        """`put` each of one dataset's images, by kind, with how they were stacked. Returns their FWHM, by kind."""
+        cards: Cards = {
+            "NFRAMES": (frames, "frames combined"),
+            "TERMS": (", ".join(["1", "A", *dataset.sky_terms]), "of each pixel's fit"),
+            "NVARIAB": (len(dataset.variable_neighbours), "variable neighbours taken out"),
+            "ERRSCALE": (round(error_factor, 3), "by which ERR was widened"),
+        }
+        return {kind: self.put(kind, image, dataset.band, dataset.source, cards) for kind, image in images.items()}
 
-def read_sky_image(path: Path, grid: Grid) -> SkyImage:
-    """What `write_sky_image` wrote on that grid."""
-    with fits.open(path) as file:
-        image, error, psf, correlation = (np.array(file[name].data, float) for name in ("SCI", "ERR", "PSF", "CORR"))
-        x, y = (-int(file["SCI"].header[f"LTV{axis}"]) - start for axis, start in zip((1, 2), grid.origin, strict=True))
-    return SkyImage(image, error, Box(x, y, x + image.shape[1], y + image.shape[0]), psf, correlation)
+    def put_mountain(self, b: SkyImage, s: SkyImage, band: str, source: Position) -> None:
+        """Put there the shadowed mountain of the paper's section 3, which is made from B_best and S_best."""
+        pair = BlendImages(b.image, s.image, b.error, s.error)
+        image, error = shadowed_mountain(pair, b.box.local(source), fwhm=fwhm_of(b.psf))
+        cards: Cards = {"KIND": ("mountain", "B_best less a scaled S_best"), **self._model_cards(band)}
+        mountain = GridImage(self.grid, b.box, {"SCI": image, "ERR": error}, cards, source)
+        self.shelf.put(image_path(self.stem, "mountain"), mountain)
 
-
-def write_mountain(
-    context: Context, stem: str, best: BlendImages, box: Box, psf: Array, grid: Grid, source: Position, cards: Cards
-) -> None:
-    """Write STEM_mountain.fits: the shadowed mountain of the paper's section 3.
-
-    Args:
-        context: of the stage whose product it is.
-        stem: the start of the file's path in the output folder.
-        best: B_best and S_best, in the shape of `box`.
-        box: the part of the grid that they cover.
-        psf: (side, side): theirs, whose FWHM sizes the region in which S is scaled to B.
-        grid: the working grid.
-        source: its 0-based (x, y) on that grid.
-        cards: further ones for the primary header.
-    """
-    image, error = shadowed_mountain(best, box.local(source), fwhm=fwhm_of(psf))
-    cards = {"KIND": ("mountain", "B_best less a scaled S_best"), **cards}
-    with context.product(image_path(stem, "mountain")) as path:
-        write_image(path, grid, {"SCI": image, "ERR": error}, cards, box=box, source=source)
+    def _model_cards(self, band: str) -> Cards:
+        dated: Cards = {} if self.epoch is None else {"HJDEPOCH": (self.epoch, "HJD at which B shows stars that move")}
+        return {"MODEL": (self.model, ""), "BAND": (band, ""), **dated}

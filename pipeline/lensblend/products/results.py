@@ -1,4 +1,4 @@
-"""results.json, from the records of the stages that are up to date."""
+"""results.json, from the records of the steps that have been taken. docs/products.md describes its keys."""
 
 from __future__ import annotations
 
@@ -8,80 +8,148 @@ from typing import Any
 from pydantic_core import to_jsonable_python
 
 from lensblend import __version__
+from lensblend.data.arrays import Position
 from lensblend.engine.manifest import FORMAT, RESULTS
-from lensblend.engine.records import StageRecord
-from lensblend.engine.storage import atomic
+from lensblend.engine.storage import write_text
 from lensblend.engine.workspace import Workspace
 from lensblend.inference.verdict import conclusion
 from lensblend.physical.results import BandValues, PhysicalValues
-from lensblend.products.bands import BEST_KINDS
 from lensblend.products.images import image_path
 from lensblend.records.diagnose import BandDiagnosis, Diagnosed
-from lensblend.records.images import Imaged
+from lensblend.records.images import BEST_KINDS, Imaged
 from lensblend.records.ingest import Ingested
-from lensblend.records.match import Matched
 from lensblend.records.model import Modelled
 from lensblend.records.photometry import Measured
 from lensblend.records.register import Registered
+from lensblend.records.together import Records
 
 Json = dict[str, Any]
 
 _VERDICT_KEYS = ("verdict", "tension", "explanation", "obstacle", "readings", "limited_by", "sampling")
+_FLUX_KEYS = {"f_s", "f_s_err", "f_b", "f_b_err", "chi2", "points"}
 
 
 def write_results(workspace: Workspace, done: list[str]) -> None:
-    """What a stage that is not in `done` would give is null or absent."""
-    records = [workspace.record(stage, StageRecord) for stage in done]
+    """Write results.json from the records of the stages that are `done`."""
+    results = results_of(Records.stored(workspace, done))
+    write_text(workspace.root / RESULTS, json.dumps(results, indent=1, ensure_ascii=False) + "\n")
+
+
+def results_of(found: Records) -> Json:
+    """What results.json holds: strict JSON, with null for NaN. What a later step would give is null or absent."""
     results: Json = {"format": FORMAT, "version": __version__, "grid": None, "target": None, "frames": [], "models": {}}
-    measured = workspace.record("photometry", Measured) if "photometry" in done else None
-    if "ingest" in done:
-        reasons = {name: reason for record in records for name, reason in record.set_aside.items()}
-        names = {frame.name for frame in workspace.record("ingest", Ingested).frames} | reasons.keys()
-        used = {point.name for point in measured.points} if measured else set()
-        results["frames"] = [
-            {"file": name, "used": name in used, "reason": reasons.get(name)} for name in sorted(names)
+    if found.ingested:
+        results["frames"] = _frames(found.ingested, found.measured, found.set_aside)
+    if found.registered:
+        results["grid"] = found.registered.grid
+    if found.registered and found.matched:
+        results["variables"] = [
+            {**_place(star.position, found.registered), "significance": star.significance}
+            for star in found.matched.variables
         ]
-    if "register" in done:
-        grid = workspace.record("register", Registered)
-        results["grid"] = grid.grid
-
-        def place(position: tuple[float, float]) -> Json:
-            return {"x": position[0] + grid.origin[0] + 1, "y": position[1] + grid.origin[1] + 1}
-
-        if "match" in done:
-            found = workspace.record("match", Matched).variables
-            results["variables"] = [{**place(one.position), "significance": one.significance} for one in found]
-        if measured:
-            centre = next((point.centre for point in measured.points if point.name == grid.grid), None)
-            results["target"] = {**place(centre or measured.source), "error": measured.source_err}
-            results["variable_neighbours"] = [
-                {"dataset": star.dataset, **place(star.position), "rms": star.rms}
-                for star in measured.variable_neighbours
-            ]
-            results["bands"] = {name: _without(band, "key") for name, band in measured.bands.items()}
-    if "model" in done:
-        _add_models(results, workspace.record("model", Modelled))
-    if "images" in done:
-        for name, bands in workspace.record("images", Imaged).models.items():
-            for band, images in bands.items():
-                measures = {"image_error_factors": images.error_factors, "motion": images.motions}
-                results["models"][name]["bands"][band] |= images.paths | measures
-    if "diagnose" in done:
-        _add_diagnosis(results, workspace.record("diagnose", Diagnosed))
-    if measured:
-        _sort_into_bands(results, workspace, measured)
-    if "images" in done:
-        _add_band_images(results, workspace.record("images", Imaged), with_best="diagnose" in done)
-    results["warnings"] = [warning for record in records for warning in record.warnings]
-    with atomic(workspace.root / RESULTS) as path:
-        strict = json.loads(json.dumps(to_jsonable_python(results)), parse_constant=lambda _: None)
-        path.write_text(json.dumps(strict, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    if found.registered and found.measured:
+        _add_photometry(results, found.measured, found.registered)
+    if found.modelled:
+        _add_models(results, found.modelled)
+    if found.imaged:
+        _add_dataset_images(results, found.imaged)
+    if found.diagnosed:
+        _add_diagnosis(results, found.diagnosed)
+    if found.ingested and found.registered and found.measured:
+        _sort_into_bands(results, found.ingested, found.registered, found.measured)
+    if found.imaged:
+        _add_band_images(results, found.imaged, with_best=found.diagnosed is not None)
+    results["warnings"] = found.warnings
+    return json.loads(json.dumps(to_jsonable_python(results)), parse_constant=lambda _: None)
 
 
-def _sort_into_bands(results: Json, workspace: Workspace, measured: Measured) -> None:
+def _frames(ingested: Ingested, measured: Measured | None, reasons: dict[str, str]) -> list[Json]:
+    """Every science frame: whether it was measured, and why not."""
+    names = {frame.name for frame in ingested.frames} | reasons.keys()
+    used = {point.name for point in measured.points} if measured else set()
+    return [{"file": name, "used": name in used, "reason": reasons.get(name)} for name in sorted(names)]
+
+
+def _place(position: Position, registered: Registered) -> Json:
+    """A position on the main working grid as files give it: 1-based, in the whole grid frame."""
+    x, y = registered.in_grid_frame(position)
+    return {"x": x + 1, "y": y + 1}
+
+
+def _add_photometry(results: Json, measured: Measured, registered: Registered) -> None:
+    """The source's place, its variable neighbours, and each dataset's calibration."""
+    results["target"] = {**_place(measured.source_in(registered.grid), registered), "error": measured.source_err}
+    results["variable_neighbours"] = [
+        {"dataset": star.dataset, **_place(star.position, registered), "rms": star.rms}
+        for star in measured.variable_neighbours
+    ]
+    results["bands"] = {name: _without(calibration, "key") for name, calibration in measured.bands.items()}
+
+
+def _add_models(results: Json, modelled: Modelled) -> None:
+    """Each model's parameters and its fluxes in each dataset, with room for its verdict."""
+    for name, model in modelled.models.items():
+        results["models"][name] = {
+            **model.model_dump(include={"kind", "parameters", "errors", "adequate"}),
+            "verdict": None,
+            "tension": None,
+            "conclusion": None,
+            "bands": {dataset: fluxes.model_dump(include=_FLUX_KEYS) for dataset, fluxes in model.bands.items()},
+            "observations": {
+                observatory: fit.fluxes.model_dump(include=_FLUX_KEYS)
+                for observatory, fit in model.observations.items()
+            },
+        }
+
+
+def _add_dataset_images(results: Json, imaged: Imaged) -> None:
+    """The paths of each model's images of each dataset, and what was measured in making them."""
+    for name, of_datasets in imaged.models.items():
+        for dataset, images in of_datasets.items():
+            measures = {"image_error_factors": images.error_factors, "motion": images.motions}
+            results["models"][name]["bands"][dataset] |= images.paths | measures
+
+
+def _add_diagnosis(results: Json, diagnosed: Diagnosed) -> None:
+    """Each model's verdict and what its B shows, the measurements that need no model, and the physical values."""
+    for name, diagnosis in diagnosed.models.items():
+        model = results["models"][name]
+        model |= {key: getattr(diagnosis, key) for key in _VERDICT_KEYS}
+        model["conclusion"] = conclusion(diagnosis)
+        for dataset, found in diagnosis.bands.items():
+            values = model["bands"][dataset]
+            values |= _dataset_diagnosis(found)
+            values["f_b_regression"] = {"value": values["f_b"], "error": values["f_b_err"]}
+            if found.f_b:
+                values |= {"f_b": found.f_b.value, "f_b_err": found.f_b.error}
+    results |= diagnosed.model_dump(include={"scan", "colours", "centroid_shifts", "four_fluxes"})
+    if diagnosed.physical:
+        _add_physical(results, diagnosed.physical)
+
+
+def _dataset_diagnosis(found: BandDiagnosis) -> Json:
+    return {
+        **{key: getattr(found.blend, key, None) for key in ("dx", "dy", "dx_err", "dy_err")},
+        **found.paths,
+        **_without(found, "paths", "blend", "f_b", "moment_err"),
+    }
+
+
+def _add_physical(results: Json, physical: PhysicalValues) -> None:
+    """The field's clump and calibration, and each model's source and lens."""
+    field = physical.field
+    results |= {"sky": field.position, "clump": field.clump, "sightline": field.sightline}
+    results |= {"zero_points": field.zero_points, "missing": field.missing, "caveats": field.caveats}
+    for name, values in physical.models.items():
+        model = results["models"][name]
+        model |= _without(values, "bands", "too_bright")
+        for dataset, found in model["bands"].items():
+            found |= vars(values.bands.get(dataset) or BandValues(calibrated=dataset in field.zero_points))
+
+
+def _sort_into_bands(results: Json, ingested: Ingested, registered: Registered, measured: Measured) -> None:
     """Up to here `bands` have held datasets. Each band takes its best one's values, and `datasets` keep them all."""
-    described = {dataset.name: dataset for dataset in workspace.record("ingest", Ingested).datasets}
-    registered = workspace.record("register", Registered)
+    described = {dataset.name: dataset for dataset in ingested.datasets}
     results["datasets"] = {
         name: {
             **described[name].model_dump(include={"band", "telescope", "camera"}),
@@ -96,7 +164,8 @@ def _sort_into_bands(results: Json, workspace: Workspace, measured: Measured) ->
     for model in results["models"].values():
         model["datasets"] = model["bands"]
     for holder in (results, *results["models"].values()):
-        by_dataset, holder["bands"] = holder["bands"], {}
+        by_dataset = holder["bands"]
+        holder["bands"] = {}
         for name, values in by_dataset.items():
             holder["bands"].setdefault(described[name].band, {**values, "dataset": name})
 
@@ -114,55 +183,6 @@ def _add_band_images(results: Json, imaged: Imaged, *, with_best: bool) -> None:
             model["bands"][band] = {**model["bands"][band], **images.paths, **best, "combined": images.datasets}
 
 
-def _add_models(results: Json, modelled: Modelled) -> None:
-    for name, model in modelled.models.items():
-        results["models"][name] = {
-            **model.model_dump(include={"kind", "parameters", "errors", "adequate"}),
-            "verdict": None,
-            "tension": None,
-            "conclusion": None,
-            "bands": {
-                band: fluxes.model_dump(include={"f_s", "f_s_err", "f_b", "f_b_err", "chi2", "points"})
-                for band, fluxes in model.bands.items()
-            },
-            "observations": {
-                observatory: fit.fluxes.model_dump(include={"f_s", "f_s_err", "f_b", "f_b_err", "chi2", "points"})
-                for observatory, fit in model.observations.items()
-            },
-        }
-
-
-def _add_diagnosis(results: Json, diagnosed: Diagnosed) -> None:
-    for name, diagnosis in diagnosed.models.items():
-        results["models"][name] |= {key: getattr(diagnosis, key) for key in _VERDICT_KEYS}
-        results["models"][name]["conclusion"] = conclusion(diagnosis)
-        for band, found in diagnosis.bands.items():
-            values = results["models"][name]["bands"][band]
-            values |= _band_diagnosis(found) | {"f_b_regression": {"value": values["f_b"], "error": values["f_b_err"]}}
-            values |= {"f_b": found.f_b.value, "f_b_err": found.f_b.error} if found.f_b else {}
-    results |= diagnosed.model_dump(include={"scan", "colours", "centroid_shifts", "four_fluxes"})
-    if diagnosed.physical:
-        _add_physical(results, diagnosed.physical)
-
-
-def _add_physical(results: Json, physical: PhysicalValues) -> None:
-    field = physical.field
-    results |= {"sky": field.position, "clump": field.clump, "sightline": field.sightline}
-    results |= {"zero_points": field.zero_points, "missing": field.missing, "caveats": field.caveats}
-    for name, values in physical.models.items():
-        model = results["models"][name]
-        model |= _without(values, "bands", "too_bright")
-        for band, found in model["bands"].items():
-            found |= vars(values.bands.get(band) or BandValues(calibrated=band in field.zero_points))
-
-
-def _band_diagnosis(found: BandDiagnosis) -> Json:
-    return {
-        **{key: getattr(found.blend, key, None) for key in ("dx", "dy", "dx_err", "dy_err")},
-        **found.paths,
-        **_without(found, "paths", "blend", "f_b", "moment_err"),
-    }
-
-
 def _without(result: object, *names: str) -> Json:
+    """A dataclass's fields, less those of these names."""
     return {name: value for name, value in vars(result).items() if name not in names}

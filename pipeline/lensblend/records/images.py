@@ -4,11 +4,13 @@ from lensblend.coadd.motion import Motions
 from lensblend.coadd.terms import SkyTerms
 from lensblend.engine.records import Record, StageRecord
 
+BEST_KINDS = ("B_best", "S_best", "mountain")  # the images that `diagnose` adds
+
 
 class ImageFiles(Record):
     """One model's B and S, of the paper's kind and the sharp one."""
 
-    key: str  # the fingerprint of all that went into them; for a dataset, the key of its sharp pair around the source
+    key: str  # for a dataset, that of its sharp pair around the source in the store
     paths: dict[str, str]  # by kind (B, S, B_sharp, S_sharp), relative to OUT
     fwhm: dict[str, float]  # by kind, at the source, in the images' own pixels
 
@@ -34,6 +36,8 @@ class CombinedImages(ImageFiles):
 
 
 class Imaged(StageRecord):
+    """All that `images` made."""
+
     references: dict[str, str]  # by dataset: the reference's path, relative to OUT
     models: dict[str, dict[str, BandImages]]  # by model and dataset
     skies: dict[str, SkyTerms] = {}  # by dataset: the terms of its fit beyond the paper's two

@@ -46,6 +46,7 @@ class IngestedFrame(Record):
     telescope: str | None = None  # as the header names them
     camera: str | None = None
     site: Site | None = None
+    checksum: str = ""  # of its file's bytes
 
     @model_validator(mode="before")
     @classmethod
@@ -71,7 +72,20 @@ class Ingested(StageRecord):
     frames: list[IngestedFrame]  # the usable science frames, in order of time
     ra: float | None  # degrees: the direction for which the times were corrected
     dec: float | None
-    notes: list[str] = []  # sentences for the run to print
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        """Of each frame's file, by the frame's name."""
+        return {frame.name: frame.checksum for frame in self.frames}
+
+    def replaces_any(self, checksums: dict[str, str]) -> bool:
+        """Whether any frame is another file than it was in the run that had these `checksums`."""
+        return any(checksums.get(frame.name, frame.checksum) != frame.checksum for frame in self.frames)
+
+    @property
+    def direction(self) -> tuple[float, float] | None:
+        """`ra` and `dec` together, if they are known."""
+        return None if self.ra is None or self.dec is None else (self.ra, self.dec)
 
     @property
     def datasets(self) -> list[DatasetSummary]:

@@ -23,7 +23,7 @@ from lensblend.data.frame import Frame
 from lensblend.data.noise import NoiseModel
 from lensblend.data.reading import Reading
 from lensblend.engine.records import Record
-from lensblend.engine.storage import Store, fingerprint
+from lensblend.engine.storage import Entry, Store, fingerprint
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import FrameError
 from lensblend.io.dating import date_frames
@@ -47,6 +47,7 @@ class HeaderItem(Record):
     """One file's header, as it was read."""
 
     exposure: Exposure
+    checksum: str  # of the bytes of the file and of its companions
 
 
 class MasterItem(Record):
@@ -188,6 +189,7 @@ def ingest_record(
             IngestedFrame(
                 name=file.name,
                 key=frame_key(frame.plan),
+                checksum=file.checksum,
                 band=membership.band,
                 dataset=membership.dataset,
                 telescope=membership.camera.telescope,
@@ -255,6 +257,12 @@ def load_frame(workspace: Workspace, frame: IngestedFrame, box: Box | None = Non
     return load_file(path, source.recipe, maps, open_masters(store, source.masters), box)
 
 
-def load_stars(workspace: Workspace, frame: IngestedFrame) -> Stars:
-    """The stars that were found in the frame, in its own trimmed pixels."""
-    return Stars.from_arrays(workspace.store("ingest").load(frame.key))
+def load_stars(entry: Entry) -> Stars:
+    """The stars that were found in the frame that is stored there, in its own trimmed pixels."""
+    return Stars.from_arrays(entry.load())
+
+
+def entries_of(store: Store, frame: IngestedFrame) -> tuple[Entry, ...]:
+    """All that is stored for the frame: its own arrays, and its masters."""
+    masters = frame.source.masters if frame.source else MasterKeys()
+    return tuple(store.entry(key) for key in (frame.key, masters.bias, masters.dark, masters.flat) if key)

@@ -8,15 +8,19 @@ from lensblend.subtraction.variables import Variable
 
 
 class BandReference(Record):
-    key: str
+    """One dataset's reference."""
+
+    key: str  # of its pixels in the store
     members: tuple[str, ...]  # the first is the anchor, which gives the reference its PSF and flux unit
     fwhm: float  # rough
     broad_fwhm: float  # the seeing for which the kernel basis is sized
 
 
 class MatchedFrame(Record):
+    """One subtracted frame."""
+
     registered: RegisteredFrame
-    key: str
+    key: str  # of its difference and its kernel in the store
     subtracted: SubtractionQuality
 
     @property
@@ -29,9 +33,11 @@ class MatchedFrame(Record):
 
 
 class Matched(StageRecord):
+    """All that `match` found."""
+
     choice: str  # the fingerprint of what the target and the references were chosen for
     target: Position  # rough; like the variables, on the main grid
     variables: list[Variable]  # strongest first; searched for only when the settings give no target
     references: dict[str, BandReference]  # by dataset
     frames: list[MatchedFrame]  # in order of time
-    notes: list[str] = []
+    checksums: dict[str, str] = {}  # of the frames from which the references were chosen

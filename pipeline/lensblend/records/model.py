@@ -121,7 +121,6 @@ class Model(Record):
 class Modelled(StageRecord):
     models: dict[str, Model]
     observations: dict[str, Observed] = {}
-    notes: list[str] = []  # how each table was read
 
 
 def light_curves_of(measured: Measured) -> dict[str, SourcePhotometry]:

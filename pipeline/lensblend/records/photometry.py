@@ -27,7 +27,11 @@ class Measured(StageRecord):
     points: list[Point]  # in order of time
     bands: dict[str, BandPhotometry]  # by dataset, the best measured first. A band's only dataset has its name
     variable_neighbours: list[NeighbourSummary] = []
-    notes: list[str] = []
+
+    def source_in(self, frame: str) -> Position:
+        """The source on the main grid as that frame shows it, since a lopsided PSF moves it from frame to frame."""
+        centres = (point.centre for point in self.points if point.name == frame)
+        return next(centres, None) or self.source
 
     def best_of_bands(self) -> dict[str, str]:
         """For each band, the name of its best dataset, whose flux unit stands for the band's."""

@@ -1,24 +1,38 @@
 """What `register` found."""
 
+from collections.abc import Iterable
+from typing import Protocol, TypeVar
+
 from lensblend.data.arrays import Position
+from lensblend.data.dataset import Dataset, Epoch
+from lensblend.data.frame import Frame
+from lensblend.data.lazy import Lazy
 from lensblend.data.transform import Transform
 from lensblend.engine.records import Record, StageRecord
 
 
-class Located(Record):
-    """How a frame's stars match the grid's. The map itself is in the store."""
+class _InDataset(Protocol):
+    @property
+    def dataset(self) -> str: ...
 
-    key: str
-    matched_stars: int
-    residual: float
-    flux_ratio: float
-    scale: float  # the side of a grid pixel, in the frame's pixels
-    twin_distance: float = 0.0  # pixels from each star to its second image, if the mount jumped
+
+F = TypeVar("F", bound=_InDataset)
+E = TypeVar("E", bound=Epoch)
+
+
+def by_dataset(frames: Iterable[F]) -> dict[str, list[F]]:
+    """The frames of each dataset, the one with the most first."""
+    datasets: dict[str, list[F]] = {}
+    for frame in frames:
+        datasets.setdefault(frame.dataset, []).append(frame)
+    return {name: datasets[name] for name in sorted(datasets, key=lambda name: (-len(datasets[name]), name))}
 
 
 class RegisteredFrame(Record):
+    """One frame on its working grid."""
+
     name: str
-    key: str
+    key: str  # of its pixels in the store
     band: str
     hjd: float
     bjd_tdb: float
@@ -36,6 +50,20 @@ class RegisteredFrame(Record):
     def dataset(self) -> str:
         return self.dataset_name or self.band
 
+    def epoch(self, pixels: Lazy[Frame]) -> Epoch:
+        """The frame as the science packages take it."""
+        return Epoch(
+            name=self.name,
+            hjd=self.hjd,
+            bjd_tdb=self.bjd_tdb,
+            sky=self.sky,
+            fwhm=self.fwhm,
+            elongation=self.elongation,
+            flux_ratio=self.flux_ratio,
+            coverage=self.coverage,
+            frame=pixels,
+        )
+
 
 class Grid(Record):
     """The pixels that one camera's frames are resampled onto."""
@@ -51,6 +79,10 @@ class Grid(Record):
         """The map from the main working grid to this one."""
         return Transform.identity() if self.tie is None else Transform.from_lists(self.tie)
 
+    def in_grid_frame(self, position: Position) -> Position:
+        """Where a position on the working grid lies in the whole grid frame. Both are 0-based."""
+        return position[0] + self.origin[0], position[1] + self.origin[1]
+
 
 class Registered(Grid, StageRecord):
     """Its own fields are the main grid's: the one with the finest pixels, on which all positions are given."""
@@ -58,7 +90,25 @@ class Registered(Grid, StageRecord):
     target: Position | None  # the user's rough position, if one was given
     frames: list[RegisteredFrame]  # in order of time
     placement: str = ""  # the fingerprint of what `target` was worked out from
+    checksums: dict[str, str] = {}  # of the frames from which the grids were chosen
     other_grids: dict[str, Grid] = {}  # by dataset, for those of other cameras
 
+    @property
+    def main_grid(self) -> Grid:
+        """The grid alone, without the frames."""
+        return Grid(**{name: getattr(self, name) for name in Grid.model_fields})
+
     def grid_of(self, dataset: str) -> Grid:
-        return self.other_grids.get(dataset, self)
+        """The working grid of the dataset of that name."""
+        return self.other_grids.get(dataset) or self.main_grid
+
+    def datasets(self, epochs: Iterable[E]) -> list[Dataset[E]]:
+        """Sort some of its frames' epochs, which are in order of time, into datasets: the largest first."""
+        epoch_of = {epoch.name: epoch for epoch in epochs}
+        frame_of = {frame.name: frame for frame in self.frames}
+        datasets = []
+        for name, frames in by_dataset(frame_of[name] for name in epoch_of).items():
+            grid = self.grid_of(name)
+            members = tuple(epoch_of[frame.name] for frame in frames)
+            datasets.append(Dataset(name, frames[0].band, grid.shape, members, from_main=grid.from_main))
+        return datasets

@@ -11,4 +11,3 @@ class ScaledFrame(MatchedFrame):
 
 class Rescaled(StageRecord):
     frames: list[ScaledFrame]  # in order of time
-    notes: list[str] = []

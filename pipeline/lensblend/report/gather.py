@@ -1,28 +1,23 @@
-"""What the report shows, gathered from the output folder."""
+"""What the report shows, gathered from the steps' results, whether they lie in memory or in an output folder."""
 
 from __future__ import annotations
 
 import math
 import os
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from lensblend.coadd.bands import main_source
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
-from lensblend.engine.workspace import Workspace
 from lensblend.lensing.dates import full_date
-from lensblend.products.fits_files import read_image
-from lensblend.records.datasets import measured_datasets
-from lensblend.records.diagnose import Diagnosed
-from lensblend.records.images import CombinedImages, Imaged
-from lensblend.records.ingest import Ingested
-from lensblend.records.match import Matched
-from lensblend.records.model import Modelled
+from lensblend.photometry.measured import MeasuredDataset
+from lensblend.products.fits_files import GridImage
+from lensblend.records.images import CombinedImages
 from lensblend.records.photometry import Measured
-from lensblend.records.register import Grid, Registered
-from lensblend.records.rescale import Rescaled
+from lensblend.registration.sky import Cards
 from lensblend.report.contents import (
     BandPictures,
     BlendPictures,
@@ -37,100 +32,74 @@ from lensblend.report.orientation import orientation, pixel_scale
 from lensblend.report.provenance import settings_text, versions
 from lensblend.report.stretch import finite_median, sky_level
 from lensblend.settings.schema import Settings
+from lensblend.steps.results import Verdicts
 
-_EARLIER = ("ingest", "register", "match", "rescale", "photometry", "model", "images", "diagnose")
 _KINDS = ("B", "B_sharp", "S_sharp", "B_best", "S_best", "mountain")
 _COMBINED_KINDS = ("B", "B_sharp", "S_sharp")
 _RADIUS = 3.4  # of the cut-outs, in the median FWHM
+_LEAST_RADIUS = 8  # pixels
 _SKY_RADIUS = 100  # pixels
 
 
-def gather(workspace: Workspace, settings: Settings) -> Contents:
-    """Read every earlier stage's record, and cut the images out around the source.
+def gather(verdicts: Verdicts, settings: Settings, folder: Path | None = None) -> Contents:
+    """Take every step's record, and cut the images out around the source.
 
     Args:
-        workspace: An output folder in which `diagnose` has run.
-        settings: Those of the run.
+        verdicts: the result of the last step.
+        settings: those of the run.
+        folder: the output folder, if there is one. Messages lose its path, since a report is sent to others.
     """
-    grid, matched = workspace.record("register", Registered), workspace.record("match", Matched)
-    measured, imaged = workspace.record("photometry", Measured), workspace.record("images", Imaged)
-    diagnosed = workspace.record("diagnose", Diagnosed)
-    read = workspace.record("ingest", Ingested)
-    remarks = {stage: workspace.remarks(stage) for stage in _EARLIER}
+    grid = verdicts.registered
+    records = verdicts.records
+    physical = verdicts.diagnosed.physical
+    wcs = (physical.field.wcs if physical else None) or grid.wcs or {}
+    radius = _cut_out_radius(verdicts)
 
-    def in_frame(position: Position) -> Position:
-        return position[0] + grid.origin[0] + 1, position[1] + grid.origin[1] + 1
+    def one_based(position: Position) -> Position:
+        x, y = grid.in_grid_frame(position)
+        return x + 1, y + 1
 
-    def portable(text: str) -> str:
-        return text.replace(f"{workspace.root.absolute()}{os.sep}", "").replace(
-            f"{workspace.root.resolve()}{os.sep}", ""
-        )
-
-    reasons = {name: portable(why) for found in remarks.values() for name, why in found.set_aside.items()}
-    centre = next((point.centre for point in measured.points if point.name == grid.grid), None)  # as in results.json
-    datasets = measured_datasets(workspace)
-    stars = {name: dataset.neighbourhood for name, dataset in datasets.items()}
-    first_band = next(iter(stars))
-    fwhm, first = measured.bands[first_band].fwhm, stars[first_band]
-    in_field = first.resolved & (np.hypot(*(first.xy - first.source.position).T) > fwhm)
-    radius = max(math.ceil(_RADIUS * fwhm), 8) / grid.grid_of(first_band).from_main.scale_at(measured.source)
-    pictures, wcs = {}, (diagnosed.physical.field.wcs if diagnosed.physical else None) or grid.wcs or {}
-    for band, near in stars.items():
-        own = grid.grid_of(band)
-        box = Box.around(own.from_main.of(measured.source), round(radius * own.from_main.scale_at(measured.source)))
-        reference, models = _cut_outs(workspace, band, near.source.position, box, own, imaged, diagnosed)
-        to_own = own.from_main.jacobian(np.array([measured.source]))[0]
-        pictures[band] = BandPictures(
-            source=box.local(near.source.position),
-            reference=reference,
-            models=models,
-            stamps=workspace.store("photometry").open_image(measured.bands[band].key, "stamps"),
-            field_flux=near.flux[in_field],
-            pixel_scale=pixel_scale(wcs, to_own),
-            orientation=orientation(wcs, to_own),
-            jacobian=datasets[band].jacobian,
-        )
+    reasons = {name: _portable(why, folder) for name, why in records.set_aside.items()}
+    notes = replace(records, diagnosed=None).notes  # its notes are the verdicts, which the models' cards give
+    direction = verdicts.ingested.direction
     return Contents(
         grid=grid.grid,
-        source=in_frame(centre or measured.source),
-        variables=[VariableStar(in_frame(found.position), found.significance) for found in matched.variables],
+        source=one_based(verdicts.measured.source_in(grid.grid)),
+        variables=[VariableStar(one_based(star.position), star.significance) for star in verdicts.matched.variables],
         pixel_scale=pixel_scale(wcs),
         orientation=orientation(wcs),
-        pointing=None if read.ra is None or read.dec is None else Pointing(read.ra, read.dec),
-        baselines=_baselines(settings, measured),
-        measured=measured,
-        modelled=workspace.record("model", Modelled),
-        imaged=imaged,
-        diagnosed=diagnosed,
-        pictures=pictures,
-        frames=_frame_rows(workspace, read, grid, matched, reasons),
-        warnings=[portable(text) for found in remarks.values() for text in found.warnings],
-        # The notes of diagnose are the verdicts, which the models' cards give.
-        notes=[portable(text) for stage in _EARLIER[:-1] for text in remarks[stage].notes],
+        pointing=Pointing(*direction) if direction else None,
+        baselines=_baselines(settings, verdicts.measured),
+        measured=verdicts.measured,
+        modelled=verdicts.modelled,
+        imaged=verdicts.imaged,
+        diagnosed=verdicts.diagnosed,
+        pictures={name: _pictures(verdicts, dataset, radius, wcs) for name, dataset in verdicts.datasets.items()},
+        frames=_frame_rows(verdicts, reasons),
+        warnings=[_portable(warning, folder) for warning in records.warnings],
+        notes=[_portable(note, folder) for note in notes],
         settings=settings_text(settings),
         versions=versions(),
-        datasets=read.datasets,
+        datasets=verdicts.ingested.datasets,
         combined={
-            name: {
-                band: _combined_cut_outs(workspace, made, main_source(datasets[made.datasets[0]]), round(radius), grid)
-                for band, made in bands.items()
-            }
-            for name, bands in imaged.combined.items()
+            name: {band: _combined_pictures(verdicts, made, round(radius)) for band, made in bands.items()}
+            for name, bands in verdicts.imaged.combined.items()
         },
     )
 
 
-def _combined_cut_outs(
-    workspace: Workspace, made: CombinedImages, source: Position, radius: int, grid: Grid
-) -> CombinedPictures:
-    """A band's combined images within `radius` pixels of the source, each less its sky."""
-    box, images = Box.around(source, radius), {}
-    for kind in _COMBINED_KINDS:
-        path, wide = workspace.root / made.paths[kind], box.grown(_SKY_RADIUS)
-        image, error = (read_image(path, grid, wide, extension) for extension in ("SCI", "ERR"))
-        sky = 0 if kind.startswith("S") else sky_level(image, noise=finite_median(error))
-        images[kind] = image[box.within(wide)] - sky
-    return CombinedPictures(box.local(source), images)
+def _portable(text: str, folder: Path | None) -> str:
+    """The text with each path in the output folder made relative to it."""
+    for place in (folder.absolute(), folder.resolve()) if folder else ():
+        text = text.replace(f"{place}{os.sep}", "")
+    return text
+
+
+def _cut_out_radius(verdicts: Verdicts) -> float:
+    """In the main grid's pixels, from the seeing of the best dataset."""
+    best = next(iter(verdicts.datasets.values()))
+    own_pixels = max(math.ceil(_RADIUS * best.calibration.fwhm), _LEAST_RADIUS)
+    return own_pixels / best.from_main.scale_at(verdicts.measured.source)
 
 
 def _baselines(settings: Settings, measured: Measured) -> list[DateRange]:
@@ -139,49 +108,82 @@ def _baselines(settings: Settings, measured: Measured) -> list[DateRange]:
     return sorted({DateRange(min(dates), max(dates)) for dates in given})
 
 
-def _cut_outs(
-    workspace: Workspace, band: str, source: Position, box: Box, grid: Grid, imaged: Imaged, diagnosed: Diagnosed
-) -> tuple[Array, dict[str, BlendPictures]]:
-    """The band's reference and each model's images, within `box` and less the sky."""
-
-    def read(path: str, part: Box = box, extension: str = "SCI") -> Array:
-        return read_image(workspace.root / path, grid, part, extension)
+def _pictures(verdicts: Verdicts, dataset: MeasuredDataset, radius: float, wcs: Cards) -> BandPictures:
+    """One dataset's reference and each model's images, within `radius` pixels of the main grid and less the sky."""
+    source = verdicts.measured.source
+    grid = verdicts.registered.grid_of(dataset.name)
+    box = Box.around(dataset.from_main.of(source), round(radius * dataset.from_main.scale_at(source)))
+    diagnoses = {name: one for name, one in verdicts.diagnosed.models.items() if dataset.name in one.bands}
 
     # Every B has the reference's sky, so one level serves them all. It is best measured on a deep image.
-    blends = (found.bands[band].paths["B_best"] for found in diagnosed.models.values() if band in found.bands)
-    deep = next(blends, imaged.references[band])
-    field_image, error = (read(deep, box.grown(_SKY_RADIUS), extension) for extension in ("SCI", "ERR"))
-    sky, models = sky_level(field_image, noise=finite_median(error)), {}
-    for name, diagnosis in diagnosed.models.items():
-        if found := diagnosis.bands.get(band):
-            paths = imaged.models[name][band].paths | found.paths
-            stamps = workspace.store("diagnose").load(diagnosis.key)[f"sweep_{list(diagnosis.bands).index(band)}"]
-            stamp_box = Box.around(source, stamps.shape[-1] // 2)
-            part = box.relative_to(stamp_box)
-            images = {kind: read(paths[kind]) - (0 if kind.startswith("S") else sky) for kind in _KINDS}
-            if name in diagnosed.maps and band == next(iter(diagnosis.bands)):
-                for kind, image in workspace.store("diagnose").load(diagnosed.maps[name]).items():
-                    images[kind] = box.relative_to(Box.around(source, len(image) // 2)).cut(image)
-            models[name] = BlendPictures(
-                images=images,
-                noise=finite_median(read(paths[found.estimate], extension="ERR")),
-                sweep=[part.cut(stamp) - sky for stamp in stamps],
-            )
-    return read(imaged.references[band]) - sky, models
+    reference_path = verdicts.imaged.references[dataset.name]
+    deep_path = next((one.bands[dataset.name].paths["B_best"] for one in diagnoses.values()), reference_path)
+    sky = _sky_around(verdicts.shelf.get(deep_path, grid), box)
+
+    best = next(iter(verdicts.datasets.values()))
+    distances = np.hypot(*(best.neighbourhood.xy - best.source).T)
+    in_field = best.neighbourhood.resolved & (distances > best.calibration.fwhm)
+    to_own = dataset.from_main.jacobian(np.array([source]))[0]
+    return BandPictures(
+        source=box.local(dataset.source),
+        reference=verdicts.shelf.get(reference_path, grid).cut(box) - sky,
+        models={name: _model_pictures(verdicts, name, dataset, box, sky) for name in diagnoses},
+        stamps=dataset.stamps(),
+        field_flux=dataset.neighbourhood.flux[in_field],
+        pixel_scale=pixel_scale(wcs, to_own),
+        orientation=orientation(wcs, to_own),
+        jacobian=dataset.jacobian,
+    )
 
 
-def _frame_rows(
-    workspace: Workspace, ingested: Ingested, grid: Registered, matched: Matched, reasons: dict[str, str]
-) -> list[FrameRow]:
-    """A row for each frame, with what each stage found of it. Frames with no date come first, then the rest by date."""
+def _model_pictures(verdicts: Verdicts, model: str, dataset: MeasuredDataset, box: Box, sky: float) -> BlendPictures:
+    """One model's images of one dataset on that box, each B less the `sky`."""
+    diagnosis = verdicts.diagnosed.models[model]
+    found = diagnosis.bands[dataset.name]
+    paths = verdicts.imaged.models[model][dataset.name].paths | found.paths
+    grid = verdicts.registered.grid_of(dataset.name)
+    whole = {kind: verdicts.shelf.get(paths[kind], grid) for kind in _KINDS}
+
+    def on_box(stamp: Array) -> Array:
+        """A square stamp that is centred on the source, on the box's pixels."""
+        return box.relative_to(Box.around(dataset.source, len(stamp) // 2)).cut(stamp)
+
+    images = {kind: image.cut(box) - (0 if kind.startswith("S") else sky) for kind, image in whole.items()}
+    if dataset.name == next(iter(diagnosis.bands)):
+        images |= {kind: on_box(image) for kind, image in verdicts.maps.get(model, {}).items()}
+    return BlendPictures(
+        images=images,
+        noise=finite_median(whole[found.estimate].cut(box, "ERR")),
+        sweep=[on_box(stamp) - sky for stamp in verdicts.sweep_stamps[model][dataset.name]],
+    )
+
+
+def _combined_pictures(verdicts: Verdicts, made: CombinedImages, radius: int) -> CombinedPictures:
+    """A band's combined images within `radius` pixels of the source, each less its sky."""
+    source = main_source(verdicts.datasets[made.datasets[0]])
+    box = Box.around(source, radius)
+    images = {}
+    for kind in _COMBINED_KINDS:
+        whole = verdicts.shelf.get(made.paths[kind], verdicts.registered.main_grid)
+        images[kind] = whole.cut(box) - (0 if kind.startswith("S") else _sky_around(whole, box))
+    return CombinedPictures(box.local(source), images)
+
+
+def _sky_around(image: GridImage, box: Box) -> float:
+    wide = box.grown(_SKY_RADIUS)
+    return sky_level(image.cut(wide), noise=finite_median(image.cut(wide, "ERR")))
+
+
+def _frame_rows(verdicts: Verdicts, reasons: dict[str, str]) -> list[FrameRow]:
+    """A row for each frame, with what each step found of it. Frames with no date come first, then the rest by date."""
     rows = {name: FrameRow(name) for name in sorted(reasons)}
-    for read in ingested.frames:
+    for read in verdicts.ingested.frames:
         rows[read.name] = FrameRow(read.name, read.dataset, read.hjd, read.fwhm, read.sky)
-    for placed in grid.frames:
+    for placed in verdicts.registered.frames:
         rows[placed.name] = replace(rows[placed.name], fwhm=placed.fwhm, sky=placed.sky, registration=placed.residual)
-    for frame in matched.frames:
-        member = frame.name in matched.references[frame.dataset].members
+    for frame in verdicts.matched.frames:
+        member = frame.name in verdicts.matched.references[frame.dataset].members
         rows[frame.name] = replace(rows[frame.name], kernel_chi2=frame.subtracted.chi2, in_reference=member)
-    for scaled in workspace.record("rescale", Rescaled).frames:
+    for scaled in verdicts.rescaled.frames:
         rows[scaled.name] = replace(rows[scaled.name], scale=scaled.scaled.scale, scale_offset=scaled.scaled.offset)
     return sorted((replace(row, reason=reasons.get(row.name)) for row in rows.values()), key=lambda row: row.hjd or 0)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, get_args
 
@@ -45,18 +47,37 @@ def parse_settings(text: str, path: Path) -> Settings:
         InputError: With the line and the cause of each fault.
     """
     text = tidied(text, path)
-    tables, lines = parse_toml(text, path), text.split("\n")
+    return _checked(parse_toml(text, path), absolute(path).parent, str(path), partial(_place, path, text.split("\n")))
+
+
+def settings_from(tables: Mapping[str, Any]) -> Settings:
+    """Check settings that are given as a dict of the file's tables. Their paths start from the working folder."""
+    return _checked(dict(tables), Path.cwd(), "The settings", lambda keys: "The settings")
+
+
+def _checked(tables: dict[str, Any], folder: Path, source: str, place_of: Callable[[tuple[str, ...]], str]) -> Settings:
+    """The settings in these tables, or an `InputError` that lists their faults.
+
+    Args:
+        tables: As TOML gives them.
+        folder: Where relative paths start.
+        source: What a message calls the whole.
+        place_of: What a message calls the place of the value under these keys.
+    """
     if tables.get("format", FORMAT) != FORMAT:
         raise InputError(
-            f"{path} has format = {tables['format']!r}, and this lensblend reads format {FORMAT}. Upgrade lensblend, "
-            "or correct the line."
+            f"{source} has format = {tables['format']!r}, and this lensblend reads format {FORMAT}. Upgrade "
+            "lensblend, or correct the line."
         )
     try:
-        return Settings.model_validate(tables, context={"folder": absolute(path).parent})
+        return Settings.model_validate(tables, context={"folder": folder})
     except ValidationError as error:
-        faults = {_keys_in(tables, fault["loc"]): fault for fault in reversed(error.errors())}  # one for each key
-        first = [*reversed(faults.items())][:_MOST_FAULTS]
-        messages = [f"{_place(path, lines, keys)}: {_explain(keys, fault)}." for keys, fault in first]
+        faults: dict[tuple[str, ...], ErrorDetails] = {}
+        for fault in error.errors():
+            faults.setdefault(_keys_in(tables, fault["loc"]), fault)  # the first for each key
+        messages = [
+            f"{place_of(keys)}: {_explain(keys, fault)}." for keys, fault in islice(faults.items(), _MOST_FAULTS)
+        ]
         raise InputError("\n".join(messages)) from None
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from lensblend.engine.context import Context, Rejected
 from lensblend.engine.storage import fingerprint
 from lensblend.io import series, sorting
 from lensblend.io.exposure import describe
-from lensblend.io.files import FrameFile
+from lensblend.io.files import FrameFile, checksum_of, signature_of
 from lensblend.io.library import CalibrationLibrary, MasterRequest, StoredMaster
 from lensblend.io.messages import IngestMessages, camera_note, camera_warnings, filter_warning
 from lensblend.io.pointing import Direction
@@ -28,18 +29,14 @@ from lensblend.records.ingest_store import (
     MasterItem,
     MeasuredFrame,
     frame_key,
-    load_frame,
-    load_stars,
 )
 from lensblend.settings.schema import Settings
-
-__all__ = ["inputs", "load_frame", "load_stars", "run"]
 
 
 def inputs(settings: Settings) -> dict[str, object]:
     files = sorting.watched_files(settings.frames, settings.dataset_rules)
     return {
-        "the frames": [(path.as_uri(), stamp, os.access(path, os.R_OK)) for path, stamp in files],
+        "the frames": [(path.as_uri(), signature_of(path)) for path in files],
         "the [instrument] settings": settings.instrument,
         "the target's frame, ra or dec": (settings.target.frame, _target(settings)),
     } | ({"the [datasets] settings": settings.datasets} if settings.datasets else {})
@@ -74,19 +71,26 @@ def _read_headers(
     settings = context.settings
     cards = sorted({keyword for rule in settings.dataset_rules for keyword in rule.header})
     asked = {"keywords": settings.instrument.keywords, "chip": chip, "target": _target(settings), "cards": cards}
-    # The folder's name can tell a frame's kind.
-    by_key = {
-        fingerprint("header", file.name, os.fsencode(file.path.parent.name).hex(), file.stamp, readable, asked): file
-        for file in files
-        for readable in [os.access(file.path, os.R_OK)]
-    }
-    results = context.each("headers", partial(_read_header, asked), by_key, HeaderItem)
-    set_aside |= {by_key[key].name: one.reason for key, one in results.items() if isinstance(one, Rejected)}
-    return [ListedFrame(by_key[key], one.exposure) for key, one in results.items() if isinstance(one, HeaderItem)]
+    by_key = {_header_key(file, asked): file for file in files}
+    listed = []
+    for key, item in context.each("headers", partial(_read_header, asked), by_key, HeaderItem).items():
+        if isinstance(item, Rejected):
+            set_aside[by_key[key].name] = item.reason
+        else:
+            listed.append(ListedFrame(replace(by_key[key], checksum=item.checksum), item.exposure))
+    return listed
+
+
+def _header_key(file: FrameFile, asked: dict[str, Any]) -> str:
+    """A file that was touched at all is read again. If its bytes prove the same, all further work on it is kept."""
+    folder = os.fsencode(file.path.parent.name).hex()  # which can tell a frame's kind
+    return fingerprint("header", file.name, folder, [signature_of(path) for path in file.paths], asked)
 
 
 def _read_header(asked: dict[str, Any], file: FrameFile) -> HeaderItem:
-    return HeaderItem(exposure=describe(file.path, **asked))
+    exposure = describe(file.path, **asked)
+    checksums = [checksum_of(path) for path in file.paths if os.access(path, os.R_OK)]
+    return HeaderItem(exposure=exposure, checksum=fingerprint(checksums))
 
 
 def _make_master(context: Context, request: MasterRequest) -> StoredMaster | str:

@@ -1,101 +1,60 @@
-"""`match`: a reference for each dataset, and each frame's kernel and difference from it."""
+"""`match`: store each dataset's reference, and each frame's kernel and difference from it."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from functools import partial
 
-from lensblend.data.arrays import Position
-from lensblend.data.dataset import Dataset, Epoch
-from lensblend.engine.context import Context, sift
-from lensblend.engine.storage import Store, fingerprint
-from lensblend.errors import StageError
-from lensblend.records.datasets import registered_datasets, save_difference, save_reference, stored_reference
-from lensblend.records.match import BandReference, Matched, MatchedFrame
-from lensblend.records.register import Registered, RegisteredFrame
-from lensblend.settings.frame_names import check_frame_names
+from lensblend.engine.context import Context
+from lensblend.engine.records import Record
+from lensblend.engine.remembering import Packing, RememberingMapper
+from lensblend.engine.storage import Entry, Store
+from lensblend.records.datasets import save_difference, save_reference, stored_reference
+from lensblend.records.match import BandReference, Matched
 from lensblend.settings.schema import Settings
-from lensblend.subtraction.choice import broad_fwhm, reference_epochs, too_blurred
-from lensblend.subtraction.reference import build_reference
-from lensblend.subtraction.search import choice_warning, search_for_variables
-from lensblend.subtraction.subtracted import SubtractionPlan, SubtractionQuality, subtract, subtractor_for
+from lensblend.stages.opening import open_difference, open_registration
+from lensblend.steps.match import BuiltReference, Difference, make_reference, match, subtract_frame
+from lensblend.subtraction.subtracted import SubtractionQuality
 
 
 def inputs(settings: Settings) -> dict[str, object]:
+    """What the stage reads besides earlier stages."""
     return {"the [reference] settings": settings.reference, "the [kernel] settings": settings.kernel}
 
 
 def run(context: Context) -> Matched:
-    workspace, settings, set_aside = context.workspace, context.settings, dict[str, str]()
-    grid = workspace.record("register", Registered)
-    for dataset in registered_datasets(workspace, grid.frames):
-        set_aside |= too_blurred(dataset)
-    frames = {frame.name: frame for frame in grid.frames if frame.name not in set_aside}
-    datasets = registered_datasets(workspace, list(frames.values()))
-    check_frame_names(
-        settings.reference.frames, list(frames), "[reference] names {}, which is not among the usable frames."
-    )
-
-    choice = fingerprint(grid.grid, grid.origin, grid.shape, grid.target, settings.reference)
+    """Subtract the registered frames, from the references of the last run if they still serve."""
+    workspace = context.workspace
+    settings = context.settings
     previous = None if context.new_reference else workspace.record_if_any("match", Matched)
-    if previous is not None and previous.choice == choice:
-        target, variables, kept = previous.target, previous.variables, previous.references
-    else:
-        variables, kept = [] if grid.target else search_for_variables(datasets[0], mapper=context.map), {}
-        target = grid.target or variables[0].position
-
-    references, keys, jobs, degree = {}, {}, {}, settings.kernel.spatial_degree
-    for dataset in datasets:
-        source = dataset.from_main.of(target)
-        reference = references[dataset.name] = _reference(context, dataset, frames, source, kept.get(dataset.name))
-        plan = SubtractionPlan(stored_reference(workspace, reference), reference.broad_fwhm, source, degree)
-        for epoch in dataset.epochs:
-            key = keys[epoch.name] = fingerprint("difference", frames[epoch.name].key, reference.key, degree)
-            jobs[key] = (context.store, key, epoch, plan)
-    results = context.each("subtracting", _subtract, jobs, SubtractionQuality)
-    subtractor_for.cache_clear()
-    qualities = sift({name: results[key] for name, key in keys.items()}, set_aside)
-    if not qualities:
-        name, reason = next(reversed(set_aside.items()))
-        raise StageError(f"No frame could be subtracted ({name}: {reason}). Use a larger window, or other frames.")
-    matched = [MatchedFrame(registered=frames[name], key=keys[name], subtracted=one) for name, one in qualities.items()]
-    return Matched(
-        choice=choice,
-        target=target,
-        variables=variables,
-        references=references,
-        frames=sorted(matched, key=lambda frame: (frame.registered.hjd, frame.name)),
-        set_aside=set_aside,
-        warnings=[choice_warning(variables, grid.grid, grid.origin)] if variables else [],
+    of_references = Packing(BandReference, _save_reference, _open_reference)
+    of_differences = Packing(_DifferenceItem, _save_difference, partial(_open_difference, workspace.store("register")))
+    mapper = RememberingMapper(context, {make_reference: of_references, subtract_frame: of_differences})
+    matching = match(
+        open_registration(workspace), settings.reference, settings.kernel, previous=previous, mapper=mapper
     )
+    return matching.matched
 
 
-def _reference(
-    context: Context,
-    dataset: Dataset[Epoch],
-    frames: Mapping[str, RegisteredFrame],
-    target: Position,
-    kept: BandReference | None,
-) -> BandReference:
-    """The one that was `kept` stays as long as all its frames do, so that new frames redo no others."""
-    epochs = {epoch.name: epoch for epoch in dataset.epochs}
-    if kept and epochs.keys() >= set(kept.members):
-        members, broad = [epochs[name] for name in kept.members], kept.broad_fwhm
-    else:
-        named = [epochs[name] for name in context.settings.reference.frames if name in epochs]
-        members = sorted(named, key=lambda epoch: epoch.major_fwhm, reverse=True) or reference_epochs(dataset, target)
-        broad = broad_fwhm(dataset)
-    key = fingerprint("reference", [frames[member.name].key for member in members], broad, target)
-
-    def build() -> BandReference:
-        reference = build_reference(members, source=target, mapper=context.map)
-        save_reference(context.store, key, reference)
-        return BandReference(key=key, members=tuple(m.name for m in members), fwhm=reference.fwhm, broad_fwhm=broad)
-
-    return context.once(key, build, BandReference)
+def _save_reference(entry: Entry, built: BuiltReference) -> BandReference:
+    save_reference(entry, built.reference())
+    return built.record.model_copy(update={"key": entry.key})
 
 
-def _subtract(job: tuple[Store, str, Epoch, SubtractionPlan]) -> SubtractionQuality:
-    store, key, epoch, plan = job
-    difference, quality = subtract(epoch, plan)
-    save_difference(store, key, difference)
-    return quality
+def _open_reference(entry: Entry, record: BandReference) -> BuiltReference:
+    return BuiltReference(stored_reference(entry, record.fwhm), record)
+
+
+class _DifferenceItem(Record):
+    """A `Difference` without its pixels."""
+
+    quality: SubtractionQuality
+    frame_key: str
+
+
+def _save_difference(entry: Entry, found: Difference) -> _DifferenceItem:
+    save_difference(entry, found.difference())
+    return _DifferenceItem(quality=found.quality, frame_key=found.frame_key)
+
+
+def _open_difference(frames: Store, entry: Entry, item: _DifferenceItem) -> Difference:
+    return open_difference(entry, frames.entry(item.frame_key), item.quality)

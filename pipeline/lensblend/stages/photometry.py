@@ -1,60 +1,33 @@
-"""`photometry`: the source's position and light curve, and the zero point that F_b needs."""
+"""`photometry`: store the measured datasets, and write the light curves."""
 
 from __future__ import annotations
 
-from lensblend.coadd.transients import with_transients
+from dataclasses import replace
+
 from lensblend.engine.context import Context
+from lensblend.engine.remembering import RememberingMapper
 from lensblend.engine.storage import fingerprint
-from lensblend.photometry.light_curve import measure_light_curves
-from lensblend.photometry.variable_neighbour import neighbours_to_arrays
 from lensblend.products.lightcurve import write_light_curves
-from lensblend.records.datasets import subtracted_datasets
-from lensblend.records.ingest import Ingested
-from lensblend.records.match import Matched
-from lensblend.records.photometry import BandPhotometry, Measured, NeighbourSummary
+from lensblend.records.datasets import save_measured
+from lensblend.records.photometry import Measured
 from lensblend.settings.schema import Settings
+from lensblend.stages.opening import open_subtraction
+from lensblend.steps.measure import measure
 
 
 def inputs(settings: Settings) -> dict[str, object]:
+    """The stage reads nothing but earlier stages."""
     return {}
 
 
 def run(context: Context) -> Measured:
-    workspace = context.workspace
-    matched = workspace.record("match", Matched)
-    untimed = {frame.name for frame in workspace.record("ingest", Ingested).frames if not frame.timed}
-    found = measure_light_curves(subtracted_datasets(workspace), matched.target, untimed=untimed, mapper=context.map)
-
-    found = with_transients(found, mapper=context.map)
-
-    frame_keys, bands, variables = {frame.name: frame.key for frame in matched.frames}, {}, []
-    for dataset in found.datasets:
-        key = fingerprint("band", [frame_keys[epoch.name] for epoch in dataset.epochs], dataset.source)
-        context.store.save(
-            key,
-            transients=dataset.transients,
-            **dataset.neighbourhood.arrays(),
-            **neighbours_to_arrays(dataset.variable_neighbours),
-        )
-        context.store.save_image(key, "stamps", dataset.stamps())
-        context.store.save_image(key, "source", dataset.source_images())
-        context.keep(key)
-        bands[dataset.name] = BandPhotometry(key=key, **vars(dataset.calibration))
-        variables += [
-            NeighbourSummary(dataset.name, dataset.from_main.back(star.position), star.rms)
-            for star in dataset.variable_neighbours
-        ]
-    best = next((dataset for dataset in found.datasets if dataset.from_main.is_identity), found.datasets[0])
-    source = best.from_main.back(best.source)
-    record = Measured(
-        source=source,
-        source_err=best.neighbourhood.source.position_err / best.from_main.scale_at(source),
-        points=sorted((point for one in found.datasets for point in one.points), key=lambda p: (p.hjd, p.name)),
-        bands=bands,
-        variable_neighbours=variables,
-        set_aside=found.set_aside,
-        warnings=found.warnings,
-        notes=found.notes,
-    )
+    """Measure the source on the differences."""
+    photometry = measure(open_subtraction(context.workspace), mapper=RememberingMapper(context))
+    calibrations = {}
+    for name, dataset in photometry.datasets.items():
+        entry = context.entry(fingerprint("dataset", name))
+        save_measured(entry, dataset)
+        calibrations[name] = replace(photometry.measured.bands[name], key=entry.key)
+    record = photometry.measured.model_copy(update={"bands": calibrations})
     write_light_curves(context, record)
     return record

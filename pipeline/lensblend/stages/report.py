@@ -12,6 +12,7 @@ from lensblend.report.files import DrawnFigure, FigureJob, draw, figure_files, f
 from lensblend.report.gather import gather
 from lensblend.report.manuscript import manuscript_files
 from lensblend.settings.schema import Settings
+from lensblend.stages.opening import open_verdicts
 
 PAGE = "report.html"
 
@@ -23,7 +24,7 @@ def inputs(settings: Settings) -> dict[str, object]:
 def run(context: Context) -> StageRecord:
     from lensblend.report.page import PageFigure, render_page
 
-    contents = gather(context.workspace, context.settings)
+    contents = gather(open_verdicts(context.workspace), context.settings, context.workspace.root)
     plan = plan_figures(contents)
     files = figure_files(plan, contents)
     svgs, warnings = _write_figures(context, figure_jobs(plan, files), contents.versions["matplotlib"])

@@ -1,0 +1,46 @@
+"""Measure the source's position and light curve, and the zero point that F_b needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from lensblend.coadd.transients import with_transients
+from lensblend.data.mapper import IN_MEMORY, StepMapper
+from lensblend.photometry.light_curve import measure_light_curves
+from lensblend.photometry.measured import MeasuredDataset
+from lensblend.photometry.points import Point
+from lensblend.records.photometry import BandPhotometry, Measured, NeighbourSummary
+from lensblend.steps.results import Photometry, Subtraction
+
+
+def measure(subtraction: Subtraction, *, mapper: StepMapper = IN_MEMORY) -> Photometry:
+    """Find the source on the differences, measure it in every frame, and mark what passed through the field."""
+    with_plans = [(dataset, subtraction.plans[dataset.name]) for dataset in subtraction.subtracted_datasets]
+    untimed = {frame.name for frame in subtraction.ingested.frames if not frame.timed}
+    found = measure_light_curves(with_plans, subtraction.matched.target, untimed=untimed, mapper=mapper)
+    found = with_transients(found, mapper=mapper)
+
+    on_main_grid = [dataset for dataset in found.datasets if dataset.from_main.is_identity]
+    best = (on_main_grid or found.datasets)[0]
+    source = best.from_main.back(best.source)
+    record = Measured(
+        source=source,
+        source_err=best.neighbourhood.source.position_err / best.from_main.scale_at(source),
+        points=points_in_order(found.datasets),
+        bands={dataset.name: BandPhotometry(key="", **vars(dataset.calibration)) for dataset in found.datasets},
+        variable_neighbours=[
+            NeighbourSummary(dataset.name, dataset.from_main.back(star.position), star.rms)
+            for dataset in found.datasets
+            for star in dataset.variable_neighbours
+        ],
+        set_aside=found.set_aside,
+        warnings=found.warnings,
+        notes=found.notes,
+    )
+    return Photometry.after(subtraction, measured=record, datasets={one.name: one for one in found.datasets})
+
+
+def points_in_order(datasets: Iterable[MeasuredDataset]) -> list[Point]:
+    """All the datasets' points, in order of time."""
+    points = [point for dataset in datasets for point in dataset.points]
+    return sorted(points, key=lambda point: (point.hjd, point.name))
