@@ -13,7 +13,7 @@ from lensblend.engine.manifest import FORMAT, RESULTS
 from lensblend.engine.storage import write_text
 from lensblend.engine.workspace import Workspace
 from lensblend.inference.verdict import conclusion
-from lensblend.physical.results import BandValues, PhysicalValues
+from lensblend.physical.results import BandValues, LensValues, PhysicalValues
 from lensblend.products.images import image_path
 from lensblend.records.diagnose import BandDiagnosis, Diagnosed
 from lensblend.records.images import BEST_KINDS, Imaged
@@ -142,9 +142,15 @@ def _add_physical(results: Json, physical: PhysicalValues) -> None:
     results |= {"zero_points": field.zero_points, "missing": field.missing, "caveats": field.caveats}
     for name, values in physical.models.items():
         model = results["models"][name]
-        model |= _without(values, "bands", "too_bright")
+        model |= _without(values, "bands", "too_bright") | {"lens": _lens(values.lens)}
         for dataset, found in model["bands"].items():
             found |= vars(values.bands.get(dataset) or BandValues(calibrated=dataset in field.zero_points))
+
+
+def _lens(lens: LensValues) -> Json:
+    """A lens's values, less the samples of its Galactic posteriors, which are for figures."""
+    posteriors = {"galactic": lens.galactic, "galactic_without_images": lens.galactic_without_images}
+    return vars(lens) | {key: found and _without(found, "samples") for key, found in posteriors.items()}
 
 
 def _sort_into_bands(results: Json, ingested: Ingested, registered: Registered, measured: Measured) -> None:

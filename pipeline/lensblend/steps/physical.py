@@ -27,10 +27,14 @@ def physical_values(
     field = field_values(images, settings, mapper=mapper)
     sky = local_sky(field.wcs, images.measured.source) if field.wcs else None
     colour_0 = as_value(settings.physical.source_colour_0)
+    scene = images.scene
+    source_light = scene.source_light if scene and not scene.obstacle else None
     values = {}
     for name, diagnosis in diagnoses.items():
         model = _solved_model(images.modelled.models[name])
-        values[name] = model_values(model, diagnosis, field, images.stacked_datasets, sky=sky, colour_0=colour_0)
+        values[name] = model_values(
+            model, diagnosis, field, images.stacked_datasets, sky=sky, colour_0=colour_0, source_light=source_light
+        )
     return PhysicalValues(field, values)
 
 
