@@ -89,7 +89,10 @@ def _keys_in(tables: Any, location: Keys) -> tuple[str, ...]:
 
 
 def _place(path: Path, lines: list[str], keys: tuple[str, ...]) -> str:
-    """The parser keeps no lines, so find the last mention of the key before which the file does not yet hold it."""
+    """The file's name, and the number of the line that sets the value under `keys` if that can be found.
+
+    The parser keeps no lines. So it is the last line that mentions the key, above which the file does not yet hold it.
+    """
     mentions = [index for index, line in enumerate(lines) if keys and keys[-1] in line]
     for index in reversed(mentions if len(mentions) * sum(map(len, lines)) < _MOST_REPARSED else []):
         with suppress(tomllib.TOMLDecodeError):
@@ -99,6 +102,7 @@ def _place(path: Path, lines: list[str], keys: tuple[str, ...]) -> str:
 
 
 def _explain(keys: tuple[str, ...], fault: ErrorDetails) -> str:
+    """pydantic's complaint about the value under `keys`, in the words of a settings file."""
     name = ".".join(keys) or "the settings"
     if fault["type"] == "extra_forbidden":
         return _unknown_key(keys)
@@ -114,19 +118,20 @@ def _explain(keys: tuple[str, ...], fault: ErrorDetails) -> str:
 
 
 def _unknown_key(keys: tuple[str, ...]) -> str:
+    """A message on a key that its table lacks, with the nearest that it has, and any other table that has this one."""
     *table, key = keys
-    sections = dict(_sections(Settings))
-    known = next((names for place, names in sections.items() if _is_table(place, table)), [])
+    keys_by_table = dict(_sections(Settings))
+    known = next((names for place, names in keys_by_table.items() if _is_table(place, table)), [])
     message = f"unknown key '{key}'" + (f" in [{'.'.join(table)}]" if table else "")
     if nearest := get_close_matches(key.lower(), known, n=1, cutoff=0):
         message += f". The nearest known key is '{nearest[0]}'"
-    homes = [
-        f"in [{'.'.join(place)}]" if place else "above the first table" for place in sections if key in sections[place]
-    ]
+    tables_with_key = [place for place, names in keys_by_table.items() if key in names]
+    homes = [f"in [{'.'.join(place)}]" if place else "above the first table" for place in tables_with_key]
     return message + (f"; '{key}' belongs {' or '.join(homes)}" if homes else "")
 
 
 def _is_table(place: tuple[str, ...], table: list[str]) -> bool:
+    """Whether a table of the file, such as models.best, is the one that `_sections` calls `place`: models.NAME."""
     return len(place) == len(table) and all(part in ("NAME", key) for part, key in zip(place, table, strict=True))
 
 
