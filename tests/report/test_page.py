@@ -46,7 +46,7 @@ def test_the_page_needs_no_other_file(reduced_event):
 
 def test_names_and_messages_stay_text(contents, vary, page_of):
     event = vary.models(contents, [f"model {MARKUP}"], diagnosis={"explanation": f"why {MARKUP}"})
-    row = FrameRow(f"file {MARKUP}", band=f"band {MARKUP}", reason=f"reason {MARKUP}")
+    row = FrameRow(f"file {MARKUP}", dataset=f"band {MARKUP}", reason=f"reason {MARKUP}")
     texts = {"grid": f"grid {MARKUP}", "settings": f"settings {MARKUP}"}
     page = Parsed(
         page_of(replace(event, frames=[row], warnings=[f"warning {MARKUP}"], notes=[f"note {MARKUP}"], **texts))

@@ -8,8 +8,9 @@ from typing import Any
 from astropy.io import fits
 from astropy.table import Table
 
+from lensblend.api.presentation import Presentation
 from lensblend.api.reduction import Reduction
-from lensblend.api.views import R, Views
+from lensblend.api.views import R
 from lensblend.coadd.motion import Motions
 from lensblend.coadd.terms import SkyTerms
 from lensblend.coadd.weights import BlendImages
@@ -54,7 +55,7 @@ class ModelAnalysis:
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis(Views):
+class Analysis(Presentation):
     """All that the steps found, from the frames to the verdicts.
 
     Attributes:

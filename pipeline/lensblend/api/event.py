@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 from astropy.io import fits
 from astropy.table import Table
 
+from lensblend.api.presentation import Presentation
 from lensblend.api.reduce import run_event
-from lensblend.api.views import R, Views
+from lensblend.api.views import R
 from lensblend.engine.manifest import RESULTS, Manifest
 from lensblend.engine.progress import Progress
 from lensblend.engine.workspace import Workspace
@@ -29,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Event(Views):
+class Event(Presentation):
     """The products in an output folder, read when they are asked for.
 
     Attributes:

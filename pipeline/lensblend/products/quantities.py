@@ -184,12 +184,14 @@ def parameter_rows(models: Mapping[str, Model]) -> Rows:
     )
 
 
-def flux_rows(models: Mapping[str, Model], diagnosed: Diagnosed, best: Mapping[str, str], unit: str) -> Rows:
-    """F_s and F_b in each band. `best` gives each band's best dataset, whose fluxes are in `unit`."""
+def flux_rows(
+    models: Mapping[str, Model], diagnosed: Diagnosed, best: Mapping[str, str], units: Mapping[str, str]
+) -> Rows:
+    """F_s and F_b in each band. `best` gives each band's best dataset, and `units` that one's flux unit."""
     cells = []
     for band, dataset in best.items():
-        f_s = Quantity(f"f_s_{band}", f"F_s in {band}", unit, f"Source flux in {band}")
-        f_b = Quantity(f"f_b_{band}", f"F_b in {band}", unit, f"Blend flux in {band}")
+        f_s = Quantity(f"f_s_{band}", f"F_s in {band}", units[dataset], f"Source flux in {band}")
+        f_b = Quantity(f"f_b_{band}", f"F_b in {band}", units[dataset], f"Blend flux in {band}")
         for name, model in models.items():
             cells.append((name, f_s, source_flux(model, dataset)))
             cells.append((name, f_b, blend_flux(model, diagnosed.models[name], dataset)))
@@ -249,6 +251,8 @@ def _photometric(key: str, datasets: list[str], star: str, meaning: str, field: 
     """The heading of a magnitude in one dataset, or of the colour between two. `star` is the symbol's subscript."""
     bands = "−".join(field.band_of(dataset) for dataset in datasets)
     symbol = f"({bands})_{star}" if len(datasets) > 1 else f"{bands}_{star}"
+    if all(dataset in field.ab_datasets for dataset in datasets):
+        return Quantity(key, f"{symbol}, AB", "mag", f"{meaning}, AB")
     if all(dataset in field.zero_points for dataset in datasets):
         return Quantity(key, symbol, "mag", meaning)
     return Quantity(key, f"{symbol}, inst.", "mag", f"{meaning}, instrumental")

@@ -28,10 +28,10 @@ def regression(contents: Contents) -> Chart:
         fluxes.append(Points(difference, crowded, style=style, label=contents.label(dataset)))
         residuals.append(Points(difference, crowded - difference - calibration.zero_point, error, style=style))
     panels = [
-        Panel(f"Crowded flux ({contents.unit})", fluxes, 1.5),
-        Panel(f"Resid. ({contents.unit})", [Rule(0), *residuals], 0.9, _robust_limits(residuals)),
+        Panel(f"Crowded flux ({contents.unit()})", fluxes, 1.5),
+        Panel(f"Resid. ({contents.unit()})", [Rule(0), *residuals], 0.9, _robust_limits(residuals)),
     ]
-    return Chart(f"Difference flux ({contents.unit})", panels)
+    return Chart(f"Difference flux ({contents.unit()})", panels)
 
 
 def centroid_shift(contents: Contents) -> Chart | None:

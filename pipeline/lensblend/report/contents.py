@@ -17,6 +17,7 @@ from lensblend.records.ingest import DatasetSummary
 from lensblend.records.model import Modelled
 from lensblend.records.photometry import Measured
 from lensblend.report.marks import Style
+from lensblend.report.numbers import unit_name
 from lensblend.report.orientation import Orientation
 
 
@@ -46,7 +47,7 @@ class FrameRow:
     """What is known of a science frame. One that was set aside has only what the stages before that found."""
 
     name: str
-    band: str | None = None
+    dataset: str | None = None
     hjd: float | None = None
     fwhm: float | None = None  # pixels
     sky: float | None = None  # counts per pixel
@@ -60,24 +61,24 @@ class FrameRow:
 
 @dataclass(frozen=True)
 class BlendPictures:
-    """One model's images in one band, on the band's cut-out and less its sky."""
+    """One model's images in one dataset, on its cut-out and less its sky."""
 
     images: dict[str, Array]  # by kind: B, B_sharp, S_sharp, B_best, S_best, mountain; and the scenes’ maps
-    noise: float  # 1σ in counts, of a pixel in the B that was diagnosed
+    errors: dict[str, Array]  # each pixel's 1σ, for each kind of B
+    noise: float  # the median of those, in the B that was diagnosed
     sweep: list[Array]  # B at each step of the seeing sweep
-    error: Array | None = None  # the same for each pixel, with the stars’ own photon noise
 
 
 @dataclass(frozen=True)
-class BandPictures:
+class DatasetPictures:
     """One dataset's images around the source, on its own pixels and in counts of its reference."""
 
     source: Position  # 0-based, in the cut-out, which is a square
     reference: Array  # (side, side): the cut-out, less its sky
     models: dict[str, BlendPictures]
-    stamps: Array  # the difference at the source, for each of the band's points: shape (n, side, side)
-    field_flux: Array  # (stars,): of the field's stars but the source, in one order in every band
-    pixel_scale: float | None = None  # arcseconds, on this band's own grid
+    stamps: Array  # the difference at the source, for each of its points: shape (n, side, side)
+    field_flux: Array  # (stars,): of the field's stars but the source, in one order in every dataset
+    pixel_scale: float | None = None  # arcseconds, on its own grid
     orientation: Orientation | None = None
     jacobian: Array = field(default_factory=lambda: np.eye(2))  # turns an offset on the main grid into one on these
 
@@ -106,12 +107,6 @@ class Findings:
     modelled: Modelled
     diagnosed: Diagnosed
     datasets: list[DatasetSummary] = field(default_factory=list)  # as `ingest` sorted the frames
-    flux_unit: str = "ct"  # of every flux and image, as astropy spells it
-
-    @property
-    def unit(self) -> str:
-        """The flux unit as a reader spells it."""
-        return "counts" if self.flux_unit == "ct" else self.flux_unit
 
     @property
     def first_dataset(self) -> str:
@@ -171,6 +166,22 @@ class Findings:
         """The dataset in whose unit the model's verdict is given."""
         return next(iter(self.diagnosed.models[model].bands))
 
+    def flux_unit(self, dataset: str) -> str:
+        """That of the dataset's fluxes and images, as astropy spells it."""
+        return "ct"
+
+    def unit(self, dataset: str | None = None) -> str:
+        """The same as a reader spells it. With no dataset, that which they all share."""
+        units = {self.flux_unit(name) for name in ([dataset] if dataset else self.measured.bands)}
+        return unit_name(units.pop()) if len(units) == 1 else "each dataset’s unit"
+
+    def magnitude_unit(self, *datasets: str) -> str:
+        """For the axis of a magnitude in one dataset, or of a colour between two."""
+        if any(self.zero_point(name) is None for name in datasets):
+            return "instrumental mag"
+        in_ab = self.diagnosed.physical.field.ab_datasets if self.diagnosed.physical else []
+        return "AB mag" if all(name in in_ab for name in datasets) else "mag"
+
     def zero_point(self, dataset: str) -> float | None:
         """The magnitude of one flux unit, from the user, a catalogue or the frames' unit. None if none gives it."""
         physical = self.diagnosed.physical
@@ -209,7 +220,7 @@ class Contents(Findings):
     pointing: Pointing | None
     baselines: list[DateRange]  # within which source fractions take A to be 1
     imaged: Imaged
-    pictures: dict[str, BandPictures]  # by dataset
+    pictures: dict[str, DatasetPictures]  # by dataset
     frames: list[FrameRow]
     warnings: list[str]
     notes: list[str]

@@ -97,7 +97,7 @@ def draw_image(axes: Axes, tile: ImagePanel, compass: Orientation | None) -> Axe
     left, bottom = (-0.5 - pixel for pixel in tile.source)
     extent = (left, left + tile.side, bottom, bottom + tile.side)
     image = axes.imshow(tile.values, cmap=colours, norm=norm, origin="lower", extent=extent, interpolation="nearest")
-    axes.set(xticks=[], yticks=[], title=to_mathtext(tile.title))
+    axes.set(xticks=[], yticks=[], title=to_mathtext(tile.title), frame_on=False)
     axes.set_xlabel(to_mathtext(tile.detail), size="small")
     annotate_image(axes, tile, Affine2D().scale(tile.side).translate(left, bottom) + axes.transData, compass)
     return image

@@ -32,7 +32,7 @@ class FrameLine:
 
 def headings(contents: Contents) -> list[str]:
     """Those of a `FrameLine`'s cells."""
-    of_source = ["File", "Dataset", "HJD", f"Flux ({contents.unit})", "FWHM (px)"]
+    of_source = ["File", "Dataset", "HJD", f"Flux ({contents.unit()})", "FWHM (px)"]
     return [*of_source, "Sky", "Scale", "Scale check (%)", "Registration (px)", "Kernel χ²"]
 
 
@@ -45,7 +45,7 @@ def frame_lines(contents: Contents) -> list[FrameLine]:
         point = points.get(row.name)
         cells = [
             row.name,
-            row.band or UNKNOWN,
+            row.dataset or UNKNOWN,
             number(row.hjd, ".4f"),
             number(contents.flux(point) if point else None, "z.1f"),
             number(point.fwhm if point else row.fwhm, ".2f"),

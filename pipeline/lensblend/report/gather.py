@@ -19,11 +19,12 @@ from lensblend.records.images import CombinedImages
 from lensblend.records.photometry import Measured
 from lensblend.registration.sky import Cards
 from lensblend.report.contents import (
-    BandPictures,
     BlendPictures,
     CombinedPictures,
     Contents,
+    DatasetPictures,
     DateRange,
+    Findings,
     FrameRow,
     Pointing,
     VariableStar,
@@ -63,6 +64,7 @@ def gather(verdicts: Verdicts, settings: Settings, folder: Path | None = None) -
     notes = replace(records, diagnosed=None).notes  # its notes are the verdicts, which the models' cards give
     direction = verdicts.ingested.direction
     return Contents(
+        **vars(gather_findings(verdicts)),
         grid=grid.grid,
         source=one_based(verdicts.measured.source_in(grid.grid)),
         variables=[VariableStar(one_based(star.position), star.significance) for star in verdicts.matched.variables],
@@ -70,21 +72,27 @@ def gather(verdicts: Verdicts, settings: Settings, folder: Path | None = None) -
         orientation=orientation(wcs),
         pointing=Pointing(*direction) if direction else None,
         baselines=_baselines(settings, verdicts.measured),
-        measured=verdicts.measured,
-        modelled=verdicts.modelled,
         imaged=verdicts.imaged,
-        diagnosed=verdicts.diagnosed,
         pictures={name: _pictures(verdicts, dataset, radius, wcs) for name, dataset in verdicts.datasets.items()},
         frames=_frame_rows(verdicts, reasons),
         warnings=[_portable(warning, folder) for warning in records.warnings],
         notes=[_portable(note, folder) for note in notes],
         settings=settings_text(settings),
         versions=versions(),
-        datasets=verdicts.ingested.datasets,
         combined={
             name: {band: _combined_pictures(verdicts, made, round(radius)) for band, made in bands.items()}
             for name, bands in verdicts.imaged.combined.items()
         },
+    )
+
+
+def gather_findings(verdicts: Verdicts) -> Findings:
+    """The numbers alone, for which no image is read."""
+    return Findings(
+        measured=verdicts.measured,
+        modelled=verdicts.modelled,
+        diagnosed=verdicts.diagnosed,
+        datasets=verdicts.ingested.datasets,
     )
 
 
@@ -103,12 +111,13 @@ def _cut_out_radius(verdicts: Verdicts) -> float:
 
 
 def _baselines(settings: Settings, measured: Measured) -> list[DateRange]:
+    """Each range of dates within which a source fraction takes A to be 1, once."""
     span = measured.points[0].hjd, measured.points[-1].hjd
     given = [[full_date(date, span) for date in one.baseline] for one in settings.models.values() if one.baseline]
     return sorted({DateRange(min(dates), max(dates)) for dates in given})
 
 
-def _pictures(verdicts: Verdicts, dataset: MeasuredDataset, radius: float, wcs: Cards) -> BandPictures:
+def _pictures(verdicts: Verdicts, dataset: MeasuredDataset, radius: float, wcs: Cards) -> DatasetPictures:
     """One dataset's reference and each model's images, within `radius` pixels of the main grid and less the sky."""
     source = verdicts.measured.source
     grid = verdicts.registered.grid_of(dataset.name)
@@ -124,7 +133,7 @@ def _pictures(verdicts: Verdicts, dataset: MeasuredDataset, radius: float, wcs: 
     distances = np.hypot(*(best.neighbourhood.xy - best.source).T)
     in_field = best.neighbourhood.resolved & (distances > best.calibration.fwhm)
     to_own = dataset.from_main.jacobian(np.array([source]))[0]
-    return BandPictures(
+    return DatasetPictures(
         source=box.local(dataset.source),
         reference=verdicts.shelf.get(reference_path, grid).cut(box) - sky,
         models={name: _model_pictures(verdicts, name, dataset, box, sky) for name in diagnoses},
@@ -151,9 +160,11 @@ def _model_pictures(verdicts: Verdicts, model: str, dataset: MeasuredDataset, bo
     images = {kind: image.cut(box) - (0 if kind.startswith("S") else sky) for kind, image in whole.items()}
     if dataset.name == next(iter(diagnosis.bands)):
         images |= {kind: on_box(image) for kind, image in verdicts.maps.get(model, {}).items()}
+    errors = {kind: image.cut(box, "ERR") for kind, image in whole.items() if kind.startswith("B")}
     return BlendPictures(
         images=images,
-        noise=finite_median(whole[found.estimate].cut(box, "ERR")),
+        errors=errors,
+        noise=finite_median(errors[found.estimate]),
         sweep=[on_box(stamp) - sky for stamp in verdicts.sweep_stamps[model][dataset.name]],
     )
 

@@ -75,9 +75,9 @@ def light_curve(
     zero_point = contents.zero_point(dataset)
     band = contents.band_of(dataset)
     if magnitudes and zero_point is not None and _clear_of_zero(points):
-        top = _magnitude_panel(f"{band} (mag)", points, list(lines.values()), zero_point)
+        top = _magnitude_panel(f"{band} ({contents.magnitude_unit(dataset)})", points, list(lines.values()), zero_point)
     else:
-        top = _flux_panel(f"Flux in {band} ({contents.unit})", points, list(lines.values()))
+        top = _flux_panel(f"Flux in {band} ({contents.unit(dataset)})", points, list(lines.values()))
     baselines = [Span((start - origin, end - origin), "taken as the baseline") for start, end in contents.baselines]
     panels = [replace(top, marks=[*top.marks, *baselines])]
     if residuals:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 UNKNOWN = "–"
 
+_UNITS = {"d": "days", "uas": "µas", "mas / yr": "mas/yr", "solMass": "M☉", "ct": "counts", "uJy": "µJy", "%": ""}
 _ALIKE = 1.1  # an upper and a lower error whose ratio is below this are printed as one
 
 
@@ -82,6 +83,11 @@ def percent(probability: float) -> str:
     if probability > 0.999:
         return "> 99.9%"
     return f"{probability:.0%}" if 0.1 <= probability <= 0.9 else f"{probability:.1%}"
+
+
+def unit_name(unit: str) -> str:
+    """A unit as a reader spells it, from astropy's spelling."""
+    return _UNITS.get(unit, unit.replace(" / ", "/"))
 
 
 def counted(count: int, noun: str) -> str:

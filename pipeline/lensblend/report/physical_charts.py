@@ -44,7 +44,7 @@ def colour_magnitude(contents: Contents, blue: str) -> Chart | None:
 
     colours, mags = np.array(diagram.colour), np.array(diagram.mag)
     field = Points(colours, mags, style=_FIELD, size=1.8 if len(mags) < 1500 else 1.1)
-    unit = "mag" if diagram.calibrated else "instrumental mag"
+    unit = contents.magnitude_unit(diagram.blue, diagram.red)
     blue_band, red_band = map(contents.band_of, (diagram.blue, diagram.red))
     brightest, faintest = _limits(mags, [star.y for star in stars])
     panel = Panel(

@@ -43,9 +43,10 @@ def summaries(findings: Findings) -> dict[str, PosteriorSummary]:
 def quantity_of(findings: Findings, posterior: PosteriorSummary, key: str) -> Quantity:
     """The heading of one of a posterior's quantities."""
     band = findings.band_of(posterior.dataset)
+    unit = findings.flux_unit(posterior.dataset)
     fluxes = {
-        "f_s": Quantity("f_s", f"F_s in {band}", findings.flux_unit, "Source flux"),
-        "lens_flux": Quantity("lens_flux", f"F_L in {band}", findings.flux_unit, "Light on the source"),
+        "f_s": Quantity("f_s", f"F_s in {band}", unit, "Source flux"),
+        "lens_flux": Quantity("lens_flux", f"F_L in {band}", unit, "Light on the source"),
     }
     return (PARAMETERS | fluxes).get(key) or Quantity(key, key, "", key)
 
@@ -115,7 +116,7 @@ def what_images_added(findings: Findings, posterior: PosteriorSummary) -> str:
     if posterior.images_unused:
         return f"The images are not in this posterior. {posterior.images_unused}"
     key = "t_E" if "t_E" in posterior.joint else "f_s"
-    symbol, unit = ("t_E", "days") if key == "t_E" else ("F_s", findings.unit)
+    symbol, unit = ("t_E", "days") if key == "t_E" else ("F_s", findings.unit(posterior.dataset))
     before, after = (_central_range(quantiles[key]) for quantiles in (posterior.light_curve, posterior.joint))
     ranges = f"{after.text()} {unit}, where the light curve alone gives {before.text()}"
     if after.width < _NARROWER * before.width:

@@ -74,8 +74,8 @@ class ScanFigure:
         """The evidence as it stands, and that which holds only if the lens is dark."""
         f_s = np.array(self.scan.f_s)
         firm = np.array(self.scan.sigmas)
-        if_dark = np.array(getattr(self.scan, "sigmas_if_dark", []) or self.scan.sigmas)
-        if not getattr(self.scan, "sigmas_if_dark", []):
+        if_dark = np.array(self.scan.sigmas_if_dark or self.scan.sigmas)
+        if not self.scan.sigmas_if_dark:
             # Up to release 0.2 the one curve took the lens to be dark, even where the allowed range did not.
             firm = np.where((f_s >= self.scan.low) & (f_s < self.scan.best), np.minimum(firm, SIGNIFICANT), firm)
         is_needed = (if_dark > firm + 0.01).any()
@@ -95,7 +95,7 @@ class ScanFigure:
         f_s, sigmas = curves.firm.T
         marks.append(LineMark(f_s, sigmas))
         panels = [Panel("Evidence against (σ)", marks, 1.8, (0, MOST_SIGMAS)), self.model_panel()]
-        label = f"Source flux F_s in {self.contents.band_of(self.scan.band)} ({self.contents.unit})"
+        label = f"Source flux F_s in {self.contents.band_of(self.scan.band)} ({self.contents.unit(self.scan.band)})"
         return Chart(label, panels, (0, self.end), top_axis=self._magnitude_axis())
 
     def model_panel(self, *, origin: float = 0.0) -> Panel:
@@ -148,7 +148,9 @@ class ScanFigure:
         brightest = math.ceil(2 * (zero_point - 2.5 * math.log10(self.end))) / 2
         magnitudes = brightest + np.array([0, 0.5, 1, 2])
         ticks = {f"{mag:.1f}": float(10 ** (0.4 * (zero_point - mag))) for mag in magnitudes}
-        return TopAxis(f"{self.contents.band_of(self.scan.band)}_S (mag)", ticks)
+        return TopAxis(
+            f"{self.contents.band_of(self.scan.band)}_S ({self.contents.magnitude_unit(self.scan.band)})", ticks
+        )
 
 
 def _finite_pairs(x: Array, y: Array) -> Array:

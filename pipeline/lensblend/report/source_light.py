@@ -38,7 +38,7 @@ def light_on_source(scan_figure: ScanFigure) -> Chart | None:
     ]
     shown = [*light[density > _FAINTEST_SHOWN], *(fluxes.f_s - scanned_f_s for fluxes in scan_figure.models.values())]
     margin = 0.12 * float(np.ptp(shown)) + 0.1 * (allowed.high - scan.best)
-    label = f"Light on the source in B of “{scan.model}”, {contents.band_of(scan.band)} ({contents.unit})"
+    label = f"Light on the source in B of “{scan.model}”, {contents.band_of(scan.band)} ({contents.unit(scan.band)})"
     return Chart(label, panels, (min(shown) - margin, max(shown) + margin))
 
 
@@ -53,7 +53,9 @@ def scene_strip(tiles: DatasetTiles) -> Strip | None:
             tiles.named_blend(model),
             tiles.tile("Model", "the mean of the scenes", images["B_sharp"] - images["residual"]),
             tiles.tile("Hidden stars", "where they probably are", images["hidden_stars"]),
-            tiles.residual("Residual", "B less the model", images["residual"], model),
+            tiles.residual(
+                "Residual", "B less the model", images["residual"], tiles.pictures.models[model].errors["B_sharp"]
+            ),
         ]
     )
 

@@ -32,7 +32,7 @@ def blend_table(contents: Contents, name: str) -> TextTable:
         agreement = "yes" if in_b.f_b_agrees else "no"
         cells = [entry_text(from_light_curve), _value(in_b.f_b_image), agreement, entry_text(point)]
         rows.append([contents.label(dataset), *cells])
-    return TextTable([contents.unit, "F_b, light curve", "F_b, image", "Agree", "Light on the source"], rows)
+    return TextTable([contents.unit(), "F_b, light curve", "F_b, image", "Agree", "Light on the source"], rows)
 
 
 def star_table(contents: Contents, model: str) -> TextTable:
@@ -42,7 +42,7 @@ def star_table(contents: Contents, model: str) -> TextTable:
         for star in in_b.stars:
             offset = [with_error(star.dx, star.dx_err), with_error(star.dy, star.dy_err)]
             rows.append([contents.label(dataset), with_error(star.flux, star.flux_err), *offset])
-    return TextTable(["Stars in B", f"Flux ({contents.unit})", "dx (px)", "dy (px)"], rows)
+    return TextTable(["Stars in B", f"Flux ({contents.unit()})", "dx (px)", "dy (px)"], rows)
 
 
 def regression_table(contents: Contents) -> TextTable:
@@ -56,7 +56,7 @@ def regression_table(contents: Contents) -> TextTable:
         ]
         for dataset, calibration in contents.measured.bands.items()
     ]
-    return TextTable(["", f"Zero point ({contents.unit})", "Slope", "Errors / photon noise"], rows)
+    return TextTable(["", f"Zero point ({contents.unit()})", "Slope", "Errors / photon noise"], rows)
 
 
 def shift_table(contents: Contents) -> TextTable:

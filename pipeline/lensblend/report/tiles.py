@@ -53,11 +53,9 @@ class DatasetTiles:
         """A tile on the shared stretch, of `image`: a cut-out like the reference's, less the sky."""
         return ImagePanel(title, detail, image, self.stretch, self.pictures.source, self.bar)
 
-    def residual(self, title: str, detail: str, image: Array, model: str) -> ImagePanel:
-        """A tile on its own stretch, of what a fit leaves in the model's B, over each pixel's error."""
-        pictures = self.pictures.models[model]
-        noise = pictures.noise if pictures.error is None else pictures.error
-        sigmas = image / np.where(noise > 0, noise, np.nan)
+    def residual(self, title: str, detail: str, image: Array, error: Array) -> ImagePanel:
+        """A tile on its own stretch, of what a fit leaves in a B, over each pixel's `error`."""
+        sigmas = image / np.where(error > 0, error, np.nan)
         stretch = Stretch.in_sigmas(self._peak(sigmas), label="residual (σ)")
         return replace(self.tile(title, detail, sigmas), stretch=stretch)
 
@@ -67,7 +65,7 @@ class DatasetTiles:
         tile = self.tile("Reference", "with the source in it", image)
         brightest = float(image[np.isfinite(image)].max(initial=0))
         own = Stretch.showing(
-            max(self._peak(image), brightest / 10), noise=0, label=f"reference ({self.contents.unit})"
+            max(self._peak(image), brightest / 10), noise=0, label=f"reference ({self.contents.unit(self.dataset)})"
         )
         return replace(tile, stretch=own) if self.stretch.soft > _TOO_DARK * max(own.soft, brightest / 4) else tile
 
@@ -113,7 +111,7 @@ class DatasetTiles:
         own_f_s = self.contents.modelled.models[model].bands[self.dataset].f_s
         blend = self.of_kind(model, "B_best")
         image = blend.values + (1 - f_s / own_f_s) * self.of_kind(model, "S_best").values
-        return replace(blend, title=f"B at F_s = {number(f_s)} {self.contents.unit}", values=image)
+        return replace(blend, title=f"B at F_s = {number(f_s)} {self.contents.unit(self.dataset)}", values=image)
 
     def gallery(self, model: str) -> Strip:
         """The reference, the model's B images, its S, and its shadowed mountain."""
@@ -161,8 +159,13 @@ class DatasetTiles:
 
     def _mountain(self, model: str) -> ImagePanel:
         dipole = self.contents.diagnosed.models[model].bands[self.dataset].dipole
-        image = self.pictures.models[model].images["mountain"]
-        return self.residual("Shadowed mountain", f"B less scaled S; dipole {number(dipole, '.1f')}σ", image, model)
+        pictures = self.pictures.models[model]
+        return self.residual(
+            "Shadowed mountain",
+            f"B less scaled S; dipole {number(dipole, '.1f')}σ",
+            pictures.images["mountain"],
+            pictures.errors["B_best"],
+        )
 
     def _star_marks(self, model: str, image: Array, source: Position, from_main: Array) -> StarMarks:
         """The blend, the other stars that were found in the model's B, and the circle of F_b, on a cut-out of that B.
@@ -202,7 +205,7 @@ class DatasetTiles:
         return float(np.abs(image[near & np.isfinite(image)]).max(initial=0))
 
     def _unit(self, where: str) -> str:
-        return f"{self.contents.unit} per pixel above the sky, {where}"
+        return f"{self.contents.unit(self.dataset)} per pixel above the sky, {where}"
 
     def _shared_stretch(self) -> Stretch:
         """Set by the source and the blend. A model that does not fit can leave anything in B, and has no say."""

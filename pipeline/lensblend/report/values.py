@@ -30,8 +30,6 @@ PHYSICAL = "Source, blend and lens"
 GALACTIC = "Lens under the Galactic model"
 FIT = "Fit and verdict"
 
-_UNITS = {"d": "days", "uas": "µas", "mas / yr": "mas/yr", "solMass": "M☉", "ct": "counts", "%": ""}
-
 
 @dataclass(frozen=True)
 class ValueRow:
@@ -61,13 +59,8 @@ def heading(row: Quantity, *, date_origin: float = 0) -> str:
     """The symbol with its unit."""
     if row.is_date:
         return f"{row.symbol} (HJD − {date_origin:.0f})" if date_origin else f"{row.symbol} (HJD)"
-    unit = unit_name(row.unit)
+    unit = numbers.unit_name(row.unit)
     return f"{row.symbol} ({unit})" if unit else row.symbol
-
-
-def unit_name(unit: str) -> str:
-    """A unit as a reader spells it, from astropy's spelling."""
-    return _UNITS.get(unit, unit)
 
 
 def model_names(findings: Findings) -> list[str]:
@@ -79,9 +72,11 @@ def quantity_rows(findings: Findings) -> dict[str, Rows]:
     """Every quantity that any model has, by the title of its section of the table."""
     models = findings.modelled.models
     diagnosed = findings.diagnosed
+    best = findings.measured.best_of_bands()
+    units = {dataset: findings.flux_unit(dataset) for dataset in best.values()}
     return {
         LENS_MODEL: quantities.parameter_rows(models),
-        FLUXES: quantities.flux_rows(models, diagnosed, findings.measured.best_of_bands(), findings.flux_unit),
+        FLUXES: quantities.flux_rows(models, diagnosed, best, units),
         PHYSICAL: quantities.physical_rows(models, diagnosed),
         GALACTIC: quantities.galactic_rows(models, diagnosed),
     }
@@ -231,7 +226,9 @@ def allowed_sentence(findings: Findings) -> str:
         limits = f"from {limits}"
     one_band = len(findings.best_datasets) == 1
     caveat = " The lower limit assumes a dark lens." if allowed.low and one_band else ""
-    sentence = f"With no lens model, they allow F_s {limits} {findings.unit} in {where} ({SIGNIFICANT:g}σ).{caveat}"
+    sentence = (
+        f"With no lens model, they allow F_s {limits} {findings.unit(scan.band)} in {where} ({SIGNIFICANT:g}σ).{caveat}"
+    )
     if outside := _consistent_but_outside(findings, scan):
         names = " and ".join(f"“{name}”" for name in outside)
         sentence += f" The F_s of {names} lies outside that range, and survives only by its own error."
@@ -253,7 +250,7 @@ def _allowed_row(findings: Findings, scan: Scan) -> ValueRow:
     allowed = allowed_entry(scan)
     return ValueRow(
         meaning=f"Source flux that the images allow, at {SIGNIFICANT:g}σ",
-        heading=f"Allowed F_s in {findings.band_of(scan.band)} ({findings.unit})",
+        heading=f"Allowed F_s in {findings.band_of(scan.band)} ({findings.unit(scan.band)})",
         cells=[entry_text(allowed) if allowed else "any"],
         shared=True,
     )
