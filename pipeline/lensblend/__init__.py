@@ -10,6 +10,7 @@ from lensblend.errors import FrameError, InputError, LensblendError, StageError
 
 if TYPE_CHECKING:
     from lensblend.api.analysis import Analysis, ModelAnalysis
+    from lensblend.api.constraint import read_constraint
     from lensblend.api.event import Event, open_event, run
     from lensblend.api.galactic import galactic_lens
     from lensblend.api.reduction import Reduction
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from lensblend.coadd.weights import BlendImages, RunningSums, Weights, blend_images, optimal_weights
     from lensblend.data.value import Value
     from lensblend.lensing.magnification import magnification
+    from lensblend.posterior.constraint import Constraint
+    from lensblend.posterior.prior import Prior
 
 __version__ = "0.3.0"
 
@@ -26,12 +29,14 @@ __all__ = [
     "Analysis",
     "BlendImages",
     "ConstrainedMinimum",
+    "Constraint",
     "Event",
     "FrameError",
     "Image",
     "InputError",
     "LensblendError",
     "ModelAnalysis",
+    "Prior",
     "Reduction",
     "RunningSums",
     "StageError",
@@ -47,6 +52,7 @@ __all__ = [
     "measure",
     "open_event",
     "optimal_weights",
+    "read_constraint",
     "register",
     "run",
     "solve",
@@ -61,6 +67,9 @@ _HOMES = {
     "data.value": ("Value",),
     "api.galactic": ("galactic_lens",),
     "api.analysis": ("Analysis", "ModelAnalysis"),
+    "posterior.prior": ("Prior",),
+    "posterior.constraint": ("Constraint",),
+    "api.constraint": ("read_constraint",),
     "api.event": ("Event", "open_event", "run"),
     "api.reduction": ("Reduction",),
     "api.steps": ("analyse", "judge", "measure", "register", "solve", "stack", "subtract"),

@@ -5,7 +5,7 @@ import pytest
 
 from lensblend.errors import InputError
 from lensblend.lensing.specs import FittedLens, GivenLens, SampledLens
-from lensblend.posterior.solve import is_exact, weigh_model
+from lensblend.posterior.solve import weigh_model
 from toy_events import F_S, T_0, WEAK, event, images
 
 BINARY = {"t_0": T_0, "u_0": 0.15, "t_E": 12.0, "s": 0.7, "q": 0.4, "alpha": 100.0}
@@ -44,7 +44,7 @@ def test_published_errors_keep_their_size_and_widen_the_fluxes_as_the_fit_does()
     assert (found.solution.parameters, found.solution.errors) == (fit.parameters, fit.errors)
     ours, theirs = (one.light_curves["I"].fluxes for one in (found.solution, fit))
     assert ours.f_s_err == pytest.approx(theirs.f_s_err, rel=0.15)
-    assert (is_exact(published), is_exact(GivenLens(fit.parameters))) == (False, True)
+    assert weigh_model(GivenLens(fit.parameters), data).posterior is None
 
 
 def test_a_binarys_local_posterior_has_the_fluxes_of_its_own_samples():

@@ -14,7 +14,8 @@ from lensblend.records.ingest import Ingested
 from lensblend.records.photometry import BandPhotometry, Measured
 from lensblend.settings.schema import Settings
 from lensblend.stages import model as stage
-from lensblend.steps.solve import pointing_of, solve_models
+from lensblend.steps.field import pointing_of
+from lensblend.steps.solve import solve_models
 
 T_0 = 2457900.0
 TRUTH = {"t_0": T_0, "u_0": 0.1, "t_E": 20.0}

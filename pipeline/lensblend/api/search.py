@@ -22,7 +22,8 @@ from lensblend.records.model import light_curves_of
 from lensblend.records.photometry import Measured
 from lensblend.settings.schema import Settings
 from lensblend.stages.order import STAGES
-from lensblend.steps.solve import pointing_of, read_observations
+from lensblend.steps.field import pointing_of
+from lensblend.steps.solve import read_observations
 
 log = logging.getLogger(__name__)
 

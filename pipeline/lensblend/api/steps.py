@@ -21,6 +21,7 @@ from lensblend.engine.state import input_fingerprints, name_of
 from lensblend.errors import InputError
 from lensblend.lensing.sampling import sample_times
 from lensblend.lensing.table import MagnificationTable
+from lensblend.posterior.prior import Prior
 from lensblend.settings.given import Config, joined, with_config
 from lensblend.settings.loader import settings_from
 from lensblend.settings.schema import Settings
@@ -113,15 +114,21 @@ def measure(reduction: Reduction, *, config: Config | None = None) -> Reduction:
 
 
 def solve(
-    reduction: Reduction, models: Mapping[str, GivenModel] | None = None, *, config: Config | None = None
+    reduction: Reduction,
+    models: Mapping[str, GivenModel] | None = None,
+    *,
+    prior: Prior | None = None,
+    config: Config | None = None,
 ) -> Reduction:
-    """Sample the stars around the source, and solve each model against the light curves.
+    """Sample the stars around the source, and find each model's fluxes and posterior.
 
     Args:
         reduction: what `measure` returned.
         models: by name, each as a [models.NAME] table of the settings, or as your own function from an array of HJDs
             to the magnifications. By default, those of the settings, or else a fitted point lens.
-        config: further settings. This step reads [models] and [observations].
+        prior: of the posteriors, in the place of the one that [prior] and the field give.
+        config: further settings. This step reads [models], [observations] and [prior]. The Galactic model's prior
+            uses whatever [zero_points], [physical] and [catalogue] have been given by now.
     """
     photometry = reduction._result(Photometry)
     settings = _settings_from("model", reduction, config)
@@ -133,7 +140,7 @@ def solve(
             name: _tabulated(name, model, photometry) if callable(model) else settings.models[name]
             for name, model in models.items()
         }
-    return reduction._with(solving.solve(photometry, settings, models=stated), settings)
+    return reduction._with(solving.solve(photometry, settings, models=stated, prior=prior), settings)
 
 
 def stack(reduction: Reduction, *, config: Config | None = None) -> Reduction:
@@ -173,13 +180,14 @@ def analyse(
     epoch: float | None = None,
     datasets: Sequence[str] | None = None,
     names: Sequence[str] | None = None,
+    prior: Prior | None = None,
     config: Config | None = None,
 ) -> Analysis:
     """Take all the steps from frames in memory to a verdict, as `run` does on files. Nothing is written.
 
     Args:
         frames: as for `register`, and so are `times`, `target`, `bands`, `coordinates`, `site`, `datasets` and `names`.
-        models: as for `solve`.
+        models: as for `solve`, and so is `prior`.
         gain: electrons for each count. Like the next two, it is measured if it is not given.
         read_noise: electrons.
         saturation: counts.
@@ -204,19 +212,21 @@ def analyse(
         site=site,
         config=joined(config, shortcuts),
     )
-    return judge(stack(solve(measure(subtract(registered)), models)))
+    return judge(stack(solve(measure(subtract(registered)), models, prior=prior)))
 
 
 def _settings_from(stage: str, reduction: Reduction, config: Config | None) -> Settings:
-    """The settings in force from that stage on. One that an earlier stage reads comes too late, and is an error."""
+    """The settings in force from that stage on. One that only earlier stages read comes too late: an error."""
     before = reduction._settings()
     if config is None:
         return before
     settings = with_config(before, config)
-    for earlier in STAGES[: [name_of(one) for one in STAGES].index(stage)]:
+    place = [name_of(one) for one in STAGES].index(stage)
+    its_own = STAGES[place].inputs(settings)
+    for earlier in STAGES[:place]:
         old = input_fingerprints(earlier, before)
         for phrase, new in input_fingerprints(earlier, settings).items():
-            if new != old.get(phrase):
+            if new != old.get(phrase) and phrase not in its_own:
                 step = _STEP_OF_STAGE.get(name_of(earlier), name_of(earlier))
                 raise InputError(f"It is too late to change {phrase}. Give that to `lensblend.{step}`.")
     return settings

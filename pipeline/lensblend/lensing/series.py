@@ -83,19 +83,19 @@ def solve_fluxes(kind: ModelKind, magnify: Magnify, series: Sequence[Series], fi
     solved = {one: _curve_solution(one, magnifications[one], fits.get(one)) for one in series}
 
     left_out = {one: magnifications[one][one.used] for one in series if one not in fits}
-    warnings = fit_warnings(
+    about_left_out = _left_out_warnings(left_out, any_left=any(one.has_frames for one in fits))
+    about_fits = fit_warnings(
         curves={one.label: found for one, found in fits.items()},
         outliers={one.label: one.photometry.names(solved[one].outliers) for one in fits},
         fit=fit,
     )
-    warnings += _left_out_warnings(left_out, any_left=any(one.has_frames for one in fits))
     return ModelSolution(
         kind=kind,
         parameters={},
         errors=fit.errors if fit else {},
         light_curves={one.name: solved[one] for one in series if one.has_frames},
         adequate=all(map(is_adequate, fits.values())),
-        warnings=warnings,
+        warnings=about_fits + about_left_out,
         observations={one.name: solved[one] for one in series if not one.has_frames},
     )
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.data.quantiles import quantiles_of
+from lensblend.data.value import SIGNIFICANT
 from lensblend.lensing.parameters import has_parallax, is_binary
 from lensblend.lensing.solution import Correlations, CurveSolution, ModelSolution
 from lensblend.lensing.specs import SourcePhotometry
@@ -42,9 +43,13 @@ def with_sampled_errors(
         observations[name] = _with_model_errors(found, f_s_model_err=model_err, f_b_model_err=model_err)
 
     parameters = _on_own_side(samples.parameters, solution)
+    errors = {name: _error(values) for name, values in parameters.items()}
+    if "rho" in errors:  # it is often only a limit, which must lie within three errors
+        *_, median, _, _, limit = quantiles_of(parameters["rho"])
+        errors["rho"] = max(errors["rho"], (limit - median) / SIGNIFICANT)
     return replace(
         solution,
-        errors={name: _error(values) for name, values in parameters.items()},
+        errors=errors,
         light_curves=curves,
         observations=observations,
         correlations=_correlations(parameters, samples.f_s),

@@ -39,12 +39,14 @@ class Evidence:
             it was fitted here.
         log_images: ln of the mean of the images' factor over the light curves' posterior. None if they were not used.
         datasets: Those on whose fluxes, in this order, both depend.
+        set_aside: The other observatories whose light curves it found to contradict the frames.
     """
 
     misfits: dict[str, Misfit]
     log_occam: float | None
     log_images: float | None
     datasets: list[str]
+    set_aside: tuple[str, ...] = ()
 
 
 def misfits_of(solution: ModelSolution) -> dict[str, Misfit]:
@@ -58,9 +60,11 @@ def misfits_of(solution: ModelSolution) -> dict[str, Misfit]:
 
 
 def odds_of(rivals: Mapping[str, Evidence]) -> Odds | None:
-    """Each rival's probability, if all were equally likely before. None unless two or more share a light curve."""
+    """Each rival's probability, if all were equally likely before. None unless two or more used the same data."""
     evidences = list(rivals.values())
-    shared = [name for name in evidences[0].misfits if _all_cover(evidences, name)] if len(rivals) > 1 else []
+    if len(evidences) < 2 or len({one.set_aside for one in evidences}) > 1:
+        return None
+    shared = [name for name in evidences[0].misfits if _all_cover(evidences, name)]
     if not shared:
         return None
     log_odds = -0.5 * sum(np.array(_comparable_chi2([one.misfits[name] for one in evidences])) for name in shared)

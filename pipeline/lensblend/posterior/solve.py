@@ -74,17 +74,20 @@ class WeighedModel:
     evidence: Evidence | None = None
 
 
-def is_exact(spec: ModelSpec) -> bool:
-    """Whether the model's A(t) comes with no uncertainty, so that its limit on the lens's light may be too tight."""
-    return isinstance(spec, MagnificationTable) or (isinstance(spec, GivenLens) and not spec.errors)
-
-
-def weigh_model(spec: ModelSpec, data: EventData, prior: Prior | None = None) -> WeighedModel:
+def weigh_model(
+    spec: ModelSpec, data: EventData, prior: Prior | None = None, *, solution: ModelSolution | None = None
+) -> WeighedModel:
     """Solve a model, and find its posterior from the light curves alone and with the images.
 
     The result depends only on the arguments: the samplers are seeded.
+
+    Args:
+        spec: The model.
+        data: The light curves and the images.
+        prior: By default, the broad one.
+        solution: What `data.solve(spec)` gives, if that is known already.
     """
-    solution = data.solve(spec)
+    solution = solution or data.solve(spec)
     if isinstance(spec, SourceFraction):
         return WeighedModel(solution)
     limb_darkening = {} if isinstance(spec, MagnificationTable) else spec.limb_darkening
@@ -282,7 +285,7 @@ class _Weigher:
         if not self.solution.adequate:
             return None
         log_images = draws.log_total(joint=True) - draws.log_total(joint=False) if self.images else None
-        return Evidence(misfits_of(self.solution), log_occam, log_images, self.event.datasets)
+        return Evidence(misfits_of(self.solution), log_occam, log_images, self.event.datasets, self.solution.set_aside)
 
     def _result(
         self, solution: ModelSolution, posterior: ModelPosterior, draws: Draws, log_occam: float | None

@@ -15,6 +15,7 @@ from lensblend.engine.workspace import Workspace
 from lensblend.inference.verdict import conclusion
 from lensblend.physical.results import BandValues, LensValues, PhysicalValues
 from lensblend.products.images import image_path
+from lensblend.products.posteriors import samples_paths
 from lensblend.records.diagnose import BandDiagnosis, Diagnosed
 from lensblend.records.images import BEST_KINDS, Imaged
 from lensblend.records.ingest import Ingested
@@ -87,10 +88,19 @@ def _add_photometry(results: Json, measured: Measured, registered: Registered) -
 
 
 def _add_models(results: Json, modelled: Modelled) -> None:
-    """Each model's parameters and its fluxes in each dataset, with room for its verdict."""
+    """Each model's parameters, posterior and fluxes in each dataset, with room for its verdict; and their odds."""
+    results["odds"] = modelled.odds
+    paths = samples_paths(modelled)
     for name, model in modelled.models.items():
         results["models"][name] = {
             **model.model_dump(include={"kind", "parameters", "errors", "adequate"}),
+            "exact": model.exact,
+            "posterior": model.posterior
+            and {
+                **vars(model.posterior),
+                "samples": paths[name]["joint"],
+                "light_curve_samples": paths[name]["light_curve"],
+            },
             "verdict": None,
             "tension": None,
             "conclusion": None,

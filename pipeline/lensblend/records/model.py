@@ -1,15 +1,18 @@
 """What `model` found."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Self
 
 import numpy as np
 
+from lensblend.data.arrays import Array
 from lensblend.engine.records import Record, StageRecord
 from lensblend.lensing.solution import Correlations, ModelSolution
 from lensblend.lensing.specs import SourcePhotometry
 from lensblend.photometry.points import source_photometry
+from lensblend.posterior.results import Odds, PosteriorSummary, Samples
+from lensblend.posterior.solve import WeighedModel
 from lensblend.records.photometry import Measured
 
 
@@ -54,10 +57,54 @@ class Curve(Record):
     magnification: dict[str, list[float]]  # by band, for limb darkening
 
 
+class StoredSamples(Record):
+    """The stored form of `posterior.results.Samples`."""
+
+    parameters: dict[str, list[float]]
+    f_s: dict[str, list[float]]
+    offset: dict[str, list[float]]
+    lens_flux: dict[str, list[float]]
+    log_prior: list[float] | None
+    log_images: list[float] | None
+
+    @classmethod
+    def of(cls, samples: Samples) -> Self:
+        def lists(arrays: Mapping[str, Array]) -> dict[str, list[float]]:
+            return {name: values.tolist() for name, values in arrays.items()}
+
+        return cls(
+            parameters=lists(samples.parameters),
+            f_s=lists(samples.f_s),
+            offset=lists(samples.offset),
+            lens_flux=lists(samples.lens_flux),
+            log_prior=None if samples.log_prior is None else samples.log_prior.tolist(),
+            log_images=None if samples.log_images is None else samples.log_images.tolist(),
+        )
+
+    def arrays(self) -> Samples:
+        """The inverse of `of`."""
+
+        def arrays(lists: Mapping[str, list[float]]) -> dict[str, Array]:
+            return {name: np.array(values) for name, values in lists.items()}
+
+        return Samples(
+            parameters=arrays(self.parameters),
+            f_s=arrays(self.f_s),
+            offset=arrays(self.offset),
+            lens_flux=arrays(self.lens_flux),
+            log_prior=None if self.log_prior is None else np.array(self.log_prior),
+            log_images=None if self.log_images is None else np.array(self.log_images),
+        )
+
+    def columns(self) -> dict[str, Array]:
+        """As a table: see `Samples.columns`."""
+        return self.arrays().columns()
+
+
 class Model(Record):
     kind: str  # "given", "table", "fitted" or "source-fraction"
     parameters: dict[str, float]
-    errors: dict[str, float]  # where fitted
+    errors: dict[str, float]  # where fitted, or given with errors or samples
     magnification: dict[str, float]  # by frame name, for `bands` and any other dataset for which the model gives it
     bands: dict[str, Fluxes]  # only those whose magnifications can separate B from S
     adequate: bool = True  # False where the light curve plainly rejects the model
@@ -67,7 +114,30 @@ class Model(Record):
     observations: dict[str, ObservedFit] = {}
     correlations: Correlations | None = None  # where fitted
     warnings: list[str] = []  # `Modelled.warnings` repeats them, with the model's name
-    notes: list[str] = []  # how its table was read
+    notes: list[str] = []  # how its table or its samples were read
+    posterior: PosteriorSummary | None = None
+    samples: dict[str, StoredSamples] = {}  # of that posterior: "light_curve" and "joint"
+
+    @property
+    def exact(self) -> bool:
+        """Whether its A(t) came with no uncertainty, so that its limit on the lens's light may be far too tight."""
+        return self.kind == "table" or (self.kind == "given" and self.posterior is None)
+
+    def light_curve_offsets(self, datasets: Sequence[str]) -> Array | None:
+        """Draws of c in these datasets, shape (draws, datasets), from the light curves alone; or None."""
+        offsets = self.samples["light_curve"].offset if self.samples else {}
+        return np.transpose([offsets[name] for name in datasets]) if set(datasets) <= set(offsets) else None
+
+    @classmethod
+    def from_weighed(
+        cls, weighed: WeighedModel, light_curves: Mapping[str, SourcePhotometry], *, notes: list[str]
+    ) -> Self:
+        """The stored form of what `weigh_model` found for these light curves, whose epochs are named as frames."""
+        model = cls.from_solution(weighed.solution, light_curves).model_copy(update={"notes": notes})
+        if not (found := weighed.posterior):
+            return model
+        samples = {"light_curve": StoredSamples.of(found.light_curve), "joint": StoredSamples.of(found.joint)}
+        return model.model_copy(update={"posterior": found.summary, "samples": samples})
 
     @property
     def for_images(self) -> dict[str, float]:
@@ -121,6 +191,7 @@ class Model(Record):
 class Modelled(StageRecord):
     models: dict[str, Model]
     observations: dict[str, Observed] = {}
+    odds: Odds | None = None  # of the models that fit, if there are two or more
 
 
 def light_curves_of(measured: Measured) -> dict[str, SourcePhotometry]:

@@ -99,8 +99,10 @@ class ModelSettings(Section):
 
 
 class PriorSettings(Section):
-    """The numbers of the posteriors' prior. One that is left out has its value in `posterior.prior`."""
+    """The posteriors' prior. A number that is left out has its value in `posterior.prior`."""
 
+    images: bool = True  # whether the joint posterior, and `lensblend search`, use the images at all
+    galactic: bool = True  # whether the Galactic model, in a bulge field, gives each part for which no number is set
     t_E: Positive | None = None  # days: the median
     t_E_spread: Positive | None = None  # σ of ln t_E
     parallax: Positive | None = None  # the scale of π_E

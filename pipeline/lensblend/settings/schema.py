@@ -7,7 +7,7 @@ from pydantic import field_validator
 from lensblend.io.datasets import DatasetRule
 from lensblend.settings.base import Section
 from lensblend.settings.instrument import DatasetSettings, Instrument
-from lensblend.settings.models import ModelSettings, Observations
+from lensblend.settings.models import ModelSettings, Observations, PriorSettings
 from lensblend.settings.physical import CatalogueSettings, PhysicalSettings
 from lensblend.settings.reduction import ImageSettings, KernelSettings, ReferenceSettings
 from lensblend.settings.target import Target
@@ -31,6 +31,7 @@ class Settings(Section):
     images: ImageSettings = ImageSettings()
     models: dict[str, ModelSettings] = DEFAULT_MODELS
     observations: dict[str, Observations] = {}
+    prior: PriorSettings = PriorSettings()
     zero_points: dict[str, float] = {}  # by band: the magnitude of one flux unit
     physical: PhysicalSettings = PhysicalSettings()
     catalogue: CatalogueSettings | None = None

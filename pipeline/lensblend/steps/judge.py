@@ -71,7 +71,12 @@ def models_on_frames(images: Images, mapper: Mapper) -> dict[str, ModelOnFrames]
             )
             for dataset, near_source in images.near_source[name].items()
         ]
-        on_frames[name] = ModelOnFrames(modelled, model.adequate, by_fraction=model.kind == "source-fraction")
+        on_frames[name] = ModelOnFrames(
+            modelled,
+            model.adequate,
+            by_fraction=model.kind == "source-fraction",
+            light_curve_offsets=model.light_curve_offsets([one.dataset.name for one in modelled]),
+        )
     return on_frames
 
 

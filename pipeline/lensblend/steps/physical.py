@@ -6,18 +6,16 @@ from collections.abc import Mapping
 
 from lensblend.data.mapper import StepMapper
 from lensblend.inference.results import Diagnosis
-from lensblend.io.catalogue import read_catalogue
 from lensblend.lensing.solution import SourceAndBlend
-from lensblend.physical.field import Given, Placement, study_field
 from lensblend.physical.model import model_values
-from lensblend.physical.results import FieldValues, PhysicalValues
+from lensblend.physical.results import PhysicalValues
 from lensblend.physical.sampling import SolvedModel
 from lensblend.physical.sky import local_sky
 from lensblend.records.model import Model
 from lensblend.settings.physical import as_value
 from lensblend.settings.schema import Settings
-from lensblend.steps.results import Images, Photometry
-from lensblend.steps.solve import pointing_of
+from lensblend.steps.field import field_values
+from lensblend.steps.results import Images
 
 
 def physical_values(
@@ -38,33 +36,6 @@ def physical_values(
     return PhysicalValues(field, values)
 
 
-def field_values(photometry: Photometry, settings: Settings, *, mapper: StepMapper) -> FieldValues:
-    """The field's red clump, its zero points and its place on the sky. These need no model."""
-    measured = photometry.measured
-    pointing = pointing_of(photometry.ingested, settings.target)
-    placement = Placement(measured.source, measured.source_err, photometry.registered.wcs, pointing)
-    return mapper.once(study_field, photometry.datasets, placement, _given(settings))
-
-
 def _solved_model(model: Model) -> SolvedModel:
     fluxes = {name: SourceAndBlend(**dict(one)) for name, one in model.bands.items()}
     return SolvedModel(model.parameters, model.errors, fluxes, model.correlations, model.adequate)
-
-
-def _given(settings: Settings) -> Given:
-    """What the settings say of the field, with the catalogue that they name."""
-    physical = settings.physical
-    table = settings.catalogue
-    blue, red = physical.bands
-    return Given(
-        blue=blue,
-        red=red,
-        terms=physical.terms(),
-        zero_points=settings.zero_points,
-        catalogue=read_catalogue(table.file, columns=table.columns, hours=table.ra_unit == "hours") if table else None,
-        clump=physical.clump.centroid() if physical.clump else None,
-        instrumental_clump=bool(physical.clump and physical.clump.instrumental),
-        clump_mag_0=as_value(physical.clump_mag_0),
-        source_colour_0=as_value(physical.source_colour_0),
-        source_distance=as_value(physical.source_distance),
-    )

@@ -1,31 +1,50 @@
-"""Find each model's magnification at every frame, and the F_s and F_b that it implies."""
+"""Find each model's magnification at every frame, the F_s and F_b that it implies, and its posterior."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from lensblend.data.mapper import IN_MEMORY, StepMapper
+from lensblend.data.source_light import SourceLight
 from lensblend.errors import InputError, StageError
 from lensblend.inference.scene import ScenePosterior, sample_scene
+from lensblend.io.tables.chain import read_chain
 from lensblend.io.tables.magnification import read_table
 from lensblend.io.tables.observations import read_photometry
-from lensblend.lensing.models import solve_model
-from lensblend.lensing.specs import FittedLens, GivenLens, ModelSpec, SourceFraction, SourcePhotometry, date_span
+from lensblend.lensing.solution import ModelSolution
+from lensblend.lensing.specs import (
+    FittedLens,
+    GivenLens,
+    ModelSpec,
+    SampledLens,
+    SourceFraction,
+    date_span,
+)
 from lensblend.lensing.table import MagnificationTable
 from lensblend.photometry.points import check_good_points
-from lensblend.records.ingest import Ingested
+from lensblend.posterior.constraint import Constraint
+from lensblend.posterior.messages import NO_IMAGES
+from lensblend.posterior.odds import odds_of
+from lensblend.posterior.prior import Prior
+from lensblend.posterior.solve import EventData, WeighedModel, weigh_model
 from lensblend.records.model import Model, Modelled, Observed, light_curves_of
 from lensblend.records.photometry import Measured
 from lensblend.settings.models import ModelSettings, Observations
 from lensblend.settings.schema import Settings
-from lensblend.settings.target import Target
+from lensblend.steps.field import pointing_of
+from lensblend.steps.priors import broad_lens_light, prior_of
 from lensblend.steps.results import Photometry, Solutions
 from lensblend.steps.sky_terms import choose_sky_terms
 
+Result = TypeVar("Result")
+
 # A model as the settings state it, or one that a program has made in memory
 StatedModel = ModelSettings | ModelSpec
+
+_TURNED_OFF = "[prior] has `images = false`."
 
 
 def solve(
@@ -33,24 +52,38 @@ def solve(
     settings: Settings,
     *,
     models: Mapping[str, StatedModel] | None = None,
+    prior: Prior | None = None,
     mapper: StepMapper = IN_MEMORY,
 ) -> Solutions:
-    """Sample the stars around the source, which needs no model, and solve each model against the light curves.
+    """Sample the stars around the source, which needs no model, and solve each model with and without them.
 
     Args:
         photometry: the measured datasets.
-        settings: give the models, other observatories' photometry, and the target's ra and dec.
+        settings: give the models, other observatories' photometry, the prior, and what is known of the field.
         models: by name, in the place of the settings' own.
+        prior: in the place of the one that the settings and the field give.
         mapper: does the work on single models.
     """
+    check_good_points(photometry.measured.points)
+    scene = scene_of(photometry, mapper)
+    why_no_images = scene.obstacle if settings.prior.images else _TURNED_OFF
     record = solve_models(
         photometry.measured,
         settings.models if models is None else models,
         observations=settings.observations,
         coordinates=pointing_of(photometry.ingested, settings.target),
+        images=why_no_images or scene.source_light,
+        prior=prior or prior_of(photometry, settings, mapper=mapper),
         mapper=mapper,
     )
-    return Solutions.after(photometry, modelled=record, scene=scene_of(photometry, mapper))
+    return Solutions.after(photometry, modelled=record, scene=scene)
+
+
+def constraint_of(photometry: Photometry, scene: ScenePosterior, settings: Settings) -> Constraint | None:
+    """What the images say of the blend, for another code's fit. None if they are unfit for a verdict."""
+    if scene.obstacle:
+        return None
+    return Constraint.of(scene.source_light, light_curves_of(photometry.measured), broad_lens_light(settings.prior))
 
 
 def scene_of(photometry: Photometry, mapper: StepMapper) -> ScenePosterior:
@@ -64,15 +97,19 @@ def solve_models(
     *,
     observations: Mapping[str, Observations],
     coordinates: tuple[float, float] | None,
+    images: SourceLight | str = NO_IMAGES,
+    prior: Prior | None = None,
     mapper: StepMapper = IN_MEMORY,
 ) -> Modelled:
-    """Solve F = F_s·A + F_b (eq. 1) for each model.
+    """Solve F = F_s·A + F_b (eq. 1) for each model, and find its posterior and its odds.
 
     Args:
         measured: the light curves.
         models: by name.
         observations: other observatories' files of photometry, by name.
         coordinates: the event's (ra, dec) in degrees, which parallax needs.
+        images: their likelihood, or else a sentence on why there is none.
+        prior: by default, the broad one.
         mapper: does the work on single models.
     """
     if not models:
@@ -82,39 +119,48 @@ def solve_models(
     span = date_span(light_curves.values())
     observed, warnings, notes = read_observations(observations, span)
 
-    jobs = {}
+    specs = {}
     for name, model in models.items():
         with _naming(name):
-            spec = model_spec(model, span) if isinstance(model, ModelSettings) else model
-        jobs[name] = _ModelJob(name, spec, light_curves, observed, coordinates)
-    solved = mapper.each("Models", _solve_one, jobs)
-    for name, reason in solved.rejected.items():
-        raise StageError(f"Model {name!r} could not be computed: {reason} Check its parameters.")
+            specs[name] = model_spec(model, span) if isinstance(model, ModelSettings) else model
 
+    # The fit is a job of its own, so that a binary is not fitted again when only the prior or the images change.
+    data = EventData(light_curves, {name: one.photometry() for name, one in observed.items()}, coordinates)
+    jobs = {name: _ModelJob(name, spec, data) for name, spec in specs.items()}
+    solutions = _for_each_model("Models", _solve_one, jobs, mapper)
+    data = replace(data, why_no_images=images) if isinstance(images, str) else replace(data, source_light=images)
+    jobs = {name: _ModelJob(name, spec, data, prior, solutions[name]) for name, spec in specs.items()}
+    weighed = _for_each_model("Posteriors", _weigh_one, jobs, mapper)
+
+    records = {}
     for name, model in models.items():
+        spec = specs[name]
+        how_read = [spec.description] if isinstance(spec, MagnificationTable | SampledLens) and spec.description else []
+        records[name] = Model.from_weighed(weighed[name], light_curves, notes=how_read)
         of_settings = model.warnings if isinstance(model, ModelSettings) else []
-        warnings += [f"Model {name!r}: {warning}" for warning in of_settings + solved.done[name].warnings]
-        notes += [f"Model {name!r}: {note}" for note in solved.done[name].notes]
-    return Modelled(models=solved.done, observations=observed, warnings=warnings, notes=notes)
-
-
-def pointing_of(ingested: Ingested, target: Target) -> tuple[float, float] | None:
-    """The event's rough (ra, dec) in degrees: from [target], or else from the frames."""
-    if target.ra is not None and target.dec is not None:
-        return target.ra, target.dec
-    return ingested.direction
+        warnings += [f"Model {name!r}: {warning}" for warning in of_settings + records[name].warnings]
+        notes += [f"Model {name!r}: {note}" for note in how_read]
+    odds = odds_of({name: one.evidence for name, one in weighed.items() if one.evidence})
+    return Modelled(models=records, observations=observed, odds=odds, warnings=warnings, notes=notes)
 
 
 def model_spec(model: ModelSettings, span: tuple[float, float]) -> ModelSpec:
     """The model that a [models.NAME] table states. `span`, the frames' first and last HJD, completes short dates."""
     if model.source_fraction is not None and model.baseline is not None:
         return SourceFraction(model.source_fraction, model.baseline)
+    parameters = model.parameters or {}
     if model.table:
         table = read_table(model.table, span, time_offset=model.time_offset, columns=model.columns)
-        return replace(table, name=str(model.table))
+        return replace(table, name=str(model.table), parameters=parameters, errors=model.errors)
+    if model.samples:
+        chain = read_chain(model.samples, [str(name) for name in model.columns or ()])
+        try:
+            return SampledLens(chain.samples, chain.weights, parameters, model.limb_darkening, chain.description)
+        except InputError as error:
+            raise InputError(f"{model.samples}: {error}") from None
     if model.fit:
-        return FittedLens(model.parameters or {}, model.limb_darkening, model.fixed)
-    return GivenLens(model.parameters or {}, model.limb_darkening)
+        return FittedLens(parameters, model.limb_darkening, model.fixed)
+    return GivenLens(parameters, model.limb_darkening, model.errors)
 
 
 def read_observations(
@@ -141,18 +187,29 @@ class _ModelJob:
 
     name: str = field(compare=False)  # only for messages, so a model that is renamed is not fitted again
     spec: ModelSpec
-    light_curves: dict[str, SourcePhotometry]
-    observed: dict[str, Observed]
-    coordinates: tuple[float, float] | None
+    data: EventData
+    prior: Prior | None = None
+    solution: ModelSolution | None = None  # against the light curves alone, once that is known
 
 
-def _solve_one(job: _ModelJob) -> Model:
-    observations = {name: one.photometry() for name, one in job.observed.items()}
+def _for_each_model(
+    label: str, work: Callable[[_ModelJob], Result], jobs: Mapping[str, _ModelJob], mapper: StepMapper
+) -> dict[str, Result]:
+    """The result of each model's job. A model that fails stops the run, where a frame would be set aside."""
+    outcomes = mapper.each(label, work, jobs)
+    for name, reason in outcomes.rejected.items():
+        raise StageError(f"Model {name!r} could not be computed: {reason} Check its parameters.")
+    return outcomes.done
+
+
+def _solve_one(job: _ModelJob) -> ModelSolution:
     with _naming(job.name):
-        solution = solve_model(job.spec, job.light_curves, observations=observations, coordinates=job.coordinates)
-    was_read = isinstance(job.spec, MagnificationTable) and job.spec.description
-    notes = [was_read] if was_read else []
-    return Model.from_solution(solution, job.light_curves).model_copy(update={"notes": notes})
+        return job.data.solve(job.spec)
+
+
+def _weigh_one(job: _ModelJob) -> WeighedModel:
+    with _naming(job.name):
+        return weigh_model(job.spec, job.data, job.prior, solution=job.solution)
 
 
 @contextmanager

@@ -1,0 +1,47 @@
+"""Where the field lies, its red clump and its calibration. They need no model, and serve `solve` and `judge`."""
+
+from __future__ import annotations
+
+from lensblend.data.mapper import StepMapper
+from lensblend.io.catalogue import read_catalogue
+from lensblend.physical.field import Given, Placement, study_field
+from lensblend.physical.results import FieldValues
+from lensblend.records.ingest import Ingested
+from lensblend.settings.physical import as_value
+from lensblend.settings.schema import Settings
+from lensblend.settings.target import Target
+from lensblend.steps.results import Photometry
+
+
+def pointing_of(ingested: Ingested, target: Target) -> tuple[float, float] | None:
+    """The event's rough (ra, dec) in degrees: from [target], or else from the frames."""
+    if target.ra is not None and target.dec is not None:
+        return target.ra, target.dec
+    return ingested.direction
+
+
+def field_values(photometry: Photometry, settings: Settings, *, mapper: StepMapper) -> FieldValues:
+    """The field's red clump, its zero points and its place on the sky. These need no model."""
+    measured = photometry.measured
+    pointing = pointing_of(photometry.ingested, settings.target)
+    placement = Placement(measured.source, measured.source_err, photometry.registered.wcs, pointing)
+    return mapper.once(study_field, photometry.datasets, placement, _given(settings))
+
+
+def _given(settings: Settings) -> Given:
+    """What the settings say of the field, with the catalogue that they name."""
+    physical = settings.physical
+    table = settings.catalogue
+    blue, red = physical.bands
+    return Given(
+        blue=blue,
+        red=red,
+        terms=physical.terms(),
+        zero_points=settings.zero_points,
+        catalogue=read_catalogue(table.file, columns=table.columns, hours=table.ra_unit == "hours") if table else None,
+        clump=physical.clump.centroid() if physical.clump else None,
+        instrumental_clump=bool(physical.clump and physical.clump.instrumental),
+        clump_mag_0=as_value(physical.clump_mag_0),
+        source_colour_0=as_value(physical.source_colour_0),
+        source_distance=as_value(physical.source_distance),
+    )
