@@ -29,7 +29,13 @@ class AlignedFrame:
 
 
 def align(
-    read: Callable[[Box], Frame], summary: FrameSummary, astrometry: Astrometry, box: Box, *, sky: float
+    read: Callable[[Box], Frame],
+    summary: FrameSummary,
+    astrometry: Astrometry,
+    box: Box,
+    *,
+    sky: float,
+    registered: bool = False,
 ) -> AlignedFrame:
     """Resample a frame, conserving its flux.
 
@@ -39,12 +45,15 @@ def align(
         astrometry: the map from the grid frame's pixels to this frame's.
         box: the working grid, in the grid frame's pixels.
         sky: the frame's sky level, which fills the pixels that it does not reach.
+        registered: whether the frames are declared to lie on the grid's pixels. Then none is blurred or interpolated.
     """
     section = section_for(astrometry.transform, box, summary.shape)
     if min(section.shape) < 2:
         raise FrameError("it does not overlap the working grid")
     frame = trim_edges(read(section), section, summary.shape)
-    frame, fwhm = soften(frame, fwhm=summary.fwhm)
+    fwhm = summary.fwhm
+    if not registered:
+        frame, fwhm = soften(frame, fwhm=fwhm)
     to_section = astrometry.transform.shifted((-section.x0, -section.y0))
     frame = resample(frame, to_section, box, sky=sky)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -10,36 +11,63 @@ from scipy.spatial import KDTree
 
 from lensblend.data.transform import Transform
 from lensblend.errors import FrameError
-from lensblend.registration.solution import FEWEST_STARS, Astrometry, refine
+from lensblend.registration.solution import FEWEST_STARS, Astrometry, Hint, as_registered, no_hint, refine
 from lensblend.registration.stars import Stars
 from lensblend.registration.triangles import Triangles, guess_pairs
 
 _DEPTHS = (48, 384, 2000)  # stars; nearly every frame yields to the first
-_HINT_STARS = 300
-_HINT_ERROR = 60.0  # pixels
+_SHIFT_STARS = 300
+_LARGEST_SHIFT = 60.0  # pixels
+_SURE_STARS = 6  # with fewer, even the right field may fail to match
 
 
 class StarMatcher:
-    """Matches frames to one list of stars, whose triangles it keeps."""
+    """Matches frames to one list of stars, whose triangles it keeps.
 
-    def __init__(self, grid: Stars) -> None:
+    Args:
+        grid: the grid frame's stars.
+        registered: whether the frames are declared to lie on the grid's pixels already. Their map is then the identity.
+    """
+
+    def __init__(self, grid: Stars, *, registered: bool = False) -> None:
         self.grid = grid
+        self._registered = registered
         self._triangles: dict[int, Triangles] = {}
 
-    def __call__(self, frame: Stars, *, hint: Callable[[], Transform | None] = lambda: None) -> Astrometry:
-        """`hint` gives a map that may be off by a shift, or wholly wrong. It is asked only if the bright stars fail."""
+    def __call__(self, frame: Stars, *, hint: Hint = no_hint) -> Astrometry:
+        """The map from the grid to the frame that has these stars.
+
+        Args:
+            frame: its stars.
+            hint: gives a map that may be off by a shift, or wholly wrong. It is asked only if stars are few or fail.
+
+        Raises:
+            FrameError: If the stars do not match.
+        """
+        if self._registered:
+            return as_registered(self.grid, frame)
         if min(len(frame), len(self.grid)) < FEWEST_STARS:
             raise FrameError(f"only {min(len(frame), len(self.grid))} stars were found, too few to match")
+        hint = cache(hint)
         for guess in self._guesses(frame, hint):
-            if solution := refine(guess, self.grid, frame):
+            if solution := refine(guess, self.grid, frame, hint):
                 return solution
-        cause = "be clouded or out of focus" if 3 * len(frame) < len(self.grid) else "show another field"
-        raise FrameError(f"its {len(frame)} stars do not match the grid frame's {len(self.grid)}: it may {cause}")
+        raise FrameError(f"its {len(frame)} stars do not match the grid frame's {len(self.grid)}: {self._cause(frame)}")
 
-    def _guesses(self, frame: Stars, hint: Callable[[], Transform | None]) -> Iterator[Transform]:
+    def _cause(self, frame: Stars) -> str:
+        """The likeliest reason that the frame's stars do not match."""
+        if 3 * len(frame) < len(self.grid):
+            return "it may be clouded or out of focus"
+        if min(len(frame), len(self.grid)) < _SURE_STARS:
+            return "they are too few to tell from a chance match. Give larger frames, or declare them registered"
+        return "it may show another field"
+
+    def _guesses(self, frame: Stars, hint: Hint) -> Iterator[Transform]:
+        """Rough maps from the grid to the frame, the cheapest and likeliest first."""
         yield from self._from_triangles(frame, _DEPTHS[0])
-        if rough := hint():
-            yield from self._from_hint(frame, rough)
+        if through_sky := hint():
+            yield from self._by_shifting(frame, through_sky)
+        yield from self._by_shifting(frame, Transform.identity())
         for done, depth in pairwise(_DEPTHS):
             if max(len(frame), len(self.grid)) > done:
                 yield from self._from_triangles(frame, depth)
@@ -53,13 +81,15 @@ class StarMatcher:
         for pairs in guess_pairs(self._triangles[depth], Triangles.of(images[:depth])):
             yield Transform.fit(points[pairs[:, 0]], images[pairs[:, 1]])
 
-    def _from_hint(self, frame: Stars, rough: Transform) -> Iterator[Transform]:
-        """The hint, moved by the commonest offset between the stars that it predicts and those that are there."""
+    def _by_shifting(self, frame: Stars, rough: Transform) -> Iterator[Transform]:
+        """A rough map, moved by the commonest offset between the stars that it predicts and those that are there."""
         predicted = rough(self.grid.positions)
-        images = frame.positions
-        inside = ((predicted > images.min(axis=0)) & (predicted < images.max(axis=0))).all(axis=1)
-        offsets = (images[:, None] - predicted[inside][:_HINT_STARS]).reshape(-1, 2)
-        offsets = offsets[np.abs(offsets).max(axis=1) < _HINT_ERROR]
+        found = frame.positions
+        low = found.min(axis=0) - _LARGEST_SHIFT
+        high = found.max(axis=0) + _LARGEST_SHIFT
+        in_reach = ((predicted > low) & (predicted < high)).all(axis=1)
+        offsets = (found[:, None] - predicted[in_reach][:_SHIFT_STARS]).reshape(-1, 2)
+        offsets = offsets[np.abs(offsets).max(axis=1) < _LARGEST_SHIFT]
         if len(offsets):
             votes = KDTree(offsets).query_ball_point(offsets, max(1.0, frame.fwhm / 3), return_length=True)
             yield rough.shifted(offsets[np.argmax(votes)])

@@ -34,6 +34,10 @@ def resample(frame: Frame, transform: Transform, box: Box, *, sky: float) -> Fra
     """
     if transform.is_identity and box == Box.of(frame.image.shape):
         return frame
+    if part_of_frame := _whole_pixels(transform, box):
+        image = part_of_frame.cut(frame.image, sky)
+        return Frame(image, part_of_frame.cut(frame.mask, _NO_DATA), _carry_noise(frame.noise, transform, box))
+
     spline = Spline(frame.image - np.float32(sky))
     defects = _with_saturation_grown(frame.mask)
     steps = _subpixel_steps(transform.scale_at(box.centre))
@@ -76,6 +80,14 @@ def soften(frame: Frame, *, fwhm: float) -> tuple[Frame, float]:
         image = ((1 - variance) * image + variance / 2 * (padded[:-2] + padded[2:])).T
     softened = Frame(np.ascontiguousarray(image, np.float32), frame.mask, frame.noise)
     return softened, math.sqrt(fwhm**2 + variance * FWHM_PER_SIGMA**2)
+
+
+def _whole_pixels(transform: Transform, box: Box) -> Box | None:
+    """The frame's pixels that are the box's, if the map only shifts by whole pixels and so needs no interpolation."""
+    dx, dy = (round(value) for value in transform.of((0, 0)))
+    if not transform.shifted((-dx, -dy)).is_identity:
+        return None
+    return Box(box.x0 + dx, box.y0 + dy, box.x1 + dx, box.y1 + dy)
 
 
 def _subpixel_steps(scale: float) -> Array:
