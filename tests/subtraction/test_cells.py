@@ -18,7 +18,7 @@ def test_the_blocked_products_are_a_matrix_product(count, pixels):
     columns, weights = rng.standard_normal((count, pixels), np.float32), rng.random(pixels, np.float32)
     gram = np.zeros((count, count), np.float32)
     weighted_products(columns, weights, gram)
-    np.testing.assert_allclose(np.tril(gram), np.tril((columns * weights) @ columns.T), atol=1e-4)
+    np.testing.assert_allclose(gram, (columns * weights) @ columns.T, atol=1e-4)
 
 
 @given(st.sampled_from([16, 24]), st.sampled_from([1, 3, 5, 31]), st.booleans())
@@ -37,7 +37,7 @@ def test_steps_reach_the_weighted_fit_whether_or_not_the_matrix_is_kept():
     def fitted(*series):
         solver, solution, model = Solver(design, 2), None, 0
         for each in series:
-            solution = solver.step(data - model, each, solution)
+            solution = solver.solve(solver.equations(data - model, each, solution), solver.unknowns.highest_level)
             model = sum(solver.predict(solution))
         return model
 

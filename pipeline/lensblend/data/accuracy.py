@@ -61,5 +61,9 @@ class Accuracy:
     # By which the frames must prefer a model to another observatory's own curve, before that table is set aside.
     contradiction_sigmas: float = 5.0
 
+    # The kernel and the flux scale.
+    spatial_term_sigmas: float = 2.0  # by which left-out stars must favour a kernel's spatial terms: five can, not four
+    loose_flux_scale: float = 0.015  # a kernel whose error on a star's flux is larger is not to be relied on
+
 
 ACCURACY = Accuracy()

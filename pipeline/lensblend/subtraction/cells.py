@@ -13,7 +13,7 @@ from lensblend.data.compiled import compiled
 
 @compiled(fastmath=True)
 def weighted_products(columns: Array, weights: Array, gram: Array) -> None:
-    """Fill the lower triangle of `gram` with (columns × weights) @ columns.T. At this size BLAS is slower.
+    """Fill `gram` with (columns × weights) @ columns.T. At this size BLAS is slower.
 
     It fills a block of 4 × 4 at a time, whose rows are a to d, so that each number that is read is used four times.
 
@@ -44,7 +44,7 @@ def weighted_products(columns: Array, weights: Array, gram: Array) -> None:
                 d0, d1, d2, d3 = d0 + d * x0, d1 + d * x1, d2 + d * x2, d3 + d * x3
             for row, sums in enumerate(((a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3))):
                 for column in range(4):
-                    gram[i + row, j + column] = sums[column]
+                    gram[i + row, j + column] = gram[j + column, i + row] = sums[column]
 
 
 def box_mean(cells: Array, side: int, *, mirrored: bool = True) -> Array:

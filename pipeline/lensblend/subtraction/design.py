@@ -15,11 +15,14 @@ from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.errors import FrameError
 from lensblend.subtraction.basis import Basis
+from lensblend.subtraction.cells import box_mean
 
 MAX_CELLS = 320
 
 _FEWEST_CELLS = 4
 _REGIONS = 6  # along each axis of a large frame. Each region gives as many cells as any other
+_LEAST_PER_REGION = 3  # cells
+_LEAST_PEAK = 5.0  # of a star over 3 × 3 pixels, in the noise of one
 _SAMPLE_CELLS = 48  # on which the functions are made orthonormal
 
 
@@ -39,6 +42,13 @@ class Design:
     columns: Array  # (cell, function + 1, pixel): function ⊗ reference. The last is the constant of the background
     functions: Array  # (function, row, column)
     orders: Array  # (function,): each one's polynomial degree
+    star_of_cell: Array  # (cell,): cells that share one bright star's light share a number. The brightest is 0
+    is_lit: Array  # for each of those numbers, whether its cells hold a star at all
+
+    @property
+    def boxes(self) -> Array:
+        """(cell, 4): x0, y0, x1 and y1 of each, as in a `Box`."""
+        return np.c_[self.x[:, 0], self.y[:, 0], self.x[:, -1] + 1, self.y[:, -1] + 1]
 
     @property
     def reference(self) -> Array:
@@ -85,7 +95,30 @@ def build_design(reference: Array, usable: Array, basis: Basis, *, noise: float)
         columns[cell, :-1] = mixing @ images
     functions = np.tensordot(mixing, basis.functions, 1).astype(np.float32)
     orders = np.array([member.x_order + member.y_order for member in basis.members])
-    return Design(reference.shape, x, y, centres, usable[pixels], columns, functions, orders)
+    star_of_cell = _group_by_star(light, x, y, reach=basis.radius / 2)
+    holds_star = box_mean(light.astype(np.float32), 3).max(axis=(1, 2)) > _LEAST_PEAK * noise
+    is_lit = np.bincount(star_of_cell, holds_star) > 0
+    return Design(reference.shape, x, y, centres, usable[pixels], columns, functions, orders, star_of_cell, is_lit)
+
+
+def _group_by_star(light: Array, x: Array, y: Array, *, reach: float) -> Array:
+    """(cell,): a number for each cell, shared by those around one bright star, so that it can be left out whole.
+
+    The cell with the brightest pixel takes all that lie within reach of that pixel, then the brightest that is left.
+
+    Args:
+        light: (cell, row, column), the reference.
+        x, y: (cell, column) and (cell, row), each cell's pixels.
+        reach: how far a star's light counts, in pixels.
+    """
+    star_of_cell = np.full(len(light), -1)
+    for cell in np.argsort(-light.max(axis=(1, 2)), kind="stable"):
+        if star_of_cell[cell] < 0:
+            row, column = np.unravel_index(light[cell].argmax(), light[cell].shape)
+            gap_x = np.abs(x - x[cell, column]).min(axis=1)
+            gap_y = np.abs(y - y[cell, row]).min(axis=1)
+            star_of_cell[(star_of_cell < 0) & (np.hypot(gap_x, gap_y) <= reach)] = star_of_cell.max() + 1
+    return star_of_cell
 
 
 def _choose_cells(reference: Array, usable: Array, side: int, noise: float) -> Array:
@@ -109,6 +142,10 @@ def _choose_cells(reference: Array, usable: Array, side: int, noise: float) -> A
     region = (row * _REGIONS // rows) * _REGIONS + column * _REGIONS // columns
     order = np.lexsort((-light, region))  # by region, and the brightest first within each
     rank_in_region = np.arange(len(order)) - np.searchsorted(region[order], region[order])
+    if len(order) > MAX_CELLS:
+        # Empty sky fixes only the background, for which a few cells do. Noise alone gives each pixel a light of 0.4σ.
+        wanted = (light[order] > 0.5 * noise * side**2) | (rank_in_region < _LEAST_PER_REGION)
+        order, rank_in_region = order[wanted], rank_in_region[wanted]
     chosen = np.sort(order[np.argsort(rank_in_region, kind="stable")[:MAX_CELLS]])
     return np.c_[x0 + column[chosen] * side, y0 + row[chosen] * side]
 

@@ -20,6 +20,7 @@ from lensblend.subtraction.design import Design
 from lensblend.subtraction.kernel import Kernel
 from lensblend.subtraction.outliers import find_outliers, usual_misfit
 from lensblend.subtraction.solver import KernelSolution, Solver
+from lensblend.subtraction.validation import CrossValidation
 
 _MOST_STEPS = 8
 _PIXELS_PER_FUNCTION = 4  # the fewest with which a fit is tried
@@ -37,6 +38,7 @@ class KernelFit:
     chi2: float  # for each pixel used
     rejected: float  # the share of pixels rejected as outliers or variables
     flux_error: float  # fractional, for a star at the position asked for
+    degree: int  # of the variation across the frame that the left-out stars bore out
 
 
 @dataclass(frozen=True)
@@ -89,13 +91,14 @@ def fit_kernel(design: Design, frame: Frame, *, fwhm: float, position: Position,
     if cells.good.sum() < _PIXELS_PER_FUNCTION * len(design.functions):
         raise FrameError("too few of its unmasked pixels overlap the reference to fit a kernel")
     solver = Solver(design, degree)
-    model = _iterate(solver, cells, _first_guess(design, cells), fwhm=fwhm)
+    model, validation = _iterate(solver, cells, _first_guess(design, cells), fwhm=fwhm)
     assert model.solution is not None
     return KernelFit(
-        kernel=solver.kernel(model.solution),
+        kernel=solver.kernel(model.solution, validation.shifts(model.solution)),
         chi2=model.chi2,
         rejected=float(1 - model.used.sum() / cells.good.sum()),
-        flux_error=solver.flux_error(model.solution, position) * max(model.chi2, 1) ** 0.5,
+        flux_error=validation.flux_error(model.solution, position),
+        degree=min(model.solution.level, degree),
     )
 
 
@@ -111,21 +114,30 @@ def _first_guess(design: Design, cells: _FrameCells) -> _Model:
     )
 
 
-def _iterate(solver: Solver, cells: _FrameCells, model: _Model, *, fwhm: float) -> _Model:
-    """Weigh the pixels, solve, and reject outliers, until the rejected pixels stay the same."""
+def _iterate(solver: Solver, cells: _FrameCells, guess: _Model, *, fwhm: float) -> tuple[_Model, CrossValidation]:
+    """Weigh the pixels, choose the spatial terms, solve, and reject outliers, until the rejected ones stay the same.
+
+    Returns:
+        The last model, and the cross-validation that chose its terms.
+    """
+    # The first step has every term, so that no star is rejected for the want of one.
+    equations = solver.equations(guess.residual, _weights(guess, light_error=ACCURACY.pixel_error), None)
+    model = _evaluate(solver, solver.solve(equations, solver.unknowns.highest_level), cells, fwhm=fwhm)
+
     captured = False
-    for step in range(_MOST_STEPS):
+    for step in range(1, _MOST_STEPS):
         # An error as large as the stars' misfit gives them all equal weight, which exposes the one that varies.
         weights = _weights(model, light_error=model.misfit if captured else ACCURACY.pixel_error)
-        solution = solver.step(model.residual, weights, model.solution, chi2=model.chi2)
+        equations = solver.equations(model.residual, weights, model.solution, chi2=model.chi2)
+        validation = CrossValidation(solver, equations)
         before = model
-        model = _evaluate(solver, solution, cells, fwhm=fwhm)
+        model = _evaluate(solver, solver.solve(equations, validation.best_level()), cells, fwhm=fwhm)
 
-        settled = step > 0 and not captured and _same_outliers(before, model, weights)
-        captured = step in (1, 2) and model.misfit > _CAPTURED
+        settled = not captured and _same_outliers(before, model, weights)
+        captured = step <= 2 and model.misfit > _CAPTURED
         if settled and not captured:
             break
-    return model
+    return model, validation
 
 
 def _weights(model: _Model, *, light_error: float) -> Array:

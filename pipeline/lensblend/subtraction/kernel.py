@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -50,12 +50,35 @@ def polynomial(coefficients: Array, x: Array, y: Array, shape: tuple[int, int]) 
 
 
 @dataclass(frozen=True)
+class LeftOutShifts:
+    """How far the stars that fixed a kernel drew it towards themselves.
+
+    A star subtracts better for having been fitted. Its fractional residual, plus the shift of the cell in which it
+    lies, is what it would have been had the fit left that star out.
+    """
+
+    cells: Array  # (cells, 4): x0, y0, x1 and y1 of each, as in a `Box`
+    shifts: Array  # (cells,): shares of a star's light
+
+    @classmethod
+    def none(cls) -> LeftOutShifts:
+        return cls(np.zeros((0, 4), int), np.zeros(0))
+
+    def at(self, positions: Array) -> Array:
+        """(stars,): the shift at each of the (stars, 2) positions. It is 0 for a star that is in no cell."""
+        pixels = positions.round()[:, None]
+        inside = ((pixels >= self.cells[:, :2]) & (pixels < self.cells[:, 2:])).all(axis=-1)
+        return inside @ self.shifts
+
+
+@dataclass(frozen=True)
 class Kernel:
     """frame ≈ kernel ⊗ reference + background, each a polynomial in position."""
 
     terms: Array  # (terms, side, side): a stamp for each monomial of `POWERS`
     background_terms: Array  # (terms,), in the frame's counts
     shape: tuple[int, int]  # of the frame
+    left_out: LeftOutShifts = field(default_factory=LeftOutShifts.none)
 
     @property
     def radius(self) -> int:
@@ -71,9 +94,18 @@ class Kernel:
         return polynomial(self.background_terms, np.arange(box.x0, box.x1), np.arange(box.y0, box.y1), self.shape)
 
     def arrays(self) -> dict[str, Array]:
-        return {"terms": self.terms, "background_terms": self.background_terms, "shape": np.array(self.shape)}
+        return {
+            "terms": self.terms,
+            "background_terms": self.background_terms,
+            "shape": np.array(self.shape),
+            "left_out_cells": self.left_out.cells,
+            "left_out_shifts": self.left_out.shifts,
+        }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Kernel:
         rows, columns = map(int, arrays["shape"])
-        return cls(arrays["terms"], arrays["background_terms"], (rows, columns))
+        left_out = LeftOutShifts.none()
+        if "left_out_cells" in arrays:  # releases 0.1 and 0.2 stored none
+            left_out = LeftOutShifts(arrays["left_out_cells"], arrays["left_out_shifts"])
+        return cls(arrays["terms"], arrays["background_terms"], (rows, columns), left_out)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position, median
 from lensblend.data.box import Box
 from lensblend.data.dataset import Epoch
@@ -40,6 +41,10 @@ class Reference:
         """The noise of a typical pixel."""
         return float(np.sqrt(median(self.variance[::4, ::4][self.mask[::4, ::4] == 0])))
 
+    def scaled(self, factor: float) -> Reference:
+        """The same, with every flux multiplied by that factor."""
+        return replace(self, image=self.image * np.float32(factor), variance=self.variance * np.float32(factor**2))
+
     def near_edges(self, reach: float) -> Array:
         """Where a kernel that spreads light over `reach` pixels would draw on what lies beyond an edge or in a gap."""
         unknown = self.mask & np.uint8(Defect.NO_DATA) != 0
@@ -71,13 +76,14 @@ def build_reference(members: Sequence[Epoch], *, source: Position, mapper: Mappe
 
 
 def _match_member(job: tuple[Epoch, Epoch, Position]) -> Reference | None:
-    """One member matched to the anchor, given those two and the source's position. None if no kernel can be fitted."""
+    """One member on the anchor's flux scale, with its PSF too if the stars allow. None if no kernel can be fitted."""
     member, anchor, source = job
     single = as_reference(member.frame(), fwhm=member.fwhm, sky=member.sky)
     try:
-        return match_to(single, anchor.frame(), fwhm=anchor.fwhm, sky=anchor.sky, source=source)
+        matched = match_to(single, anchor.frame(), fwhm=anchor.fwhm, sky=anchor.sky, source=source)
     except FrameError:
         return None  # it fails again when it is subtracted, and is set aside then
+    return matched or single.scaled(anchor.flux_ratio / member.flux_ratio)
 
 
 def as_reference(frame: Frame, *, fwhm: float, sky: float) -> Reference:
@@ -86,7 +92,7 @@ def as_reference(frame: Frame, *, fwhm: float, sky: float) -> Reference:
     return Reference(image, frame.noise.variance(frame.image), np.array(frame.mask), fwhm)
 
 
-def match_to(single: Reference, anchor: Frame, *, fwhm: float, sky: float, source: Position | None) -> Reference:
+def match_to(single: Reference, anchor: Frame, *, fwhm: float, sky: float, source: Position | None) -> Reference | None:
     """A single frame brought to the PSF, flux scale and sky-subtracted level of the anchor frame.
 
     In a plain stack the source, being brighter in some frames, would get another PSF than the stars.
@@ -97,11 +103,18 @@ def match_to(single: Reference, anchor: Frame, *, fwhm: float, sky: float, sourc
         fwhm: the anchor's, in pixels.
         sky: the anchor's, in its counts.
         source: its x and y, if they are known. It is kept out of the kernel fit.
+
+    Returns:
+        None if the stars are too faint to fix the kernel. Its noise would then put rings around a bright source,
+        which do more harm than the frame's own seeing.
     """
     basis = Basis.for_kernel(single.fwhm, fwhm)
     design = build_design(single.image, single.fittable(fwhm, source), basis, noise=single.sky_sigma)
     centre = source or Box.of(single.image.shape).centre
-    kernel = fit_kernel(design, anchor, fwhm=fwhm, position=centre).kernel
+    fit = fit_kernel(design, anchor, fwhm=fwhm, position=centre)
+    if fit.flux_error > ACCURACY.loose_flux_scale:
+        return None
+    kernel = fit.kernel
     image = Convolver(single.image, basis.radius)(kernel) - np.float32(sky)
     mask = single.mask.copy()
     for defect, reach in ((Defect.NO_DATA, 1.5 * fwhm), (Defect.SATURATED, fwhm)):

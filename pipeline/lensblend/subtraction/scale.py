@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position, weighted_median
 from lensblend.data.box import Box
 from lensblend.errors import FrameError
@@ -16,23 +17,28 @@ from lensblend.subtraction.reference import Reference
 from lensblend.subtraction.subtracted import SubtractedEpoch
 
 _CHECK_STARS = 30
-_CHECK_RADIUS = 256  # pixels: the scale matters at the source, so the stars come from around it
-_LEAST_SNR, _FULL_SNR = 10, 100  # beyond the second, a star's error is the flat field's and not its photons'
+_CHECK_RADIUS = 256  # pixels: the scale matters at the source, so the stars come from around it where there are enough
+_LEAST_SNR = 10
+_FULL_SNR = 100  # beyond it, a star's error is the flat field's and not its photons'
 _MOST_MASKED = 0.25  # of a star's stamp: frames with no darks have a hot pixel near every star
-_LOOSE_SCALE = 0.015
-_WORST_SCATTER = 0.25
+_FEWEST_FOR_OFFSET = 2  # stars: a lone one has no other to predict it
+_FEWEST_FOR_SCATTER = 4
+_WORST_SCATTER = 0.25  # a frame whose stars scatter by more does not show the reference's sky
 
 
 @dataclass(frozen=True)
 class FluxScale:
-    """(frame − background) / scale compares pixel by pixel with the reference at that frame's seeing."""
+    """(frame − background) / scale compares pixel by pixel with the reference at that frame's seeing.
+
+    The residuals that check it are those that the stars have when they are left out of the kernel's fit.
+    """
 
     scale: float  # at the source
     background: float  # at the source, in the frame's units
-    offset: float  # the constant stars' median fractional residual: 0 if the scale holds
-    scatter: float  # of those residuals
+    offset: float  # the constant stars' median fractional residual: 0 if the scale holds. NaN with no stars
+    scatter: float  # of those residuals. NaN where they are too few to show it
     stars: int  # how many there were
-    error: float = math.nan  # fractional: the kernel's noise, the offset and its error, in quadrature
+    error: float = math.nan  # fractional: the kernel's error at the source, the offset and its error, in quadrature
 
     def applied_to(self, epoch: SubtractedEpoch) -> SubtractedEpoch:
         """The epoch with this scale, and with how well it is known."""
@@ -54,7 +60,7 @@ def scale_stars(reference: Reference, source: Position) -> Array:
 
 
 def measure_scale(epoch: SubtractedEpoch, source: Position, stars: Array) -> FluxScale:
-    """The sum of the frame's kernel at the source, and how well constant stars subtract with it.
+    """The sum of the frame's kernel at the source, and how well it predicts constant stars.
 
     Args:
         epoch: a frame whose scale is not yet applied.
@@ -68,24 +74,41 @@ def measure_scale(epoch: SubtractedEpoch, source: Position, stars: Array) -> Flu
     scale = float(frame.kernel.at(source).sum())
     if not scale > 0:
         raise FrameError("it shows none of the reference's stars")
+    background = frame.kernel.background(Box.around(source, 0)).item()
+
     difference, model = frame.star_stamps(stars, max(round(1.5 * epoch.fwhm), 2))
-    residuals = fractional_residuals(difference, model)
+    residuals = fractional_residuals(difference, model) + frame.kernel.left_out.at(stars)
     snr = np.linalg.norm(_profiles(model), axis=(1, 2)) / epoch.quality.unit
     clear = np.isfinite(residuals) & (snr > _LEAST_SNR)
+    count = int(clear.sum())
+    if count < _FEWEST_FOR_OFFSET:
+        return FluxScale(scale, background, math.nan, math.nan, stars=0, error=epoch.quality.flux_error)
+
     residuals = residuals[clear]
-    weights = 1 / (snr[clear] ** -2.0 + _FULL_SNR**-2.0)
-    offset = scatter = math.nan
-    error = epoch.quality.flux_error
-    if len(residuals):
-        offset = float(weighted_median(residuals, weights))
-        scatter = 1.4826 * float(weighted_median(np.abs(residuals - offset), weights))
-        # The same stars fixed the kernel, so a few of them agree with it better than their noise allows.
-        offset_variance = max(scatter**2 * (weights**2).sum() / weights.sum() ** 2, 1 / weights.sum())
-        error = math.sqrt(error**2 + offset**2 + offset_variance)
+    weights = _left_out_weights(snr[clear])
+    offset = float(weighted_median(residuals, weights))
+    offset_variance = 1 / weights.sum()
+    scatter = math.nan
+    if count >= _FEWEST_FOR_SCATTER:
+        scatter = _scatter(residuals - offset, weights)
+        offset_variance = max(offset_variance, scatter**2 * (weights**2).sum() / weights.sum() ** 2)
     if scatter > _WORST_SCATTER:
         raise FrameError(f"after subtraction its brightest stars still scatter by {scatter:.0%}")
-    background = frame.kernel.background(Box.around(source, 0)).item()
-    return FluxScale(scale, background, offset=offset, scatter=scatter, stars=len(residuals), error=error)
+    error = math.sqrt(epoch.quality.flux_error**2 + offset**2 + offset_variance)
+    return FluxScale(scale, background, offset, scatter, stars=count, error=error)
+
+
+def _left_out_weights(snr: Array) -> Array:
+    """The inverse variance of each star's fractional residual: its own noise, and that of those that predict it."""
+    own = 1 / (snr**-2.0 + _FULL_SNR**-2.0)
+    others = own.sum() - own
+    return 1 / (1 / own + 1 / others)
+
+
+def _scatter(deviations: Array, weights: Array) -> float:
+    """A robust sigma of deviations from their own weighted median. The nearest is left out, since it is that median."""
+    others = np.argsort(np.abs(deviations))[1:]
+    return 1.4826 * float(weighted_median(np.abs(deviations[others]), weights[others]))
 
 
 def fractional_residuals(difference: Array, stars: Array) -> Array:
@@ -113,12 +136,17 @@ def scale_notes(datasets: Mapping[str, Sequence[FluxScale]]) -> list[str]:
     """How well the scale holds in each dataset, given its frames' scales by its name."""
     notes = []
     for name, scales in datasets.items():
-        if checked := [scale for scale in scales if scale.stars]:
-            notes.append(
-                f"On constant stars the flux scale{_of(name, datasets)} holds to "
-                f"{np.sqrt(np.mean([s.offset**2 for s in checked])):.2%} (rms over the frames), and single stars "
-                f"scatter by {np.median([s.scatter for s in checked]):.2%}."
-            )
+        offsets = [scale.offset for scale in scales if scale.stars]
+        if not offsets:
+            continue
+        scatters = [scale.scatter for scale in scales if not math.isnan(scale.scatter)]
+        single = "they are too few to show their own scatter"
+        if 2 * len(scatters) >= len(offsets):
+            single = f"single stars scatter by {np.median(scatters):.2%}"
+        notes.append(
+            f"On constant stars left out of the kernel's fit, the flux scale{_of(name, datasets)} holds to "
+            f"{np.sqrt(np.mean(np.square(offsets))):.2%} (rms over the frames), and {single}."
+        )
     return notes
 
 
@@ -126,13 +154,16 @@ def scale_warnings(datasets: Mapping[str, Sequence[FluxScale]]) -> list[str]:
     """For each dataset whose scale is unchecked or loose, given its frames' scales by its name."""
     warnings = []
     for name, scales in datasets.items():
-        if not any(scale.stars for scale in scales):
-            warnings.append(f"There is no constant star to check the flux scale{_of(name, datasets)} on.")
-        if (error := np.median([scale.error for scale in scales])) > _LOOSE_SCALE:
+        if 2 * sum(scale.stars > 0 for scale in scales) < len(scales):
+            warnings.append(
+                f"The flux scale{_of(name, datasets)} cannot be checked: that takes {_FEWEST_FOR_OFFSET} constant "
+                "stars beside the source, and most frames show fewer."
+            )
+        if (error := np.median([scale.error for scale in scales])) > ACCURACY.loose_flux_scale:
             warnings.append(
                 f"The field's stars are so few or faint that they fix a frame's flux scale{_of(name, datasets)} only "
-                f"to {error:.1%}, and its PSF no better. Do not trust a verdict from them; use a larger window if "
-                "there is one."
+                f"to {error:.1%}, and its PSF no better. Do not trust a verdict from them. A wider field would hold "
+                "more: give larger frames, or widen [target] window if you set one."
             )
     return warnings
 

@@ -16,10 +16,21 @@ from lensblend.data.arrays import Array, Position
 from lensblend.data.transform import term_count
 from lensblend.subtraction.cells import weighted_products
 from lensblend.subtraction.design import Design
-from lensblend.subtraction.kernel import Kernel, polynomial, spatial_terms
+from lensblend.subtraction.kernel import Kernel, LeftOutShifts, polynomial, spatial_terms
 from lensblend.subtraction.unknowns import list_unknowns
 
 _RIDGE = 3e-5  # of the diagonal: it covers float32 rounding, and terms that the cells leave undetermined
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """One step of the fit, with its weights applied and its matrix factorised."""
+
+    start: Array  # (unknowns,): the coefficients whose residual was projected
+    projections: Array  # (cells, functions + 1): Σ weight × residual × each function's image, over each cell
+    cholesky: Array  # (unknowns, unknowns): L
+    z: Array  # (unknowns,): of the least-squares solution, before any is shrunk
+    chi2: float  # for each pixel, at the start. The thresholds rise with it
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,7 @@ class KernelSolution:
     coefficients: Array  # (unknowns,)
     cholesky: Array  # (unknowns, unknowns): L
     kept: Array  # (unknowns,): the share of each z that was kept
+    level: int  # where the list of unknowns was cut: an index into `Unknowns.ends`
 
 
 class Solver:
@@ -51,49 +63,54 @@ class Solver:
         self._cell_products = np.array([u**i * v**j for i, j in self.unknowns.products], np.float32)
 
         cells, size, _ = design.columns.shape
-        self._cell_matrices = np.zeros((cells, size, size), np.float32)  # only their lower triangles are filled
+        # For each cell, Σ weight × the product of two functions' images. The background is the last function.
+        self.cell_matrices = np.zeros((cells, size, size), np.float32)
         self._matrix_weights = np.zeros(design.usable.shape, np.float32)  # those with which each was computed
 
-    def step(
+    def equations(
         self, residual: Array, weights: Array, previous: KernelSolution | None, *, chi2: float = 1.0
-    ) -> KernelSolution:
-        """The solution for these weights, found as a correction to the previous one.
+    ) -> NormalEquations:
+        """The normal equations for these weights, set up as a correction to the previous solution.
 
         Args:
             residual: (cell, row, column) counts: the frame less the previous solution's model.
             weights: the same shape, in counts⁻².
             previous: None at first, when the residual is the frame itself.
-            chi2: the previous solution's, for each pixel. The thresholds rise with it.
+            chi2: the previous solution's, for each pixel.
         """
         changed = self._update_cell_matrices(weights)
-        cholesky = self.factorise(self.matrix_sums()) if previous is None or changed else previous.cholesky
-        right_side = self.right_side(self.project(residual, weights))
-        z = linalg.solve_triangular(cholesky, right_side, lower=True, check_finite=False)
-        if previous is not None:
-            z += previous.coefficients @ cholesky
-        kept = np.maximum(0, 1 - self.unknowns.threshold * max(chi2, 1) / (z**2 + 1e-30))
-        coefficients = linalg.solve_triangular(cholesky.T, kept * z, check_finite=False)
-        return KernelSolution(coefficients, cholesky, kept)
-
-    def project(self, residual: Array, weights: Array) -> Array:
-        """(cells, functions + 1): Σ weight × residual × each function's image, over each cell's pixels."""
+        cholesky = self._factorise(self.matrix_sums()) if previous is None or changed else previous.cholesky
+        start = np.zeros(len(cholesky)) if previous is None else previous.coefficients
         weighted = (weights * residual).reshape(len(residual), -1, 1).astype(np.float32, copy=False)
-        return (self.design.columns @ weighted)[..., 0]
+        projections = (self.design.columns @ weighted)[..., 0]
+        return NormalEquations(start, projections, cholesky, self._z(start, projections, cholesky), chi2)
 
-    def right_side(self, projections: Array) -> Array:
-        """(unknowns,): the right side of the normal equations, from what `project` gives."""
-        return (projections.T @ self._cell_terms)[self.unknowns.function, self.unknowns.term]
+    def without(self, equations: NormalEquations, cells: Array, other_sums: Array) -> NormalEquations:
+        """The same equations without the cells that are true in `cells`, given the `matrix_sums` of the others."""
+        cholesky = self._factorise(other_sums)
+        projections = equations.projections * ~cells[:, None]
+        z = self._z(equations.start, projections, cholesky)
+        return NormalEquations(equations.start, projections, cholesky, z, equations.chi2)
 
-    def matrix_sums(self) -> Array:
-        """(products, (functions + 1)²): the sums of the cells' matrices, each times a product of two monomials."""
-        return self._cell_products @ self._cell_matrices.reshape(len(self._cell_matrices), -1)
+    def solve(self, equations: NormalEquations, level: int) -> KernelSolution:
+        """The solution with the unknowns up to `Unknowns.ends[level]`, each shrunk by how little χ² it gains."""
+        kept = np.maximum(0, 1 - self.unknowns.threshold * max(equations.chi2, 1) / (equations.z**2 + 1e-30))
+        kept[self.unknowns.ends[level] :] = 0
+        coefficients = linalg.solve_triangular(equations.cholesky.T, kept * equations.z, check_finite=False)
+        return KernelSolution(coefficients, equations.cholesky, kept, level)
 
-    def factorise(self, matrix_sums: Array) -> Array:
-        """(unknowns, unknowns): the Cholesky factor of the normal matrix that these `matrix_sums` make."""
-        normal = matrix_sums.take(self.unknowns.matrix_index).astype(float)
-        diagonal = np.diag_indices_from(normal)
-        normal[diagonal] = normal[diagonal] * (1 + _RIDGE) + 1e-20
-        return linalg.cholesky(normal, lower=True, check_finite=False)
+    def matrix_sums(self, cells: Array | slice = slice(None)) -> Array:
+        """(products, (functions + 1)²): the sums of those cells' matrices, each times a product of two monomials."""
+        matrices = self.cell_matrices.reshape(len(self.cell_matrices), -1)
+        return self._cell_products[:, cells] @ matrices[cells]
+
+    def local_factors(self, coefficients: Array) -> Array:
+        """(cells, functions + 1): the factor of each function, and the background, at each cell's centre of light."""
+        return self._cell_terms @ self._table(coefficients)
+
+    def local_factors_at(self, coefficients: Array, position: Position) -> Array:
+        """(functions + 1,): the same at any position."""
+        return self._terms_at(position) @ self._table(coefficients)
 
     def predict(self, solution: KernelSolution) -> tuple[Array, Array]:
         """kernel ⊗ reference and the background, each (cell, row, column) in counts."""
@@ -104,26 +121,39 @@ class Solver:
         background = polynomial(table[:, -1], design.x, design.y, design.shape)
         return stars, background
 
-    def kernel(self, solution: KernelSolution) -> Kernel:
+    def kernel(self, solution: KernelSolution, left_out: LeftOutShifts) -> Kernel:
         """The kernel and the background that a solution stands for."""
         table = self._table(solution.coefficients)
         terms = np.tensordot(table[: self._kernel_terms, :-1].astype(np.float32), self.design.functions, 1)
-        return Kernel(terms, table[:, -1], self.design.shape)
+        return Kernel(terms, table[:, -1], self.design.shape, left_out)
 
-    def flux_error(self, solution: KernelSolution, position: Position) -> float:
-        """The fractional error that the kernel's own noise gives to the flux of a typical star at that position."""
-        terms = spatial_terms(*position, self.design.shape, self.unknowns.term_count)
-        local = terms @ self._table(solution.coefficients)
+    def propagate(self, solution: KernelSolution, response: Array, position: Position) -> tuple[float, Array]:
+        """How the quantity response · (the local factors at a position) depends on the data.
 
-        # A PSF fit of the field's stars, each about its local sky, changes by response · (the change of `local`).
-        products = np.tril(self._cell_matrices.sum(axis=0)).astype(float)
-        products += np.tril(products, -1).T
-        products -= np.outer(products[-1], products[-1]) / products[-1, -1]
-        response = products @ local / (local @ products @ local)
-
-        gradient = response[self.unknowns.function] * terms[self.unknowns.term]
+        Returns:
+            Its error, if the weights are the pixels' inverse variances. And its change for each unit of each
+            projection, of shape (cells, functions + 1).
+        """
+        gradient = response[self.unknowns.function] * self._terms_at(position)[self.unknowns.term]
         per_z = linalg.solve_triangular(solution.cholesky, gradient, lower=True, check_finite=False)
-        return float(np.linalg.norm(per_z * np.sqrt(solution.kept)))
+        error = float(np.linalg.norm(per_z * np.sqrt(solution.kept)))
+        per_unknown = linalg.solve_triangular(solution.cholesky.T, per_z * solution.kept, check_finite=False)
+        return error, self.local_factors(per_unknown)
+
+    def _terms_at(self, position: Position) -> Array:
+        return spatial_terms(*position, self.design.shape, self.unknowns.term_count)
+
+    def _factorise(self, matrix_sums: Array) -> Array:
+        """(unknowns, unknowns): the Cholesky factor of the normal matrix that these `matrix_sums` make."""
+        normal = matrix_sums.take(self.unknowns.matrix_index).astype(float)
+        diagonal = np.diag_indices_from(normal)
+        normal[diagonal] = normal[diagonal] * (1 + _RIDGE) + 1e-20
+        return linalg.cholesky(normal, lower=True, check_finite=False)
+
+    def _z(self, start: Array, projections: Array, cholesky: Array) -> Array:
+        """Lᵀ × the least-squares coefficients, from those at the start and the projections of their residual."""
+        right_side = (projections.T @ self._cell_terms)[self.unknowns.function, self.unknowns.term]
+        return start @ cholesky + linalg.solve_triangular(cholesky, right_side, lower=True, check_finite=False)
 
     def _update_cell_matrices(self, weights: Array) -> bool:
         """Compute again the matrices of the cells whose weights have changed much, and say whether there were any.
@@ -134,7 +164,7 @@ class Solver:
         stale = changed_pixels.sum((1, 2)) > 3
         self._matrix_weights[stale] = weights[stale]
         for cell in np.flatnonzero(stale):
-            weighted_products(self.design.columns[cell], self._matrix_weights[cell].ravel(), self._cell_matrices[cell])
+            weighted_products(self.design.columns[cell], self._matrix_weights[cell].ravel(), self.cell_matrices[cell])
         return bool(stale.any())
 
     def _table(self, coefficients: Array) -> Array:

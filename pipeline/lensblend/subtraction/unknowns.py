@@ -33,6 +33,11 @@ class Unknowns:
     ends: tuple[int, ...]
 
     @property
+    def highest_level(self) -> int:
+        """The index in `ends` that keeps every unknown."""
+        return len(self.ends) - 1
+
+    @property
     def term_count(self) -> int:
         """The number of monomials that the kernel or the background uses."""
         return int(self.term.max()) + 1
@@ -46,14 +51,12 @@ class Unknowns:
     def matrix_index(self) -> Array:
         """(unknowns, unknowns): where each element of the normal matrix lies in the flattened sums over the cells.
 
-        Those sums have the shape (products, functions + 1, functions + 1), and only their lower triangles are filled.
+        Those sums have the shape (products, functions + 1, functions + 1).
         """
         product_of_terms = (self._pair_powers[:, :, None] == self.products).all(axis=-1).argmax(axis=-1)
         product = product_of_terms[self.term[:, None], self.term]
-        row = np.maximum.outer(self.function, self.function)
-        column = np.minimum.outer(self.function, self.function)
         size = int(self.function.max()) + 1
-        return (product * size + row) * size + column
+        return (product * size + self.function[:, None]) * size + self.function
 
     @property
     def _pair_powers(self) -> Array:
