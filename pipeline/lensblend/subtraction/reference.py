@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position, median
@@ -23,6 +24,8 @@ from lensblend.subtraction.fit import fit_kernel
 
 SOURCE_MASK = 3.0  # the least radius, in FWHM, within which the source is kept out of kernel fits
 _BRIGHT = 20  # times one frame's noise
+_ALIKE_SEEING = 1.15  # a FWHM over the anchor's
+_PEAK_MISMATCH = 0.3  # the share of a star's peak by which members may differ anywhere on it
 _STRIP = 128  # rows averaged at a time
 
 
@@ -76,14 +79,16 @@ def build_reference(members: Sequence[Epoch], *, source: Position, mapper: Mappe
 
 
 def _match_member(job: tuple[Epoch, Epoch, Position]) -> Reference | None:
-    """One member on the anchor's flux scale, with its PSF too if the stars allow. None if no kernel can be fitted."""
+    """One member matched to the anchor or, if no kernel is sure and their seeing is alike, only scaled. Else None."""
     member, anchor, source = job
     single = as_reference(member.frame(), fwhm=member.fwhm, sky=member.sky)
     try:
         matched = match_to(single, anchor.frame(), fwhm=anchor.fwhm, sky=anchor.sky, source=source)
     except FrameError:
         return None  # it fails again when it is subtracted, and is set aside then
-    return matched or single.scaled(anchor.flux_ratio / member.flux_ratio)
+    if matched is None and member.fwhm < _ALIKE_SEEING * anchor.fwhm:
+        return single.scaled(anchor.flux_ratio / member.flux_ratio)
+    return matched
 
 
 def as_reference(frame: Frame, *, fwhm: float, sky: float) -> Reference:
@@ -178,11 +183,15 @@ def _seams(members: Sequence[Reference]) -> Array:
 
 
 def _outliers(images: Array, variances: Array, good: Array) -> Array:
-    """True where a frame lies 5σ, and a tenth of the light, from the good frames' median. All are (frames, ...)."""
+    """True where a frame lies 5σ from the good frames' median. All are (frames, rows, columns).
+
+    What is left of their differences in seeing must not count: to clip it would give bright stars a PSF of their own.
+    """
     if len(images) < 3:
         return np.zeros_like(good)
     ranked = np.sort(np.where(good, images, np.inf), axis=0)
     middle_rank = np.maximum(good.sum(0) - 1, 0) // 2
     middle = np.take_along_axis(ranked, middle_rank[None], axis=0)
     middle[~np.isfinite(middle)] = 0
-    return (images - middle) ** 2 > with_light_error(5**2 * variances, middle, 0.1)
+    nearby_peak = ndimage.maximum_filter(middle, (1, 5, 5))
+    return (images - middle) ** 2 > with_light_error(5**2 * variances, nearby_peak, _PEAK_MISMATCH)
