@@ -18,7 +18,7 @@ from lensblend.physical.results import Clump, Diagram, FieldValues, Sightline
 from lensblend.physical.sampling import DRAWS, ModelDraws, SolvedModel
 from lensblend.physical.starlight import draw_light
 from lensblend.physical.weighing import ImageEvidence, weigh_lens
-from lensblend.posterior.prior import BroadParameters, Prior
+from lensblend.posterior.prior import Prior
 from lensblend.posterior.results import Samples
 
 PLACE = (1.0, -3.0)
@@ -41,7 +41,7 @@ def model_of(prior=None, offset=0.0, **parameters):
     log_prior = prior and prior.log_density(parameters)
     samples = Samples(parameters, {"I": np.full(ROWS, F_S)}, {"I": np.full(ROWS, offset)}, log_prior=log_prior)
     best = {name: float(np.median(values)) for name, values in parameters.items()}
-    return SolvedModel(best, {}, {}, samples=samples, prior=prior or BroadParameters())
+    return SolvedModel(best, {}, {}, samples=samples)
 
 
 def weigh(model, evidence=None, field=FIELD):

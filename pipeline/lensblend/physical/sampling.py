@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,7 +12,6 @@ from scipy.special import ndtr
 from lensblend.data.arrays import Array
 from lensblend.data.value import SIGNIFICANT, Value
 from lensblend.lensing.solution import Correlations, SourceAndBlend
-from lensblend.posterior.prior import BroadParameters, ParameterPrior
 from lensblend.posterior.results import Samples
 
 DRAWS = 20_000  # 27 of them lie beyond a 3σ limit
@@ -65,7 +64,6 @@ class SolvedModel:
         correlations: None if nothing was fitted. Then any errors that the model causes in F_s move together.
         adequate: False where the light curve rejects the model.
         samples: Of its posterior from the light curves alone. None for a model that is taken as exact.
-        prior: The one under which those were drawn, unless they are the user's own.
     """
 
     parameters: Mapping[str, float]
@@ -74,12 +72,6 @@ class SolvedModel:
     correlations: Correlations | None = None
     adequate: bool = True
     samples: Samples | None = None
-    prior: ParameterPrior = field(default_factory=BroadParameters)
-
-    @property
-    def has_known_prior(self) -> bool:
-        """Whether there are samples, and they were drawn under `prior`."""
-        return self.samples is not None and self.samples.log_prior is not None
 
     def is_measured(self, name: str) -> bool:
         """Whether a positive parameter was given, or was fitted and lies 3σ above zero."""

@@ -8,7 +8,7 @@ the Galaxy and the images each count once, although the joint posterior has used
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -29,6 +29,7 @@ from lensblend.physical.results import FieldValues
 from lensblend.physical.sampling import ModelDraws, SolvedModel
 from lensblend.physical.starlight import LightOnSource, draw_light, has_flux_scale
 from lensblend.posterior.prior import BroadParameters
+from lensblend.posterior.results import Samples
 
 _DRAWS = 100_000  # of weighted lenses
 _LIT = 30_000  # of lenses of equal weight, whose light is drawn
@@ -97,7 +98,7 @@ def weigh_lens(
     caveats = []
     if field.galactic_direction is None:
         caveats.append(f"With no place on the sky, the Galactic model takes l, b = {_UNPLACED[0]}°, {_UNPLACED[1]}°.")
-    has_own_prior = model.samples is not None and not model.has_known_prior
+    has_own_prior = model.samples is not None and model.samples.log_prior is None
     if has_own_prior and theta_star is not None and "rho" in model.parameters and not model.is_measured("rho"):
         caveats.append(
             "ρ has only a limit, and the Galactic model takes this model's samples to have a flat prior in it. If "
@@ -184,18 +185,29 @@ def _choose_samples(
 
     Args:
         sampled: From `_sampled_parameters`.
-        model: Says under which prior they were drawn. A user's own chain or errors are taken to have flat ones.
+        model: Its samples say under which prior they were drawn.
         theta_star: The source's radius in µas, if `sampled` has ρ.
         rng: The source of randomness.
     """
-    ln_prior = model.prior.log_density(sampled) if model.has_known_prior else 0.0
     ln_guess = BroadParameters().log_density({name: values for name, values in sampled.items() if name != "rho"})
     if theta_star is not None and "rho" in sampled:
         rho = sampled["rho"]
         ln_guess += np.log(usual_theta_E(sampled["t_E"]).density(theta_star / 1000 / rho) / rho)
-    ln_chance = ln_guess - ln_prior
+    ln_chance = ln_guess - _ln_prior_to_remove(model.samples, sampled)
     rows = resampled(np.exp(ln_chance - ln_chance.max()), _DRAWS, rng)
     return rows, np.exp(ln_guess[rows].min() - ln_guess[rows])
+
+
+def _ln_prior_to_remove(samples: Samples | None, replaced: Collection[str]) -> Array | float:
+    """ln of what the samples must be divided by, for the Galaxy to become the prior on the `replaced` parameters.
+
+    The other parameters, and F_s, are left with the broad default. A user's chain or errors are taken to be flat.
+    """
+    if samples is None or samples.log_prior is None:
+        return 0.0
+    others = {name: values for name, values in samples.parameters.items() if name not in replaced}
+    best_f_s = next(iter(samples.f_s.values()))
+    return samples.log_prior - BroadParameters().log_density(others | {"f_s": best_f_s})
 
 
 def _smoothed_rho(rho: Array) -> Measured:

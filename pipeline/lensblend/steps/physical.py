@@ -37,5 +37,7 @@ def physical_values(
 
 
 def _solved_model(model: Model) -> SolvedModel:
+    """What the light curves alone say of a model. The images are added later, once."""
     fluxes = {name: SourceAndBlend(**dict(one)) for name, one in model.bands.items()}
-    return SolvedModel(model.parameters, model.errors, fluxes, model.correlations, model.adequate)
+    samples = model.samples["light_curve"].arrays() if model.samples else None
+    return SolvedModel(model.parameters, model.errors, fluxes, model.correlations, model.adequate, samples)
