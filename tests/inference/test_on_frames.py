@@ -7,10 +7,11 @@ import pytest
 
 from lensblend.coadd.images import sharp_images_near
 from lensblend.engine.workspace import Workspace
+from lensblend.inference.controls import ControlStars, measure_control_stars
 from lensblend.inference.posterior import ModelledDataset
 from lensblend.inference.preconditions import scene_obstacle
 from lensblend.inference.results import Sampling
-from lensblend.inference.systematics import ControlStars, measure_control_stars, psf_misfit
+from lensblend.inference.systematics import psf_misfit
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.psf import fwhm_of, moffat

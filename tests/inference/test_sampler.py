@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from lensblend.data.accuracy import ACCURACY
+from lensblend.inference.faint_shapes import FaintShape
+from lensblend.inference.galaxies import spread
+from lensblend.inference.goodness import Misfit, misfit_obstacle, scene_fit
+from lensblend.inference.maps import scene_residual
 from lensblend.inference.marginal import Marginal, log_weighted_sum
 from lensblend.inference.population import COLOUR_FREEDOM, FAINT_SLOPE_ERR, LEVEL_ERR, ColourLaw
 from lensblend.inference.sampler import AGREED, sample_scenes, split_r_hat
-from toy_posterior import RADIUS, likelihood_of, power_law, prior_of, stamp_of
+from toy_posterior import FWHM, RADIUS, likelihood_of, power_law, prior_of, stamp_of
 
 MEAN_LEVEL = np.exp(LEVEL_ERR**2 / 2)
 
@@ -29,6 +34,7 @@ def test_with_no_data_it_returns_its_prior():
     distance = np.hypot(*samples.offset.T)
     for share, tolerance in ((0.03, 0.25), (0.2, 0.1), (0.7, 0.03)):  # the first lies within the boost on the source
         assert np.average(distance < share * RADIUS, weights=weight) == pytest.approx(share**2, rel=tolerance)
+    assert np.average(samples.size > 0, weights=weight) == pytest.approx(ACCURACY.galaxies_per_star, rel=0.4)
     colour = np.log(samples.flux[:, 1] / flux) / 0.3
     assert np.average(colour > 1, weights=weight) == pytest.approx(stats.t.sf(1, COLOUR_FREEDOM), rel=0.08)
 
@@ -60,8 +66,8 @@ def test_it_matches_the_exact_answer_where_there_is_at_most_one_star():
     assert samples.weight @ samples.point[:, 0] == pytest.approx(point, abs=12)
 
 
-def test_on_scenes_drawn_from_the_prior_the_truth_has_uniform_ranks():
-    stars, rng, ranks = power_law(4), np.random.default_rng(5), []
+def test_on_scenes_drawn_from_the_prior_the_truth_and_the_misfit_have_uniform_ranks():
+    stars, rng, ranks, misfits = power_law(4), np.random.default_rng(5), [], []
     prior = prior_of(stars)
     for seed in range(40):
         count = rng.poisson(4 * np.exp(rng.normal(0, LEVEL_ERR)))
@@ -73,6 +79,8 @@ def test_on_scenes_drawn_from_the_prior_the_truth_has_uniform_ranks():
         ranks.append(
             special.ndtr(Marginal(samples.point[:, 0], samples.weight, likelihood.point_err[0]).sigmas_of(500))
         )
+        misfits.append(stats.chi2.sf(samples.chi2[-1, 0], likelihood.starts[1]))
+    assert stats.kstest(misfits, "uniform").pvalue > 0.02
     assert stats.kstest(ranks, "uniform").pvalue > 0.02
     assert 0.75 < special.ndtri(ranks).std() < 1.25
 
@@ -92,10 +100,30 @@ def test_two_stars_well_within_a_fwhm_are_told_apart_and_the_seed_fixes_the_resu
     np.testing.assert_array_equal(again.point, samples.point)
 
 
+def test_a_galaxy_is_held_as_one_and_leaves_nothing_on_the_source():
+    star = stamp_of([(0.8, 0.3)], [3000], sigma=2.0, sky=0)
+    noise = np.random.default_rng(1).normal(0, 2.0, star.image.shape)
+    likelihood = likelihood_of(replace(star, image=spread(star.image, 0.8 * FWHM) + noise))
+    samples = sample_scenes(prior_of(power_law(1, brightest=1e4)), likelihood, samples=100)
+    assert samples.weight @ samples.total((samples.size > 0) * samples.flux[:, 0]) == pytest.approx(3000, rel=0.15)
+    assert abs(Marginal(samples.point[:, 0], samples.weight, likelihood.point_err[0]).sigmas_of(0)) < 3
+
+
+@pytest.mark.parametrize(("depth", "said"), [(0, None), (-400, "on no bright star")], ids=["sound", "a dark spot"])
+def test_light_that_no_scene_holds_is_an_obstacle_with_its_likeliest_cause(depth, said):
+    stamp = stamp_of([(-2.5, -2), (3, 2)], [2000, depth], sigma=2.0, rng=np.random.default_rng(2))
+    likelihood = likelihood_of(stamp)
+    samples = sample_scenes(prior_of(power_law(2)), likelihood, samples=60)
+    fit = scene_fit(samples.chi2[:, 0], samples.weight, components=likelihood.starts[1], faint_shape=FaintShape())
+    residual = scene_residual(samples, stamp, 0, fwhm=FWHM)
+    obstacle = misfit_obstacle(Misfit("band I", fit, stamp, residual, FaintShape(), faint_flux=1000.0))
+    assert obstacle is None if said is None else said in obstacle
+
+
 def test_a_template_between_the_nodes_is_the_star_itself():
     from lensblend.inference.chain import run_chain
 
-    star, prior = np.array([[1.37, -2.21, np.log(2000), 0]]), prior_of(power_law(1))
+    star, prior = np.array([[1.37, -2.21, np.log(2000), 0, 0]]), prior_of(power_law(1))
     likelihood = likelihood_of(stamp_of([(0, 0), (1.37, -2.21)], [700, 2000], sigma=1.0))
     tables = likelihood.data, likelihood.templates, likelihood.step, likelihood.starts
     drawn = run_chain(prior, *tables, 1.0, star, np.zeros(2), np.ones(1), 0, np.random.default_rng(0))

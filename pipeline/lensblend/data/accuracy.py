@@ -34,11 +34,16 @@ class Accuracy:
     dataset_flux_error: float = 0.03  # share by which a star strays between datasets, beyond what its colour explains
     dataset_position_error: float = 0.01  # FWHM, likewise: refraction, proper motion and the tie between the grids
     colour_floor: float = 0.02  # share of the point's flux in each dataset: no colour is known better
+    # Share of the light on the source. Simulated faults of a detector that faint stars did not show left up to 5%.
+    linearity_error: float = 0.015
+    point_per_shape: float = 4.0  # flux on the source for each unit of a faint star's odd shape; simulated, 2 to 8
+    galaxy_core_error: float = 0.1  # share of a galaxy's flux: its core can be brighter or fainter than a disc's
 
     # The prior on the hidden stars. Below the faintest counted star, N(>F) goes on as F^−slope.
     faint_slope: float = 0.5  # in the bulge and the disc it is 0.2 to 0.8, or 0.08 to 0.32 dex a magnitude
     faint_slope_error: float = 0.25
     star_density_error: float = 0.3  # in ln(density): the field is not even, and a count near its limit is rough
+    galaxies_per_star: float = 0.01  # rare, so that a scene holds extended light only where the data ask for it
 
     # What the frames must give before any verdict.
     fewest_control_stars: int = 3  # fewer cannot measure the PSF and the systematic errors
@@ -47,6 +52,8 @@ class Accuracy:
     least_change: float = 0.03  # share of the light at the source: a constant star's residuals reach a little less
     worst_source_position: float = 0.5  # FWHM, 1σ
     worst_r_hat: float = 1.2  # of the sampler's chains at their longest
+    worst_misfit: float = 4.0  # sigmas, of the scene's χ² and of faint stars' shapes: sound events stay under 3
+    worst_nonlinearity: float = 0.05  # share of the baseline flux. Less is carried as an error
 
     # The evidence that each verdict needs, beside the 3σ of `SIGNIFICANT`.
     blind_error: float = 1 / 3  # share of F_s: an error this large could hide any wrong model

@@ -22,6 +22,7 @@ ONE_STAR = 0.5  # FWHM: light within this of a centre is reported as one star, w
 
 _LISTED_WITHIN = 2.0  # FWHM of the source
 _MOST_LISTED = 6
+_GALAXY_WITHIN = 1.5  # FWHM: a galaxy centred this near lies under the source
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,13 @@ class Surroundings:
     brightest_distance: Array  # (scenes,): and its distance from the source
     has_blend: Array  # (scenes,): whether that star is bright enough to matter
     source_err: float  # 1σ of the source's position, on each axis
+    chance_of_galaxy: float  # that extended light which matters lies under the source
+    galaxy_flux: Array  # (datasets,): the mean flux of that light where it is likely there, and else 0
+
+    @property
+    def has_galaxy(self) -> bool:
+        """Whether the data ask for extended light under the source."""
+        return bool(self.galaxy_flux.any())
 
     def in_datasets(self, indices: Sequence[int]) -> Surroundings:
         """The same in the datasets with those indices alone, in that order."""
@@ -90,6 +98,7 @@ class Surroundings:
             confusion=self.confusion[list(indices)],
             moment_err=self.moment_err[list(indices)],
             brightest=self.brightest[:, indices],
+            galaxy_flux=self.galaxy_flux[list(indices)],
         )
 
 
@@ -126,12 +135,15 @@ def summarise_surroundings(
     faint_weight = weight[samples.sample_of] * is_faint * (blend_radius / prior.radius) ** 2
 
     brightest, brightest_distance = _brightest_within(samples, blend_radius)
+    galaxies = Light.of(samples, (samples.size > 0) & (distance < _GALAXY_WITHIN * prior.fwhm))
+    chance_of_galaxy = float(weight @ (galaxies.flux[:, 0] > least_flux))
+    has_galaxy = chance_of_galaxy > 0.5
     return Surroundings(
         stars=[
             [star.as_star(weight, index, flux_err=float(error), source_err=source_err) for star in sure]
             for index, error in enumerate(likelihood.photon_err)
         ],
-        beside=next(filter(is_beside, sure), None),
+        beside=None if has_galaxy else next(filter(is_beside, sure), None),  # it could be a clump in the galaxy
         close=Light.of(samples, distance < ONE_STAR * prior.fwhm),
         blend=Light(near.flux - faint_weight @ samples.flux, near.moment),
         confusion=np.sqrt(faint_weight @ samples.flux**2),
@@ -140,6 +152,8 @@ def summarise_surroundings(
         brightest_distance=brightest_distance,
         has_blend=brightest[:, 0] > least_flux,
         source_err=source_err,
+        chance_of_galaxy=chance_of_galaxy,
+        galaxy_flux=has_galaxy * (weight @ galaxies.flux),
     )
 
 
@@ -165,7 +179,7 @@ def _sure_stars(samples: Samples, fwhm: float, least_flux: float) -> list[Light]
     light = samples.weight[samples.sample_of] * samples.flux[:, 0]
     edges = np.linspace(-_LISTED_WITHIN, _LISTED_WITHIN, 42) * fwhm
     middles = (edges[:-1] + edges[1:]) / 2
-    unclaimed = np.ones(len(light), bool)
+    unclaimed = samples.size == 0
     stars = []
     for _ in range(_MOST_LISTED):
         binned = np.histogramdd(samples.offset, bins=(edges, edges), weights=light * unclaimed)[0]

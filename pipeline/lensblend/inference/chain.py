@@ -13,7 +13,9 @@ from lensblend.inference import moves
 from lensblend.inference.population import FAINT_SLOPE_ERR, LEVEL_ERR
 from lensblend.inference.prior import (
     COLOUR,
+    COLUMNS,
     LOG_FLUX,
+    SIZE,
     ScenePrior,
     X,
     Y,
@@ -31,10 +33,10 @@ _vector_kernel = compiled(error_model="numpy", fastmath=True, _nrt=False)
 class _Workspace(NamedTuple):
     """The arrays that a chain works in."""
 
-    stars: Array  # (MOST_STARS, 4); only the first so many are in the scene
+    stars: Array  # (MOST_STARS, 5); only the first so many are in the scene
     light: Array  # (MOST_STARS, components): what each adds to the model
     residual: Array  # (components,): the data less the model
-    new: Array  # (2, 4): the stars of a proposal
+    new: Array  # (2, 5): the stars of a proposal
     new_light: Array  # (2, components)
     change: Array  # (components,): to the model, were it accepted
     odds: Array  # (MOST_STARS,): for the choice of a neighbour
@@ -44,7 +46,7 @@ class _Workspace(NamedTuple):
 class Draws(NamedTuple):
     """The scenes that one chain drew."""
 
-    stars: Array  # (n, 4): all the scenes' stars, scene after scene
+    stars: Array  # (n, 5): all the scenes' stars, scene after scene
     sizes: Array  # (scenes,): how many stars each has
     point: Array  # (scenes, datasets): the best flux on the source, given its stars
     chi2: Array  # (scenes, datasets): of what it leaves in each dataset's components
@@ -71,7 +73,7 @@ def run_chain(
         prior: on the stars.
         data, templates, spacing, starts: those of the `Likelihood`, whose `step` is the spacing.
         noise: the error of a lone star's flux, in the first dataset's unit, which sizes the steps.
-        start: (stars, 4) the scene to start from, with each star's x, y, ln(flux) and colour.
+        start: (stars, 5) the scene to start from, with each star's x, y, ln(flux), colour and size.
         counts: (2,) the changes to the luminosity function's faint slope and ln(level). It is updated.
         betas: (samples,) the power of the likelihood for each sample: 1, or less while the chain is annealed.
         moves_each: moves between two samples.
@@ -105,7 +107,7 @@ def run_chain(
                 chi2[sample, dataset] += work.residual[component] ** 2
         for index in range(size):
             log_weight[sample] -= log_boost(prior, work.stars[index])
-    stars = np.zeros((sizes.sum(), 4))
+    stars = np.zeros((sizes.sum(), COLUMNS))
     row = 0
     for scene in scenes:
         for star in scene:
@@ -117,10 +119,10 @@ def run_chain(
 @compiled()
 def _empty_workspace(components: int) -> _Workspace:
     return _Workspace(
-        stars=np.zeros((MOST_STARS, 4)),
+        stars=np.zeros((MOST_STARS, COLUMNS)),
         light=np.zeros((MOST_STARS, components), np.float32),
         residual=np.zeros(components),
-        new=np.zeros((2, 4)),
+        new=np.zeros((2, COLUMNS)),
         new_light=np.zeros((2, components), np.float32),
         change=np.zeros(components, np.float32),
         odds=np.zeros(MOST_STARS),
@@ -191,6 +193,8 @@ def _propose(
         return moves.trade(prior, stars, new, odds, rng)
     if choice < 0.72:
         return moves.slide(prior, stars, new, rng)
+    if choice < 0.76:
+        return moves.resize(stars, new, rng)
     return moves.step(prior, stars, new, noise, rng)
 
 
@@ -217,11 +221,12 @@ def _draw(
     light: Array,
     weights: Array,
 ) -> None:
-    """Write what a `star`, (4,), adds to each component into `light`: its template, interpolated, times its flux.
+    """Write what a `star`, (5,), adds to each component into `light`: its template, interpolated, times its flux.
 
     `weights`, (2, 4), is scratch space. The other arguments are `run_chain`'s.
     """
-    x, y = star[X] / spacing + len(templates) // 2, star[Y] / spacing + len(templates) // 2
+    middle = templates.shape[1] // 2
+    x, y = star[X] / spacing + middle, star[Y] / spacing + middle
     column, row = int(x), int(y)
     for axis, t in ((0, x - column), (1, y - row)):  # the cubic B-spline
         weights[axis, 0] = (1 - t) ** 3 / 6
@@ -229,15 +234,11 @@ def _draw(
         weights[axis, 2] = (1 + 3 * (t + t**2 - t**3)) / 6
         weights[axis, 3] = t**3 / 6
     light[:] = 0
-    for j in range(4):  # the four nodes of a row are added in one loop, which the compiler can vectorise
-        a = templates[row - 1 + j, column - 1]
-        b = templates[row - 1 + j, column]
-        c = templates[row - 1 + j, column + 1]
-        d = templates[row - 1 + j, column + 2]
-        w_a, w_b = weights[1, j] * weights[0, 0], weights[1, j] * weights[0, 1]
-        w_c, w_d = weights[1, j] * weights[0, 2], weights[1, j] * weights[0, 3]
-        for k in range(len(light)):
-            light[k] += w_a * a[k] + w_b * b[k] + w_c * c[k] + w_d * d[k]
+    rung = int(star[SIZE])
+    share_above = np.float32(star[SIZE] - rung)
+    _add_template(templates[rung], row, column, weights, np.float32(1) - share_above, light)
+    if share_above > 0:
+        _add_template(templates[rung + 1], row, column, weights, share_above, light)
     for dataset in range(len(starts) - 1):
         flux = np.float32(
             math.exp(star[LOG_FLUX] + prior.log_ratio[dataset] + star[COLOUR] * prior.colour_term[dataset])
@@ -246,6 +247,21 @@ def _draw(
         for k in range(len(part)):
             part[k] *= flux
         light[starts[-1] + dataset] *= flux
+
+
+@_vector_kernel
+def _add_template(table: Array, row: int, column: int, weights: Array, share: np.float32, light: Array) -> None:
+    """Add to `light` a `share` of the spline through the 4 × 4 nodes of `table` around that row and column."""
+    for j in range(4):  # the four nodes of a row are added in one loop, which the compiler can vectorise
+        a = table[row - 1 + j, column - 1]
+        b = table[row - 1 + j, column]
+        c = table[row - 1 + j, column + 1]
+        d = table[row - 1 + j, column + 2]
+        along_y = share * weights[1, j]
+        w_a, w_b = along_y * weights[0, 0], along_y * weights[0, 1]
+        w_c, w_d = along_y * weights[0, 2], along_y * weights[0, 3]
+        for k in range(len(light)):
+            light[k] += w_a * a[k] + w_b * b[k] + w_c * c[k] + w_d * d[k]
 
 
 @_vector_kernel

@@ -24,7 +24,7 @@ from lensblend.inference.point import PointPosterior
 from lensblend.inference.preconditions import REJECTED_BY_LIGHT_CURVE
 from lensblend.inference.results import Diagnosis, Readings
 from lensblend.inference.scene import ScenePosterior, sample_scene
-from lensblend.inference.verdict import Judgement, judge
+from lensblend.inference.verdict import Judgement, judge, judge_on_galaxy
 
 __all__ = ["Diagnoses", "ModelOnFrames", "diagnose", "leading_model", "no_verdict_warnings"]
 
@@ -142,6 +142,8 @@ def _judge_among_stars(
     scene: ScenePosterior, model: ModelOnFrames, around: Surroundings, point: PointPosterior, loose_model: bool = False
 ) -> Judgement:
     """`judge` a point on the source, beside the stars `around` it in the model's datasets."""
+    if around.has_galaxy:
+        return judge_on_galaxy(point, galaxy_flux=float(around.galaxy_flux[0]))
     weight = scene.weight
     beside = None
     if around.beside:

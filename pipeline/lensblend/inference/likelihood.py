@@ -17,6 +17,7 @@ from scipy import linalg, ndimage
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.masks import distance_from
+from lensblend.inference.galaxies import HALF_LIGHT_RADII, spread
 from lensblend.photometry.psf import fwhm_of, resized, star_in, star_modes, stars_at
 
 STAMP_RADIUS = 2.4  # FWHM: the pixels that are fitted
@@ -81,7 +82,7 @@ class Likelihood:
     """All the datasets' components, end to end. The last `datasets` of them are the flux on the source in each."""
 
     data: Array  # (components,)
-    templates: Array  # (nodes, nodes, components): the cubic spline of a unit star's components, by y and x
+    templates: Array  # (sizes, nodes, nodes, components): the cubic spline of a unit star's or galaxy's, by y and x
     step: float  # main grid pixels between the nodes, whose middle one lies on the source
     starts: Array  # (datasets + 1,): where each dataset's components begin, and where the last one's end
     point_err: Array  # (datasets,): the error of the flux on the source, were the stars known
@@ -110,8 +111,10 @@ def build_likelihood(
         for stamp, power, flux in zip(stamps, faint_power, brightest, strict=True)
     ]
     columns = [part.templates for part in parts] + [part.point_templates for part in parts]
-    table = np.column_stack(columns).reshape(len(axis), len(axis), -1)
-    for direction in (0, 1):
+    stars = np.column_stack(columns).T.reshape(-1, len(axis), len(axis))
+    table = np.array([spread(stars, size * _NODES_PER_FWHM) for size in HALF_LIGHT_RADII])
+    table = np.moveaxis(table, 1, -1)
+    for direction in (1, 2):
         table = ndimage.spline_filter1d(table, axis=direction)
     return Likelihood(
         data=np.concatenate([*(part.data for part in parts), [part.point for part in parts]]),

@@ -4,10 +4,10 @@ A proposal writes the new stars into `new`, and returns the indices of the stars
 that come, and ln of the ratio of the reverse proposal's density to its own, with any Jacobian (Green 1995).
 
 They share these arguments. A star is a row of x and y from the source in the main grid's pixels, ln(flux) in the first
-dataset's unit, and its colour on the scale of the `ColourLaw`.
+dataset's unit, its colour on the scale of the `ColourLaw`, and its size, which is 0 unless it is a galaxy.
 
-    stars: (n, 4): the scene, which is left as it is.
-    new: (2, 4): space for the stars that come.
+    stars: (n, 5): the scene, which is left as it is.
+    new: (2, 5): space for the stars that come.
     odds: (n,) or longer: scratch space, for the choice of a neighbour.
 """
 
@@ -18,10 +18,12 @@ import math
 import numpy as np
 
 from lensblend.data.arrays import Array
+from lensblend.inference.galaxies import LARGEST, SMALLEST
 from lensblend.inference.population import COLOUR_FREEDOM
 from lensblend.inference.prior import (
     COLOUR,
     LOG_FLUX,
+    SIZE,
     ScenePrior,
     X,
     Y,
@@ -35,7 +37,9 @@ Proposal = tuple[int, int, int, float]
 
 _REFUSED = (-1, -1, 0, -np.inf)
 _NEAR_SHARE = 0.25  # of births, which try the source's own surroundings
+_GALAXY_SHARE = 0.05  # of births
 _NEAR = (0.003, 0.5)  # FWHM: the range of their distances
+_LOG_FLUX_PER_SIZE = 0.55  # by which a galaxy must brighten as it grows, to look the same at its centre
 _PAIR_WIDTH = 0.6  # FWHM: the distance within which two stars share their light
 _SPLIT_WIDTHS = (0.15, 0.6)  # FWHM
 _SPLIT_RANGE = 5.0  # e-folds of flux below the whole, over which a bright star's part is drawn
@@ -53,6 +57,7 @@ def birth(prior: ScenePrior, stars: Array, new: Array, rng: np.random.Generator)
     angle = 2 * math.pi * rng.random()
     new[0, X], new[0, Y] = distance * math.cos(angle), distance * math.sin(angle)
     new[0, COLOUR] = rng.standard_t(COLOUR_FREEDOM)
+    new[0, SIZE] = rng.uniform(SMALLEST, LARGEST) if rng.random() < _GALAXY_SHARE else 0.0
     return -1, -1, 1, -_log_birth(prior, new[0]) - math.log(len(stars) + 1)
 
 
@@ -71,6 +76,7 @@ def step(prior: ScenePrior, stars: Array, new: Array, noise: float, rng: np.rand
     if not len(stars):
         return _REFUSED
     one = _any_of(stars, rng)
+    new[0, SIZE] = stars[one, SIZE]
     stride = 0.3 * 6 ** rng.random()
     size = stride * min(1.0, noise / math.exp(stars[one, LOG_FLUX]))
     new[0, LOG_FLUX] = stars[one, LOG_FLUX] + size * rng.standard_normal()
@@ -105,6 +111,7 @@ def trade(prior: ScenePrior, stars: Array, new: Array, odds: Array, rng: np.rand
     colour = second[COLOUR] - first[COLOUR] + size * rng.standard_normal()
     _join(first, second, new[0])
     _part(new, 1 / (1 + math.exp(-changed)), stretch * dx, stretch * dy, colour)
+    new[1, SIZE] = second[SIZE]
     closeness = _closeness(prior, new[0], new[1])
     total = closeness
     for index in range(len(stars)):
@@ -114,7 +121,7 @@ def trade(prior: ScenePrior, stars: Array, new: Array, odds: Array, rng: np.rand
 
 @kernel
 def split(prior: ScenePrior, stars: Array, new: Array, rng: np.random.Generator) -> Proposal:
-    """One star becomes two, with the same total light and centre."""
+    """One star becomes two, with the same total light and centre. A galaxy becomes a galaxy and a star."""
     if not len(stars):
         return _REFUSED
     one = _any_of(stars, rng)
@@ -141,6 +148,8 @@ def merge(prior: ScenePrior, stars: Array, new: Array, odds: Array, rng: np.rand
     if len(stars) < 2:
         return _REFUSED
     second = _any_of(stars, rng)
+    if stars[second, SIZE] > 0:
+        return _REFUSED
     first, chance = _partner(prior, stars, second, odds, rng)
     _join(stars[first], stars[second], new[0])
     reverse = _log_split(prior, stars[first], stars[second], new[0, LOG_FLUX])
@@ -164,6 +173,26 @@ def slide(prior: ScenePrior, stars: Array, new: Array, rng: np.random.Generator)
     new[0, LOG_FLUX] += change
     new[0, X], new[0, Y] = new[0, X] * math.exp(-power * change), new[0, Y] * math.exp(-power * change)
     return (one, -1, 1, -2 * power * change) if new[0, X] ** 2 + new[0, Y] ** 2 < prior.fwhm**2 else _REFUSED
+
+
+@kernel
+def resize(stars: Array, new: Array, rng: np.random.Generator) -> Proposal:
+    """A star becomes a galaxy, or a galaxy a star, or a galaxy's size changes. Its peak stays about as bright."""
+    if not len(stars):
+        return _REFUSED
+    one = _any_of(stars, rng)
+    copy(stars[one], new[0])
+    log_ratio = 0.0
+    if stars[one, SIZE] == 0:
+        new[0, SIZE] = rng.uniform(SMALLEST, LARGEST)
+        log_ratio = math.log(0.5 * (LARGEST - SMALLEST))
+    elif rng.random() < 0.5:
+        new[0, SIZE] = 0
+        log_ratio = -math.log(0.5 * (LARGEST - SMALLEST))
+    else:
+        new[0, SIZE] += 0.01 * 100 ** rng.random() * rng.standard_normal()
+    new[0, LOG_FLUX] += _LOG_FLUX_PER_SIZE * (new[0, SIZE] - stars[one, SIZE])
+    return one, -1, 1, log_ratio
 
 
 @kernel
@@ -197,10 +226,11 @@ def _partner(prior: ScenePrior, stars: Array, one: int, odds: Array, rng: np.ran
 
 @kernel
 def _join(first: Array, second: Array, whole: Array) -> None:
-    """Write into `whole` the one star with the total flux of these two, and their mean place and colour."""
+    """Write into `whole` the sum of two stars: their total flux, their mean place and colour, the first's size."""
     share = 1 / (1 + math.exp(first[LOG_FLUX] - second[LOG_FLUX]))
     for column in (X, Y, COLOUR):
         whole[column] = first[column] + share * (second[column] - first[column])
+    whole[SIZE] = first[SIZE]
     whole[LOG_FLUX] = np.logaddexp(first[LOG_FLUX], second[LOG_FLUX])
 
 
@@ -210,6 +240,7 @@ def _part(new: Array, share: float, dx: float, dy: float, colour: float) -> None
     for column, gap in ((X, dx), (Y, dy), (COLOUR, colour)):
         new[0, column] -= share * gap
         new[1, column] = new[0, column] + gap
+    new[1, SIZE] = 0
     new[1, LOG_FLUX] = new[0, LOG_FLUX] + math.log(share)
     new[0, LOG_FLUX] += math.log1p(-share)
 
@@ -222,6 +253,7 @@ def _log_birth(prior: ScenePrior, star: Array) -> float:
     if _NEAR[0] ** 2 < square / prior.fwhm**2 < _NEAR[1] ** 2:
         ranges = math.log(_NEAR[1] / _NEAR[0]) * (prior.log_flux[-1] - prior.log_flux[0])
         density += _NEAR_SHARE / (2 * math.pi * square * ranges)
+    density *= _GALAXY_SHARE / (LARGEST - SMALLEST) if star[SIZE] > 0 else 1 - _GALAXY_SHARE
     return math.log(density + 1e-300) + log_colour(star[COLOUR])
 
 

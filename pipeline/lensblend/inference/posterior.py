@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from lensblend.coadd.images import ImagePair
 from lensblend.data.arrays import Array
-from lensblend.inference.systematics import ControlStars
+from lensblend.inference.controls import ControlStars
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.photometry.measured import MeasuredDataset
 

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from lensblend.data.accuracy import ACCURACY
+from lensblend.inference.controls import ControlStars
+from lensblend.inference.goodness import Misfit, misfit_obstacle
 from lensblend.inference.results import Sampling
 from lensblend.inference.sourceless import good_light_curve, signal_of
-from lensblend.inference.systematics import ControlStars
 from lensblend.photometry.measured import MeasuredDataset
 
 REJECTED_BY_LIGHT_CURVE = (
@@ -20,7 +21,10 @@ _MORE_FRAMES = "Check [target], or add frames from nearer the peak and from the 
 
 
 def scene_obstacle(
-    datasets: Sequence[MeasuredDataset], controls: Sequence[ControlStars], sampling: Sampling
+    datasets: Sequence[MeasuredDataset],
+    controls: Sequence[ControlStars],
+    sampling: Sampling,
+    misfits: Sequence[Misfit] = (),
 ) -> str | None:
     """Why there can be no verdict, or None. One sound dataset is enough, since the others carry their errors.
 
@@ -28,10 +32,13 @@ def scene_obstacle(
         datasets: those of the scene, the best measured first.
         controls: each one's constant stars.
         sampling: how the chains ended.
+        misfits: how the scenes fit each dataset. All must fit, since they share the stars.
     """
     faults = [_dataset_obstacle(dataset, stars) for dataset, stars in zip(datasets, controls, strict=True)]
     if all(faults):
         return faults[0]
+    if cause := next(filter(None, map(misfit_obstacle, misfits)), None):
+        return cause
     if sampling.r_hat > ACCURACY.worst_r_hat:
         return (
             f"The sampler's chains still disagree on the stars around the source after {sampling.moves:,} moves "

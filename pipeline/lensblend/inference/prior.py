@@ -1,7 +1,7 @@
-"""The prior on a scene, in the form that the compiled sampler takes. A star is a row of x, y, ln(flux) and colour.
+"""The prior on a scene, as the compiled sampler takes it. A star is a row of x, y, ln(flux), colour and size.
 
 x and y are from the source, in the main grid's pixels. The flux is in the first dataset's unit, and the colour is on
-the scale of the `ColourLaw`.
+the scale of the `ColourLaw`. The size is 0, unless it is no star but one of the `galaxies`.
 """
 
 from __future__ import annotations
@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.compiled import compiled
+from lensblend.inference.galaxies import LARGEST, SMALLEST
 from lensblend.inference.population import COLOUR_FREEDOM, ColourLaw, LuminosityFunction
 
-X, Y, LOG_FLUX, COLOUR = range(4)
+X, Y, LOG_FLUX, COLOUR, SIZE = range(5)
+COLUMNS = 5
 
 # For the functions of a single move. They allocate nothing, and counting references to their arrays would take longer
 # than their work.
@@ -25,6 +28,7 @@ _LOG_COLOUR_NORM = math.lgamma((COLOUR_FREEDOM + 1) / 2) - math.lgamma(COLOUR_FR
 _LOG_COLOUR_NORM -= 0.5 * math.log(COLOUR_FREEDOM * math.pi)
 _ON_SOURCE = 0.06  # FWHM: the width of the spot on the source where stars are made likelier
 _EXTRA_STARS = 0.3  # that this adds to the prior, in all
+_GALAXIES = ACCURACY.galaxies_per_star
 
 
 class ScenePrior(NamedTuple):
@@ -83,7 +87,9 @@ def log_colour(colour: float) -> float:
 
 @kernel
 def log_boost(prior: ScenePrior, star: Array) -> float:
-    """ln of the factor by which the sampler makes this `star`, (4,), likelier than it is in the field."""
+    """ln of the factor by which the sampler makes this `star`, (5,), likelier than it is in the field."""
+    if star[SIZE] > 0:
+        return 0.0
     spot = (star[X] ** 2 + star[Y] ** 2) / (_ON_SOURCE * prior.fwhm) ** 2
     return math.log1p(prior.boost * math.exp(-0.5 * spot)) if spot < 50 and star[LOG_FLUX] > prior.log_boosted else 0.0
 
@@ -95,7 +101,7 @@ def log_intensity(prior: ScenePrior, counts: Array, star: Array) -> float:
     Args:
         prior: on the scene.
         counts: (2,): the changes to the luminosity function's faint slope and to ln(level).
-        star: (4,). Outside the disc or the sampled range of flux, the result is −∞.
+        star: (5,). Outside the disc or the sampled range of flux, the result is −∞.
     """
     place = (star[LOG_FLUX] - prior.log_flux[0]) / (prior.log_flux[1] - prior.log_flux[0])
     if not (0 <= place < len(prior.log_flux) - 1 and star[X] ** 2 + star[Y] ** 2 < prior.radius**2):
@@ -103,15 +109,17 @@ def log_intensity(prior: ScenePrior, counts: Array, star: Array) -> float:
     node = int(place)
     density = prior.log_density[node] + (place - node) * (prior.log_density[node + 1] - prior.log_density[node])
     density += counts[0] * max(prior.log_limit - star[LOG_FLUX], 0.0) + counts[1]
+    if star[SIZE] != 0:  # galaxies have the stars' fluxes and colours, and any size alike
+        density += math.log(_GALAXIES / (LARGEST - SMALLEST)) if SMALLEST <= star[SIZE] < LARGEST else -np.inf
     return density + log_colour(star[COLOUR]) + log_boost(prior, star)
 
 
 @compiled()
 def expected_stars(prior: ScenePrior, counts: Array) -> float:
-    """The mean number of stars in the disc, without the boost. `counts` are as for `log_intensity`."""
+    """The mean number of stars and galaxies in the disc, without the boost. `counts` are as for `log_intensity`."""
     density = np.exp(prior.log_density + counts[0] * np.maximum(prior.log_limit - prior.log_flux, 0.0) + counts[1])
     integral = (density.sum() - (density[0] + density[-1]) / 2) * (prior.log_flux[1] - prior.log_flux[0])
-    return integral * math.pi * prior.radius**2
+    return integral * (1 + _GALAXIES) * math.pi * prior.radius**2
 
 
 @kernel

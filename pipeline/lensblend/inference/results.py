@@ -51,11 +51,23 @@ class Readings:
 
 
 @dataclass(frozen=True)
+class SceneFit:
+    """How well the scenes fit one dataset's B. Both sigmas are 0 where nothing is amiss."""
+
+    chi2: float  # the mean over the scenes
+    components: int  # of B that stars can change: the χ² to expect
+    sigmas: float  # by which χ² is too high
+    faint_shape_sigmas: float  # with which faint stars have another shape than bright ones
+
+
+@dataclass(frozen=True)
 class Sampling:
     """How the stars around the source were sampled."""
 
     moves: int
     r_hat: float  # 1 where the chains agree
+    fit: dict[str, SceneFit] = field(default_factory=dict)  # by dataset
+    extended_light: float = 0.0  # the probability that a galaxy lies under the source
     pilot: str | None = None  # a key of results.json: lensblend 0.2 sampled one model's B, and named the model here
 
 

@@ -13,7 +13,7 @@ from lensblend.data.arrays import Array
 from lensblend.data.mapper import Mapper, one_by_one
 from lensblend.inference.chain import Draws, run_chain
 from lensblend.inference.likelihood import Likelihood
-from lensblend.inference.prior import COLOUR, LOG_FLUX, ScenePrior, X, Y
+from lensblend.inference.prior import COLOUR, COLUMNS, LOG_FLUX, SIZE, ScenePrior, X, Y
 
 AGREED = 1.05  # the split R-hat below which the chains stop
 
@@ -30,6 +30,7 @@ class Samples:
     sample_of: Array  # (stars,): the index of the scene that each star belongs to
     offset: Array  # (stars, 2): x and y from the source, in the main grid's pixels
     flux: Array  # (stars, datasets), each in its dataset's unit
+    size: Array  # (stars,): 0, or for one of the `galaxies` its place on their ladder of sizes
     point: Array  # (scenes, datasets): the mean of the flux on the source, which is Gaussian once the stars are given
     chi2: Array  # (scenes, datasets): of what each scene leaves in that dataset's components
     weight: Array  # (scenes,), which sum to 1
@@ -48,7 +49,7 @@ class _Chain:
     prior: ScenePrior
     likelihood: Likelihood
     rng: np.random.Generator
-    stars: Array  # (stars, 4): its last scene
+    stars: Array  # (stars, 5): its last scene
     counts: Array  # (2,): its changes to the luminosity function
     moves_each: int  # between two samples
 
@@ -61,7 +62,7 @@ def sample_scenes(
     Each chain has its own seed, so the result does not depend on who runs it. `samples` are kept from each.
     """
     rngs = [np.random.default_rng([seed, index]) for index in range(_CHAINS)]
-    chains = [_Chain(prior, likelihood, rng, np.zeros((0, 4)), np.zeros(2), _FIRST_MOVES) for rng in rngs]
+    chains = [_Chain(prior, likelihood, rng, np.zeros((0, COLUMNS)), np.zeros(2), _FIRST_MOVES) for rng in rngs]
     moves = 0
     for _ in range(_ROUNDS):
         rounds = list(mapper("sampling the hidden stars", _advance, [(chain, samples) for chain in chains]))
@@ -128,6 +129,7 @@ def _pooled(prior: ScenePrior, chains: Sequence[Draws], moves: int) -> Samples:
         sample_of=np.repeat(np.arange(len(drawn.sizes)), drawn.sizes),
         offset=drawn.stars[:, [X, Y]],
         flux=np.exp(log_flux),
+        size=drawn.stars[:, SIZE],
         point=drawn.point,
         chi2=drawn.chi2,
         weight=weight / weight.sum(),

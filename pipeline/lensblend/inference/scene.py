@@ -18,18 +18,20 @@ from lensblend.data.mapper import Mapper, one_by_one
 from lensblend.data.source_light import SourceLight
 from lensblend.errors import StageError
 from lensblend.inference.blend import Surroundings, summarise_surroundings
+from lensblend.inference.controls import ControlStars, measure_control_stars
+from lensblend.inference.faint_shapes import measure_faint_shape
+from lensblend.inference.goodness import Misfit, scene_fit
 from lensblend.inference.light_likelihood import thin_scenes
 from lensblend.inference.likelihood import BEYOND_STAMP, STAMP_RADIUS, BlendStamp, Likelihood, build_likelihood
-from lensblend.inference.maps import PosteriorMaps, posterior_maps
+from lensblend.inference.maps import PosteriorMaps, posterior_maps, scene_residual
 from lensblend.inference.marginal import Marginal
 from lensblend.inference.population import ColourLaw, LuminosityFunction, measure_colours, measure_luminosity_function
 from lensblend.inference.preconditions import scene_obstacle
-from lensblend.inference.prior import scene_prior
+from lensblend.inference.prior import ScenePrior, scene_prior
 from lensblend.inference.results import Sampling
-from lensblend.inference.sampler import sample_scenes
+from lensblend.inference.sampler import Samples, sample_scenes
 from lensblend.inference.sourceless import SourcelessImage, good_light_curve, sourceless_image
 from lensblend.inference.stamps import SourceResidue, blend_stamp, shows_the_source
-from lensblend.inference.systematics import ControlStars, measure_control_stars
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of
 
@@ -45,7 +47,7 @@ class DatasetErrors:
     given_stars: float  # all of it, without the photon noise that the light curve shares
     photons: float  # of the flux on the source in B
     shared_photons: float  # the part of that which is the light curve's own noise
-    systematics: float  # from the PSF and the other terms of the stamp's `errors`
+    systematics: float  # from the PSF and the other terms of the stamp's `errors`, the detector and a galaxy's core
     controls: ControlStars  # from which follows what any B keeps of the source
 
 
@@ -123,8 +125,6 @@ def sample_scene(datasets: Sequence[MeasuredDataset], *, mapper: Mapper = one_by
     samples = sample_scenes(prior, likelihood, mapper=mapper)
 
     light = samples.point - [one.image.level for one in stacked]
-    errors = tuple(_errors_of(one, likelihood, index) for index, one in enumerate(stacked))
-    sampling = Sampling(samples.moves, samples.r_hat)
     surroundings = summarise_surroundings(
         samples,
         likelihood,
@@ -133,6 +133,10 @@ def sample_scene(datasets: Sequence[MeasuredDataset], *, mapper: Mapper = one_by
         least_flux=ACCURACY.least_blend * float(faint_flux[0]),
         source_err=stacked[0].dataset.neighbourhood.source.position_err / stacked[0].scale,
     )
+    errors = tuple(_errors_of(one, index, samples, likelihood, surroundings) for index, one in enumerate(stacked))
+    misfits = [_misfit_of(one, index, samples, likelihood, stamps[index], prior) for index, one in enumerate(stacked)]
+    fits = {one.dataset.name: misfit.fit for one, misfit in zip(stacked, misfits, strict=True)}
+    sampling = Sampling(samples.moves, samples.r_hat, fits, surroundings.chance_of_galaxy)
     return ScenePosterior(
         source_light=_source_light(stacked, light, samples.weight, errors, colours),
         light=light,
@@ -141,8 +145,8 @@ def sample_scene(datasets: Sequence[MeasuredDataset], *, mapper: Mapper = one_by
         surroundings=surroundings,
         fwhm=float(fwhm.min()),
         sampling=sampling,
-        maps=posterior_maps(samples, stamps[0]),
-        obstacle=scene_obstacle([one.dataset for one in stacked], [one.controls for one in stacked], sampling),
+        maps=posterior_maps(samples, stamps[0], fwhm=prior.fwhm),
+        obstacle=scene_obstacle([one.dataset for one in stacked], [one.controls for one in stacked], sampling, misfits),
     )
 
 
@@ -155,7 +159,8 @@ def _stack_datasets(datasets: Sequence[MeasuredDataset], mapper: Mapper) -> list
         if shows_the_source(image.pair, dataset.source, fwhm=fwhm_of(image.psf)):
             at_source = np.nan_to_num([point.delta_flux for point in dataset.points]) + dataset.calibration.zero_point
             light = image.pair.coefficients * at_source
-            residue = SourceResidue(controls.residue(light), float(np.linalg.norm(light)))
+            shape = measure_faint_shape(dataset, image.pair.images.b, image.pair.box, image.psf, flux=image.faint_flux)
+            residue = SourceResidue(controls.residue(light), float(np.linalg.norm(light)), shape)
             stacked.append(_Stacked(dataset, image, controls, residue))
     if not stacked:
         raise masked_source_error(datasets[0])
@@ -204,7 +209,9 @@ def _field_area(dataset: MeasuredDataset) -> float:
     return float(np.prod(np.minimum(np.maximum(sides, 20 * fwhm_of(dataset.psf)), dataset.shape[::-1])))
 
 
-def _errors_of(one: _Stacked, likelihood: Likelihood, index: int) -> DatasetErrors:
+def _errors_of(
+    one: _Stacked, index: int, samples: Samples, likelihood: Likelihood, around: Surroundings
+) -> DatasetErrors:
     """The errors of T in the dataset with that index.
 
     The likelihood takes B's noise as the photons', but the regression on the measured flux has cancelled the part of
@@ -212,12 +219,35 @@ def _errors_of(one: _Stacked, likelihood: Likelihood, index: int) -> DatasetErro
     """
     photons = float(likelihood.photon_err[index])
     shared = min(one.image.level_photon_err, photons * math.sqrt(1 - _LEAST_OWN_PHOTONS))
+    brighter_than_b = one.image.faint_flux - one.dataset.calibration.zero_point - one.image.level
+    on_source = np.clip(samples.weight @ samples.point[:, index] + brighter_than_b, 0, abs(one.image.faint_flux))
+    like_a_point = math.hypot(  # errors that look just like a point on the source, and so change no scene
+        ACCURACY.linearity_error * on_source,
+        one.residue.faint_shape.flux_error,
+        ACCURACY.galaxy_core_error * around.galaxy_flux[index],
+    )
     return DatasetErrors(
-        given_stars=math.sqrt(likelihood.point_err[index] ** 2 - shared**2),
+        given_stars=math.sqrt(likelihood.point_err[index] ** 2 - shared**2 + like_a_point**2),
         photons=photons,
         shared_photons=shared,
-        systematics=float(likelihood.systematic_err[index]),
+        systematics=math.hypot(likelihood.systematic_err[index], like_a_point),
         controls=one.controls,
+    )
+
+
+def _misfit_of(
+    one: _Stacked, index: int, samples: Samples, likelihood: Likelihood, stamp: BlendStamp, prior: ScenePrior
+) -> Misfit:
+    """How the scenes fit the dataset with that index, whose stamp this is."""
+    shape = one.residue.faint_shape
+    components = int(np.diff(likelihood.starts)[index])
+    return Misfit(
+        label=one.dataset.label,
+        fit=scene_fit(samples.chi2[:, index], samples.weight, components=components, faint_shape=shape),
+        stamp=stamp,
+        residual=scene_residual(samples, stamp, index, fwhm=prior.fwhm),
+        faint_shape=shape,
+        faint_flux=abs(one.image.faint_flux),
     )
 
 

@@ -16,6 +16,7 @@ from lensblend.data.box import Box
 from lensblend.data.fourier import COARSE, mean_over_frequencies
 from lensblend.data.masks import distance_from
 from lensblend.data.noise import with_light_error
+from lensblend.inference.faint_shapes import FaintShape, detector_shapes
 from lensblend.inference.likelihood import BEYOND_STAMP, STAMP_RADIUS, BlendStamp
 from lensblend.inference.systematics import psf_misfit
 from lensblend.photometry.difference import frame_psf
@@ -32,6 +33,7 @@ class SourceResidue:
 
     amplitudes: Array  # (6,): the rms flux in each of the `star_modes`
     jitter_flux: float  # the light on which single frames' PSF errors act, summed in quadrature over the frames
+    faint_shape: FaintShape  # what a detector that is not linear leaves
 
 
 @dataclass(frozen=True)
@@ -134,10 +136,12 @@ def _psf_errors(stamp: BlendStamp, rough: _RoughScene, dataset: MeasuredDataset,
 def _residue_errors(
     stamp: BlendStamp, residue: SourceResidue, dataset: MeasuredDataset, sharp: ImagePair
 ) -> list[Array]:
-    """1σ changes to the stamp from what single frames leave of the source: shifts, blurs and the PSF's jitter."""
+    """1σ changes to the stamp from what is left of the source: shifts, blurs, the PSF's jitter, the detector's mark."""
     shifts_and_blurs = star_modes(stamp.psf)[1:] * residue.amplitudes[1:, None, None]
     jitter = frame_psf(dataset.neighbourhood.source.jitter, sharp.b_blur) * residue.jitter_flux
-    return [*_on_source(shifts_and_blurs, stamp), *_on_source(jitter, stamp)]
+    shift = star_modes(stamp.psf)[1:3] * fwhm_of(stamp.psf) / 2
+    detector = np.concatenate([detector_shapes(stamp.psf), shift]) * residue.faint_shape.flux_error / 2
+    return list(_on_source(np.concatenate([shifts_and_blurs, detector]), stamp)) + list(_on_source(jitter, stamp))
 
 
 def _errors_between_datasets(stamp: BlendStamp, rough: _RoughScene, *, position_err: float) -> list[Array]:

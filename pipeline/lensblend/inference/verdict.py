@@ -69,6 +69,25 @@ def judge(
     return _nothing_significant(point, tension, beside, crowded=crowded)
 
 
+def judge_on_galaxy(point: PointPosterior, *, galaxy_flux: float) -> Judgement:
+    """Read the light on a source that lies on extended light, of that flux in the first dataset's unit.
+
+    A galaxy can have a nucleus of any brightness and colour, so light on the source is never claimed. A hole still is.
+    """
+    share = point.share.value
+    hole_sigmas = point.share.sigmas_of(0)
+    galaxy = f"The blend is extended, like a galaxy, with about {galaxy_flux / point.f_s[0]:.0%} of F_s."
+    if hole_sigmas > SIGNIFICANT:
+        hole = f"It has a hole at the source, {-share.value:.0%} of F_s ({hole_sigmas:.1f}σ)"
+        return Judgement("negative", hole_sigmas, f"{galaxy} {hole}: this model's F_s is too large.")
+    is_tested = abs(hole_sigmas) < SIGNIFICANT and share.error <= ACCURACY.blind_error
+    return Judgement(
+        "inconclusive",
+        abs(hole_sigmas) if is_tested else None,
+        f"{galaxy} Light on the source cannot be told from its core, and is {_limit(point)}. {_SHARPER}",
+    )
+
+
 def _light_on_the_source(point: PointPosterior, sigmas: float, beside: Star | None, *, one_band: bool) -> Judgement:
     """The verdict on significant light that may have the source's colour. Only a sure colour makes it a copy."""
     share = point.share.value.value

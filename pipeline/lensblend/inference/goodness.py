@@ -1,0 +1,104 @@
+"""Whether the scene holds what B shows. A verdict from a scene that does not would be a verdict on the fault.
+
+Two things are tested. The scenes must leave only noise in B. And faint stars must have the shape of bright ones, since
+a detector that is not linear leaves a mark on the source that fits as well as a real hole or a real lens.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from lensblend.data.accuracy import ACCURACY
+from lensblend.data.arrays import FWHM_PER_SIGMA, Array
+from lensblend.data.masks import distance_from
+from lensblend.inference.faint_shapes import FaintShape
+from lensblend.inference.likelihood import BlendStamp
+from lensblend.inference.results import SceneFit
+from lensblend.photometry.psf import fwhm_of
+
+_BRIGHT = 0.3  # of the stamp's range: a pixel this bright lies on its brightest stars
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """What is known of one dataset in which the scene may not fit."""
+
+    label: str  # the dataset's, for messages
+    fit: SceneFit
+    stamp: BlendStamp
+    residual: Array  # in the stamp's shape: B less the mean scene
+    faint_shape: FaintShape
+    faint_flux: float  # of the source and its blend, when the source was faintest
+
+
+def scene_fit(chi2: Array, weight: Array, *, components: int, faint_shape: FaintShape) -> SceneFit:
+    """Test one dataset's χ², (scenes,), against the number of its `components`.
+
+    A scene drawn from the posterior is as good as the true one, so with the right model its χ² follows the χ²
+    distribution with one degree of freedom for each component, however many stars were fitted (Johnson 2007). The mean
+    over the scenes scatters less than that, so the test errs on the side of passing.
+    """
+    mean = float(weight @ chi2)
+    chance = special.chdtrc(components, mean) if components else 0.5
+    return SceneFit(
+        chi2=mean,
+        components=components,
+        sigmas=-float(special.ndtri(np.clip(chance, 1e-300, 0.5))),
+        faint_shape_sigmas=faint_shape.sigmas,
+    )
+
+
+def misfit_obstacle(misfit: Misfit) -> str | None:
+    """Why this dataset allows no verdict, with the likeliest cause and its remedy. None if the scene holds it."""
+    shape = misfit.faint_shape
+    is_nonlinear = shape.sigmas > ACCURACY.worst_misfit
+    if is_nonlinear and shape.flux_error > ACCURACY.worst_nonlinearity * misfit.faint_flux:
+        return (
+            f"{_detector_cause(shape, misfit.label)} That can leave a hole or light of some "
+            f"{shape.flux_error / misfit.faint_flux:.0%} of the baseline flux on the source, so B cannot tell. Correct "
+            "the frames for it, or use frames that no other program has clipped or filtered."
+        )
+    if misfit.fit.sigmas <= ACCURACY.worst_misfit:
+        return None
+    cause = _detector_cause(shape, misfit.label) if is_nonlinear else _cause_by_place(misfit.stamp, misfit.residual)
+    return (
+        f"No scene of stars and galaxies fits B around the source in {misfit.label} (χ² = {misfit.fit.chi2:.0f} for "
+        f"{misfit.fit.components}, {misfit.fit.sigmas:.0f}σ), so it cannot tell. {cause}"
+    )
+
+
+def _detector_cause(shape: FaintShape, label: str) -> str:
+    if shape.is_narrower:
+        seen = "narrower than bright ones"
+        causes = "faint counts are clipped or lost, or the detector is not linear, or bright stars spread their charge"
+    else:
+        seen = "drawn out in one direction, unlike bright ones"
+        causes = "the detector leaves trails as it shifts its charge"
+    return f"In {label} faint stars are {seen} ({shape.sigmas:.0f}σ). Most likely {causes}."
+
+
+def _cause_by_place(stamp: BlendStamp, residual: Array) -> str:
+    """The likeliest cause, from where the residual is worst once it is smoothed over half a FWHM."""
+    fwhm = fwhm_of(stamp.psf)
+    pulls = np.where(stamp.inside, residual / np.sqrt(stamp.variance), 0.0)
+    misfit = ndimage.gaussian_filter(pulls**2, 0.5 * fwhm / FWHM_PER_SIGMA)
+    worst = np.unravel_index(misfit.argmax(), misfit.shape)
+    distance = float(distance_from(stamp.source, misfit.shape)[worst])
+    light = ndimage.maximum_filter(np.nan_to_num(stamp.image - np.nanmedian(stamp.image)), round(fwhm))
+    if distance < fwhm:
+        return (
+            "The misfit lies on the source, so most likely its shape changes with its brightness. Check the saturation "
+            "level and the linearity, and look at the differences near the peak."
+        )
+    if light[worst] > _BRIGHT * light.max() and light.max() > 10 * np.sqrt(np.nanmedian(stamp.variance)):
+        return (
+            f"The misfit lies on a bright object {distance:.0f} pixels from the source. Most likely it saturates, "
+            "varies or moves, or is no star. Look at it in B's residual and in the differences."
+        )
+    return (
+        f"The misfit lies {distance:.0f} pixels from the source, on no bright star. Most likely it is a defect of the "
+        "detector or the flat field, or structure in the sky. Look at B's residual."
+    )
