@@ -1,19 +1,18 @@
 """The posterior on a reduced event: its systematic errors, its preconditions, and the check by injection."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 
-from lensblend.coadd.images import sharp_images_near
+from lensblend.coadd.images import ImagePair, sharp_images_near
 from lensblend.engine.workspace import Workspace
 from lensblend.inference.controls import ControlStars, measure_control_stars
-from lensblend.inference.posterior import ModelledDataset
 from lensblend.inference.preconditions import scene_obstacle
 from lensblend.inference.results import Sampling
 from lensblend.inference.systematics import psf_misfit
-from lensblend.lensing.solution import SourceAndBlend
 from lensblend.photometry.difference import frame_psf
+from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of, moffat
 from lensblend.records.model import Modelled
 from lensblend.stages.opening import open_photometry
@@ -22,13 +21,21 @@ from lensblend.subtraction.subtracted import SubtractedFrame
 AGREEING = Sampling(r_hat=1.01, moves=1000)
 
 
+@dataclass(frozen=True)
+class Stacked:
+    dataset: MeasuredDataset
+    controls: ControlStars
+    magnification: np.ndarray
+    sharp: ImagePair
+
+
 @pytest.fixture(scope="module")
 def modelled(reduced_event):
     workspace = Workspace(reduced_event)
     dataset, model = open_photometry(workspace).datasets["I"], workspace.record("model", Modelled).models["true"]
-    magnification, fluxes = dataset.in_order(model.magnification), SourceAndBlend(**dict(model.bands["I"]))
+    magnification = dataset.in_order(model.magnification)
     sharp = sharp_images_near(dataset, magnification)
-    return ModelledDataset(dataset, measure_control_stars(dataset), magnification, fluxes, sharp)
+    return Stacked(dataset, measure_control_stars(dataset), magnification, sharp)
 
 
 def test_an_error_that_follows_the_magnification_counts_in_full_and_photon_noise_not_at_all():

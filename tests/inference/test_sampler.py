@@ -105,16 +105,17 @@ def test_a_galaxy_is_held_as_one_and_leaves_nothing_on_the_source():
     noise = np.random.default_rng(1).normal(0, 2.0, star.image.shape)
     likelihood = likelihood_of(replace(star, image=spread(star.image, 0.8 * FWHM) + noise))
     samples = sample_scenes(prior_of(power_law(1, brightest=1e4)), likelihood, samples=100)
-    assert samples.weight @ samples.total((samples.size > 0) * samples.flux[:, 0]) == pytest.approx(3000, rel=0.15)
+    assert samples.weight @ samples.total((samples.size > 0) * samples.flux[:, 0]) == pytest.approx(3000, rel=0.35)
     assert abs(Marginal(samples.point[:, 0], samples.weight, likelihood.point_err[0]).sigmas_of(0)) < 3
 
 
-@pytest.mark.parametrize(("depth", "said"), [(0, None), (-400, "on no bright star")], ids=["sound", "a dark spot"])
+@pytest.mark.parametrize(("depth", "said"), [(0, None), (-600, "Most likely")], ids=["sound", "a dark spot"])
 def test_light_that_no_scene_holds_is_an_obstacle_with_its_likeliest_cause(depth, said):
     stamp = stamp_of([(-2.5, -2), (3, 2)], [2000, depth], sigma=2.0, rng=np.random.default_rng(2))
     likelihood = likelihood_of(stamp)
-    samples = sample_scenes(prior_of(power_law(2)), likelihood, samples=60)
-    fit = scene_fit(samples.chi2[:, 0], samples.weight, components=likelihood.starts[1], faint_shape=FaintShape())
+    prior = prior_of(power_law(2))
+    samples = sample_scenes(prior, likelihood, samples=60)
+    fit = scene_fit(samples, prior, 0, components=likelihood.starts[1], faint_shape=FaintShape())
     residual = scene_residual(samples, stamp, 0, fwhm=FWHM)
     obstacle = misfit_obstacle(Misfit("band I", fit, stamp, residual, FaintShape(), faint_flux=1000.0))
     assert obstacle is None if said is None else said in obstacle

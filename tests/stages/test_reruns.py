@@ -51,10 +51,8 @@ def test_a_new_model_costs_only_its_own_images_and_takes_them_away_when_it_goes(
     assert [stamps(trial, pattern) for pattern in untouched] == before
     models = trial.results["models"]
     fitted = models.pop("fitted")
-    for name, old in finished.results["models"].items():  # the new model may be the pilot, so the samples may differ
-        was, now = old["bands"]["I"], models[name]["bands"]["I"]
-        assert (models[name]["verdict"], now["f_s"]) == (old["verdict"], was["f_s"])
-        assert now["f_b"] == pytest.approx(was["f_b"], abs=0.3 * was["f_b_err"])
+    for name, old in finished.results["models"].items():
+        assert (models[name]["tension"], models[name]["bands"]) == (old["tension"], old["bands"])
     assert abs(fitted["parameters"]["u_0"] - 0.08) < 4 * fitted["errors"]["u_0"] < 0.04
     assert (fitted["verdict"], fitted["tension"] < 3) == ("offset", True)
 

@@ -69,7 +69,7 @@ def epoch_warnings(dataset: MeasuredDataset, sky: SkyTerms, *, peak: float) -> l
     return [
         f"[images] epoch is {years:.1f} years from the peak. B of {dataset.label} shows the stars where they were "
         "then, but the source's own motion over that time stays in it as a dipole, and a lens is no longer on the "
-        "source. Take the verdict from a run without this setting."
+        "source. The verdicts are not affected: they are taken at the peak."
     ]
 
 

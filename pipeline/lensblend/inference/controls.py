@@ -14,7 +14,7 @@ from scipy import ndimage
 from lensblend.data.arrays import Array
 from lensblend.data.masks import distance_from
 from lensblend.data.noise import pixel_variance
-from lensblend.inference.field_stars import excess_scatter, resolved_field_stars
+from lensblend.inference.field_stars import excess_scatter
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import star_modes
 
@@ -64,9 +64,9 @@ def measure_control_stars(dataset: MeasuredDataset) -> ControlStars:
     source_flux = np.array([abs(point.crowded_flux) for point in dataset.points])
     spread_evenly = np.arange(0, len(dataset), 1 + len(dataset) // _EPOCHS)
     epochs = np.union1d(np.argsort(source_flux)[-_EPOCHS:], spread_evenly)
-    xy, star_flux = resolved_field_stars(dataset)
-    unlikeness = np.abs(np.log(star_flux / max(np.nanmax(source_flux), 1e-30)))
-    xy = xy[np.argsort(unlikeness)[:_CONTROL_STARS]]
+    stars = dataset.neighbourhood.check_stars
+    unlikeness = np.abs(np.log(stars.flux / max(np.nanmax(source_flux), 1e-30)))
+    xy = stars.xy[np.argsort(unlikeness)[:_CONTROL_STARS]]
 
     misses = np.zeros((len(epochs), len(xy), 6))
     variance = np.full(misses.shape, np.inf)

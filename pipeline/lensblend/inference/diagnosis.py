@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 
 from lensblend.data.accuracy import ACCURACY
-from lensblend.data.mapper import Mapper, one_by_one
 from lensblend.inference.blend import Surroundings
 from lensblend.inference.flux_range import scan_source_flux
 from lensblend.inference.maps import PosteriorMaps
@@ -23,10 +22,8 @@ from lensblend.inference.model_light import (
 from lensblend.inference.point import PointPosterior
 from lensblend.inference.preconditions import REJECTED_BY_LIGHT_CURVE
 from lensblend.inference.results import Diagnosis, Readings
-from lensblend.inference.scene import ScenePosterior, sample_scene
+from lensblend.inference.scene import ScenePosterior
 from lensblend.inference.verdict import Judgement, judge, judge_on_galaxy
-
-__all__ = ["Diagnoses", "ModelOnFrames", "diagnose", "leading_model", "no_verdict_warnings"]
 
 _ON_SOURCE = 0.04  # FWHM: a star this near lies on the source
 _AS_GOOD = 0.2  # in χ² for each point: models this near to the best fit the light curve as well
@@ -52,19 +49,13 @@ class Diagnoses:
     maps: dict[str, PosteriorMaps]  # the scene's, under the one model whose B they are best shown beside
 
 
-def diagnose(
-    models: Mapping[str, ModelOnFrames], scene: ScenePosterior | None = None, *, mapper: Mapper = one_by_one
-) -> Diagnoses:
+def diagnose(models: Mapping[str, ModelOnFrames], scene: ScenePosterior) -> Diagnoses:
     """Judge each model by what it leaves on the source. No model's result depends on the others.
 
     Args:
         models: by name.
-        scene: the posterior over the stars around the source. By default it is sampled, in the models' datasets.
-        mapper: does that sampling.
+        scene: the posterior over the stars around the source.
     """
-    if scene is None:
-        datasets = {one.dataset.name: one.dataset for model in models.values() for one in model.datasets}
-        scene = sample_scene(list(datasets.values()), mapper=mapper)
     points = {name: light_to_judge(scene, model) for name, model in models.items()}
     diagnoses = {name: _diagnose_model(name, model, points[name], scene) for name, model in models.items()}
     first = scene.datasets[0]

@@ -13,7 +13,6 @@ from lensblend.data.box import Box
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of, render, resized, stars_in
 
-_CLEAR_OF_SOURCE = 4.0  # FWHM
 _OWN_LIGHT = 0.8  # FWHM: a listed star this near to another may be no more than what the PSF misses of it
 _TAILS = 4.0  # degrees of freedom of Student's t: some field stars vary, and some have close companions
 
@@ -26,18 +25,10 @@ class StarStamp:
     position: Position  # in those pixels
 
 
-def resolved_field_stars(dataset: MeasuredDataset) -> tuple[Array, Array]:
-    """The positions, (stars, 2), and fluxes, (stars,), of the neighbourhood's resolved stars, clear of the source."""
-    near = dataset.neighbourhood
-    is_clear = np.hypot(*(near.xy - dataset.source).T) > _CLEAR_OF_SOURCE * dataset.calibration.fwhm
-    chosen = near.resolved & is_clear & (near.flux > 0)
-    return near.xy[chosen], near.flux[chosen]
-
-
 def field_star_stamps(
     dataset: MeasuredDataset, image: Array, box: Box, psf: Array, *, radius: int, most: int
 ) -> Iterator[StarStamp]:
-    """Yield the stamps of the resolved stars that B shows whole, the brightest first.
+    """Yield the stamps of the check stars that B shows whole, the brightest first.
 
     Args:
         dataset: whose neighbourhood lists the stars.
@@ -51,10 +42,10 @@ def field_star_stamps(
     listed_flux = dataset.neighbourhood.flux
     residual = image - render(psf, listed, listed_flux, image.shape)
     own_radius = _OWN_LIGHT * fwhm_of(psf)
-    xy, flux = resolved_field_stars(dataset)
+    stars = dataset.neighbourhood.check_stars
     core = resized(psf, min(len(psf) // 2, 2 * radius + 4))  # all of it that can reach a stamp, for speed
     count = 0
-    for x, y in (xy[np.argsort(-flux)] - (box.x0, box.y0)).tolist():
+    for x, y in (stars.xy[np.argsort(-stars.flux)] - (box.x0, box.y0)).tolist():
         stamp = Box.around((x, y), radius)
         without_stars = stamp.cut(residual)
         if count < most and np.isfinite(without_stars).all():

@@ -1,7 +1,8 @@
 """Whether the scene holds what B shows. A verdict from a scene that does not would be a verdict on the fault.
 
-Two things are tested. The scenes must leave only noise in B. And faint stars must have the shape of bright ones, since
-a detector that is not linear leaves a mark on the source that fits as well as a real hole or a real lens.
+Two things are tested. The scenes must leave only noise in B, with no more stars than the field has. And faint stars must
+have the shape of bright ones, since a detector that is not linear leaves a mark on the source that fits as well as a
+real hole or a real lens.
 """
 
 from __future__ import annotations
@@ -16,9 +17,12 @@ from lensblend.data.arrays import FWHM_PER_SIGMA, Array
 from lensblend.data.masks import distance_from
 from lensblend.inference.faint_shapes import FaintShape
 from lensblend.inference.likelihood import BlendStamp
+from lensblend.inference.prior import ScenePrior
 from lensblend.inference.results import SceneFit
+from lensblend.inference.sampler import Samples
 from lensblend.photometry.psf import fwhm_of
 
+_COUNTED = 10.0  # stars: the scenes' are counted down to the flux at which the field has about so many
 _BRIGHT = 0.3  # of the stamp's range: a pixel this bright lies on its brightest stars
 
 
@@ -34,25 +38,49 @@ class Misfit:
     faint_flux: float  # of the source and its blend, when the source was faintest
 
 
-def scene_fit(chi2: Array, weight: Array, *, components: int, faint_shape: FaintShape) -> SceneFit:
-    """Test one dataset's χ², (scenes,), against the number of its `components`.
+def scene_fit(
+    samples: Samples, prior: ScenePrior, dataset: int, *, components: int, faint_shape: FaintShape
+) -> SceneFit:
+    """Test the scenes' χ² in the dataset with that index, and the number of stars that they need to reach it.
 
-    A scene drawn from the posterior is as good as the true one, so with the right model its χ² follows the χ²
-    distribution with one degree of freedom for each component, however many stars were fitted (Johnson 2007). The mean
-    over the scenes scatters less than that, so the test errs on the side of passing.
+    A scene drawn from the posterior is as good as the true one. So with the right model its χ² has one degree of
+    freedom for each of the dataset's `components`, however many stars were fitted, and its stars are as many as the
+    prior expects. Both are needed, since enough stars can mimic almost any smooth fault. Their chances are joined by
+    Fisher's method. Means over the scenes scatter less than single scenes, so the test errs on the side of passing.
     """
-    mean = float(weight @ chi2)
-    chance = special.chdtrc(components, mean) if components else 0.5
+    chi2 = float(samples.weight @ samples.chi2[:, dataset])
+    chance_of_chi2 = special.chdtrc(components, chi2) if components else 1.0
+    stars, expected_stars, chance_of_stars = _star_count(samples, prior)
+    chance = special.chdtrc(4, -2 * np.log(max(chance_of_chi2 * chance_of_stars, 1e-300)))
     return SceneFit(
-        chi2=mean,
+        chi2=chi2,
         components=components,
-        sigmas=-float(special.ndtri(np.clip(chance, 1e-300, 0.5))),
+        stars=stars,
+        expected_stars=expected_stars,
+        sigmas=abs(float(special.ndtri(np.clip(chance, 1e-300, 0.5)))),
         faint_shape_sigmas=faint_shape.sigmas,
     )
 
 
+def _star_count(samples: Samples, prior: ScenePrior) -> tuple[float, float, float]:
+    """The scenes' mean number of brighter stars, the number that the field leads one to expect, and the chance of it.
+
+    That is the Poisson chance of at least so many, averaged over the uncertain level and slope of the field's counts.
+    """
+    step = prior.log_flux[1] - prior.log_flux[0]
+    brighter = np.cumsum(np.exp(prior.log_density)[::-1])[::-1] * step * np.pi * prior.radius**2
+    node = int((brighter > _COUNTED).sum())
+    count = float(samples.weight @ samples.total(np.log(samples.flux[:, 0]) > prior.log_flux[node]))
+    faintness = max(prior.log_limit - prior.log_flux[node], 0.0)
+    log_error = np.hypot(ACCURACY.star_density_error, ACCURACY.faint_slope_error * faintness)
+    deviations, weights = np.polynomial.hermite_e.hermegauss(31)
+    chances = special.gammainc(max(count, 1e-9), brighter[node] * np.exp(log_error * deviations))
+    return count, float(brighter[node]), float(weights @ chances / weights.sum())
+
+
 def misfit_obstacle(misfit: Misfit) -> str | None:
     """Why this dataset allows no verdict, with the likeliest cause and its remedy. None if the scene holds it."""
+    fit = misfit.fit
     shape = misfit.faint_shape
     is_nonlinear = shape.sigmas > ACCURACY.worst_misfit
     if is_nonlinear and shape.flux_error > ACCURACY.worst_nonlinearity * misfit.faint_flux:
@@ -61,12 +89,13 @@ def misfit_obstacle(misfit: Misfit) -> str | None:
             f"{shape.flux_error / misfit.faint_flux:.0%} of the baseline flux on the source, so B cannot tell. Correct "
             "the frames for it, or use frames that no other program has clipped or filtered."
         )
-    if misfit.fit.sigmas <= ACCURACY.worst_misfit:
+    if fit.sigmas <= ACCURACY.worst_misfit:
         return None
     cause = _detector_cause(shape, misfit.label) if is_nonlinear else _cause_by_place(misfit.stamp, misfit.residual)
     return (
-        f"No scene of stars and galaxies fits B around the source in {misfit.label} (χ² = {misfit.fit.chi2:.0f} for "
-        f"{misfit.fit.components}, {misfit.fit.sigmas:.0f}σ), so it cannot tell. {cause}"
+        f"No likely scene of stars and galaxies fits B around the source in {misfit.label} ({fit.sigmas:.0f}σ: χ² is "
+        f"{fit.chi2:.0f} for {fit.components}, with {fit.stars:.0f} stars where {fit.expected_stars:.0f} are likely), "
+        f"so B cannot tell. {cause}"
     )
 
 

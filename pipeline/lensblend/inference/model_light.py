@@ -10,12 +10,22 @@ import numpy as np
 from lensblend.coadd.images import blend_coefficients
 from lensblend.data.arrays import Array
 from lensblend.inference.point import PointPosterior
-from lensblend.inference.posterior import ModelledDataset
 from lensblend.inference.scene import DatasetErrors, ScenePosterior, masked_source_error
 from lensblend.inference.sourceless import good_light_curve
 from lensblend.lensing.curves import FluxLine
+from lensblend.lensing.solution import SourceAndBlend
+from lensblend.photometry.measured import MeasuredDataset
 
-_SMOOTHING = 0.25  # of the scatter of draws of c: the width of the Gaussian that each draw stands for
+_SMOOTHING = 0.1  # of the scatter of draws of c: the width of the Gaussian that each draw stands for
+
+
+@dataclass(frozen=True)
+class ModelledDataset:
+    """A dataset as one model sees it."""
+
+    dataset: MeasuredDataset
+    magnification: Array  # (epochs,): A
+    fluxes: SourceAndBlend
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,9 @@ class SceneFit:
 
     chi2: float  # the mean over the scenes
     components: int  # of B that stars can change: the χ² to expect
-    sigmas: float  # by which χ² is too high
+    stars: float  # the scenes' mean number of brighter stars
+    expected_stars: float  # the number that the field's counts give
+    sigmas: float  # by which χ² and that number are too high, together
     faint_shape_sigmas: float  # with which faint stars have another shape than bright ones
 
 

@@ -243,7 +243,7 @@ def _misfit_of(
     components = int(np.diff(likelihood.starts)[index])
     return Misfit(
         label=one.dataset.label,
-        fit=scene_fit(samples.chi2[:, index], samples.weight, components=components, faint_shape=shape),
+        fit=scene_fit(samples, prior, index, components=components, faint_shape=shape),
         stamp=stamp,
         residual=scene_residual(samples, stamp, index, fwhm=prior.fwhm),
         faint_shape=shape,

@@ -141,7 +141,9 @@ def _residue_errors(
     jitter = frame_psf(dataset.neighbourhood.source.jitter, sharp.b_blur) * residue.jitter_flux
     shift = star_modes(stamp.psf)[1:3] * fwhm_of(stamp.psf) / 2
     detector = np.concatenate([detector_shapes(stamp.psf), shift]) * residue.faint_shape.flux_error / 2
-    return list(_on_source(np.concatenate([shifts_and_blurs, detector]), stamp)) + list(_on_source(jitter, stamp))
+    fitted_faults = frame_psf(dataset.neighbourhood.source.detector_errors, sharp.b_blur)
+    changes = [shifts_and_blurs, jitter, detector, fitted_faults]
+    return [image for shapes in changes if len(shapes) for image in _on_source(shapes, stamp)]
 
 
 def _errors_between_datasets(stamp: BlendStamp, rough: _RoughScene, *, position_err: float) -> list[Array]:

@@ -8,12 +8,9 @@ import numpy as np
 
 from lensblend.data.arrays import Array, robust_sigma
 from lensblend.data.box import Box
-from lensblend.inference.controls import ControlStars, measure_control_stars
 from lensblend.inference.field_stars import excess_scatter, field_star_stamps
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of, shape_modes, star_in, star_modes
-
-__all__ = ["ControlStars", "measure_control_stars", "psf_misfit"]
 
 _PSF_STARS = 40
 _SHAPE_GROUPS = (slice(0, 3), slice(3, 7), slice(7, None))  # of `shape_modes`: second order, third order, the rest

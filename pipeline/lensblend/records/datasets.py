@@ -7,8 +7,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from lensblend.coadd.images import ImagePair
-from lensblend.coadd.weights import BlendImages
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset
@@ -139,24 +137,3 @@ def _read_source_images(entry: Entry, epochs: Sequence[SubtractedEpoch]) -> Arra
     box = Box.around(source.position, entry.open_image("stamps").shape[-1] // 2)
     psfs = (frame_psf(source.psf, epoch.kernel_at(source.position)) for epoch in epochs)
     return np.array([star_in(psf, source.position, box) for psf in psfs], np.float32)
-
-
-def save_pair(entry: Entry, pair: ImagePair) -> None:
-    """Store a small B and S."""
-    described = {name: value for name, value in vars(pair).items() if name not in ("images", "box")}
-    entry.save(box=pair.box.corners(), **described, **vars(pair.images))
-
-
-def load_pair(entry: Entry) -> ImagePair | None:
-    """What `save_pair` stored. None in a folder of lensblend 0.1, which stored no images beside its products."""
-    arrays = entry.load()
-    if "coefficients" not in arrays:
-        return None
-    return ImagePair(
-        images=BlendImages(arrays["b"], arrays["s"], arrays["b_err"], arrays["s_err"]),
-        box=Box(*arrays["box"].tolist()),
-        b_blur=arrays["b_blur"],
-        s_blur=arrays["s_blur"],
-        coefficients=arrays["coefficients"],
-        error_factor=float(arrays["error_factor"]),
-    )

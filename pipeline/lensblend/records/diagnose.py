@@ -50,4 +50,4 @@ class Diagnosed(StageRecord):
     zero_points: dict[str, float]  # magnitude = zero point − 2.5 log10(flux)
     calibrated: bool  # whether those are the user's or a catalogue's, or instrumental
     physical: PhysicalValues | None = None  # None in a folder of lensblend 0.1
-    maps: dict[str, str] = {}  # the key of the `PosteriorMaps` of each pilot model
+    maps: dict[str, str] = {}  # the key of the `PosteriorMaps` under the model whose B they are shown beside

@@ -10,7 +10,7 @@ BEST_KINDS = ("B_best", "S_best", "mountain")  # the images that `diagnose` adds
 class ImageFiles(Record):
     """One model's B and S, of the paper's kind and the sharp one."""
 
-    key: str  # for a dataset, that of its sharp pair around the source in the store
+    key: str  # for a dataset, that of its whole images in the store, where the band's combined ones need them
     paths: dict[str, str]  # by kind (B, S, B_sharp, S_sharp), relative to OUT
     fwhm: dict[str, float]  # by kind, at the source, in the images' own pixels
 

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from lensblend.coadd.images import ImagePair
 from lensblend.data.lazy import Deferred
 from lensblend.engine.context import Context
 from lensblend.engine.remembering import Packing, RememberingMapper
 from lensblend.engine.storage import Entry
 from lensblend.engine.values import load_value, save_value
 from lensblend.products.images import FolderShelf
-from lensblend.records.datasets import load_pair, save_pair
 from lensblend.records.images import BandImages, Imaged
 from lensblend.settings.schema import Settings
 from lensblend.stages.opening import open_solutions
@@ -30,16 +28,9 @@ def run(context: Context) -> Imaged:
 
 
 def _save_images(entry: Entry, images: DatasetImages) -> BandImages:
-    save_pair(entry, images.near_source())
     save_value(entry.part("whole"), images.parts())
     return images.record.model_copy(update={"key": entry.key})
 
 
 def _open_images(entry: Entry, record: BandImages) -> DatasetImages:
-    return DatasetImages(record, Deferred(_read_pair, (entry,)), Deferred(load_value, (entry.part("whole"),)))
-
-
-def _read_pair(entry: Entry) -> ImagePair:
-    pair = load_pair(entry)
-    assert pair is not None, "this version of lensblend stored it"
-    return pair
+    return DatasetImages(record, Deferred(load_value, (entry.part("whole"),)))

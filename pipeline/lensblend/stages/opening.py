@@ -6,19 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
 
-from lensblend.coadd.images import ImagePair, sharp_images_near
-from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.frame import Frame
-from lensblend.data.lazy import Deferred, Lazy
+from lensblend.data.lazy import Deferred
 from lensblend.engine.storage import Entry
 from lensblend.engine.values import load_value
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import FrameError
-from lensblend.photometry.measured import MeasuredDataset
 from lensblend.products.images import FolderShelf
 from lensblend.records.datasets import (
-    load_pair,
     stored_difference,
     stored_frame,
     stored_kernel,
@@ -143,20 +139,8 @@ def open_images(workspace: Workspace, shelf: FolderShelf | None = None) -> Image
     solutions = open_solutions(workspace)
     record = workspace.record("images", Imaged)
     datasets = solutions.datasets | {name: sky.given_to(solutions.datasets[name]) for name, sky in record.skies.items()}
-    near_source: dict[str, dict[str, Lazy[ImagePair]]] = {}
-    for model, of_datasets in record.models.items():
-        near_source[model] = {}
-        for name, images in of_datasets.items():
-            magnification = datasets[name].in_order(solutions.modelled.models[model].for_images)
-            entry = workspace.store("images").entry(images.key)
-            near_source[model][name] = Deferred(_pair_near_source, (entry, datasets[name], magnification))
     shelf = shelf or FolderShelf(workspace.root)
-    return Images.after(solutions, imaged=record, stacked_datasets=datasets, near_source=near_source, shelf=shelf)
-
-
-def _pair_near_source(entry: Entry, dataset: MeasuredDataset, magnification: Array) -> ImagePair:
-    """The stored sharp pair. lensblend 0.1 stored none, so for its folders the pair is stacked again."""
-    return load_pair(entry) or sharp_images_near(dataset, magnification)
+    return Images.after(solutions, imaged=record, stacked_datasets=datasets, shelf=shelf)
 
 
 def open_verdicts(workspace: Workspace) -> Verdicts:

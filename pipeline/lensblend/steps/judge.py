@@ -6,12 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lensblend.data.mapper import IN_MEMORY, Mapper, StepMapper
-from lensblend.inference.diagnosis import ModelOnFrames, diagnose, leading_model, no_verdict_warnings
+from lensblend.data.mapper import IN_MEMORY, StepMapper
+from lensblend.inference.diagnosis import diagnose, leading_model, no_verdict_warnings
 from lensblend.inference.model_free import measure_centroid_shift, solve_four_fluxes, source_colours
-from lensblend.inference.posterior import ModelledDataset
+from lensblend.inference.model_light import ModelledDataset, ModelOnFrames
 from lensblend.inference.results import CentroidShift, Diagnosis
-from lensblend.inference.systematics import measure_control_stars
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.physical.results import INSTRUMENTAL, PhysicalValues
 from lensblend.records.diagnose import Diagnosed, ModelDiagnosis
@@ -30,7 +29,7 @@ def judge(images: Images, settings: Settings, *, mapper: StepMapper = IN_MEMORY)
         settings: give the weights of the stacks, the zero points, and what is known of the field.
         mapper: does the work on single tiles, datasets and chains.
     """
-    on_frames = models_on_frames(images, mapper)
+    on_frames = models_on_frames(images)
     judged = diagnose(on_frames, images.scene or scene_of(images, mapper))
 
     pixel_weights = settings.images.weights == "pixel"
@@ -55,21 +54,18 @@ def judge(images: Images, settings: Settings, *, mapper: StepMapper = IN_MEMORY)
     )
 
 
-def models_on_frames(images: Images, mapper: Mapper) -> dict[str, ModelOnFrames]:
+def models_on_frames(images: Images) -> dict[str, ModelOnFrames]:
     """Each model with the datasets whose B and S it gives, in the form that `diagnose` takes."""
     datasets = images.stacked_datasets
-    controls = dict(zip(datasets, mapper("control stars", measure_control_stars, [*datasets.values()]), strict=True))
     on_frames = {}
     for name, model in images.modelled.models.items():
         modelled = [
             ModelledDataset(
                 datasets[dataset],
-                controls[dataset],
                 datasets[dataset].in_order(model.for_images),
                 SourceAndBlend(**dict(model.bands[dataset])),
-                near_source(),
             )
-            for dataset, near_source in images.near_source[name].items()
+            for dataset in images.imaged.models[name]
         ]
         on_frames[name] = ModelOnFrames(
             modelled,

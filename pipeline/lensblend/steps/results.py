@@ -10,7 +10,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
-from lensblend.coadd.images import ImagePair
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset, Epoch
@@ -107,7 +106,6 @@ class Images(Solutions):
 
     imaged: Imaged
     stacked_datasets: dict[str, MeasuredDataset]  # the `datasets`, with the further terms that their stacks fit
-    near_source: dict[str, dict[str, Lazy[ImagePair]]]  # by model and dataset: the sharp pair, on the `near_box`
     shelf: ImageShelf  # holds the whole images, under the paths that the records give
 
 

@@ -76,8 +76,7 @@ def stack(
         combined=stack_bands(solutions, terms, parts, stack_options, shelf=shelf, mapper=mapper),
         warnings=warnings,
     )
-    near = {name: {dataset: one.near_source for dataset, one in made.items()} for name, made in stacked.items()}
-    return Images.after(solutions, imaged=record, stacked_datasets=terms.datasets, near_source=near, shelf=shelf)
+    return Images.after(solutions, imaged=record, stacked_datasets=terms.datasets, shelf=shelf)
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,6 @@ class DatasetImages:
     """What is kept of one model's images of one dataset, once they are on the shelf."""
 
     record: BandImages
-    near_source: Lazy[ImagePair]  # the sharp pair, on the `near_box`
     parts: Lazy[dict[str, SkyImage]]  # the whole images, by kind, if the band's combined ones need them
 
 
@@ -127,7 +125,7 @@ def stack_dataset(jobs: Mapping[str, _StackJob], mapper: Mapper) -> Iterator[tup
     for name, job in jobs.items():
         record = _record_of(job, paper[name], sharp[name], motions.get(name))
         parts = paper[name].parts | sharp[name].parts
-        yield name, DatasetImages(record, InMemory(sharp[name].near_source), InMemory(parts))
+        yield name, DatasetImages(record, InMemory(parts))
 
 
 def _shelve(made: ModelPair, job: _StackJob) -> _ShelvedPair:
