@@ -1,18 +1,22 @@
 """The scene that needs no model, and what each model reads from it."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import ndimage, special
 
+from lensblend.data.box import Box
 from lensblend.engine.workspace import Workspace
 from lensblend.inference.diagnosis import diagnose, no_verdict_warnings
 from lensblend.inference.faint_shapes import measure_faint_shape
 from lensblend.inference.light_likelihood import thin_scenes
 from lensblend.inference.model_light import light_in_b
 from lensblend.inference.sourceless import best_level, sourceless_image
+from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.points import Flag
+from lensblend.photometry.psf import moffat, render
 from lensblend.stages.opening import open_images
 from lensblend.steps.judge import models_on_frames
 
@@ -81,20 +85,32 @@ def test_a_strong_event_is_taken_out_whole_and_a_weak_one_hardly_at_all():
     assert best_level(100.0, -900.0, signal=10) == pytest.approx(90, abs=1)
 
 
-def test_faint_stars_show_a_threshold_on_faint_counts(event):
-    dataset = event.datasets["I"]
-    image = sourceless_image(dataset)
+def trailed(light):
+    trapped = np.sqrt(light)
+    return light - trapped + np.mean([np.roll(trapped, step, axis=0) for step in range(1, 6)], axis=0)
 
-    def shape_in(b):
-        return measure_faint_shape(dataset, b, image.pair.box, image.psf, flux=image.faint_flux)
 
-    b = image.pair.images.b
-    light = np.maximum(b - np.nanmedian(b), 0)
-    lost = np.minimum(light, 0.05 * image.faint_flux * image.psf.max())
-    sound, clipped = shape_in(b), shape_in(b - lost)
-    assert sound.sigmas < 3 < 4 < clipped.sigmas
-    assert clipped.is_narrower
-    assert clipped.flux_error > 0.05 * image.faint_flux
+@pytest.mark.parametrize(
+    ("detector", "is_narrower"),
+    [
+        (lambda light: light, None),
+        (lambda light: ndimage.gaussian_filter(light, 0.5), None),  # a wrong PSF, but the same for all stars
+        (lambda light: np.maximum(light - 10, 0), True),
+        (trailed, False),
+    ],
+    ids=["linear", "blurred", "a threshold", "trails"],
+)
+def test_faint_stars_show_a_detector_that_is_not_linear(detector, is_narrower):
+    rng, psf, box = np.random.default_rng(0), moffat(3.5, 15), Box(0, 0, 160, 160)
+    xy = np.indices((7, 7)).reshape(2, -1).T * 20 + rng.uniform(18, 22, (49, 2))
+    flux = np.geomspace(1000, 1e5, 49)
+    image = detector(np.maximum(render(psf, xy, flux, box.shape), 0)) + rng.normal(0, 3, box.shape)
+    listed = SimpleNamespace(xy=xy, flux=flux, check_stars=PointSources(flux, xy))
+    shape = measure_faint_shape(SimpleNamespace(neighbourhood=listed), image, box, psf, flux=4000)
+    if is_narrower is None:
+        assert (shape.sigmas < 3, shape.flux_error < 40) == (True, True)
+    else:
+        assert (shape.sigmas > 4, shape.flux_error > 200, shape.is_narrower) == (True, True, is_narrower)
 
 
 def test_thinning_keeps_the_long_tail():
