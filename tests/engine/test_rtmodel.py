@@ -20,6 +20,8 @@ PROGRAMS = {
 PREPARE = """
 import pathlib, sys
 (folder := pathlib.Path(sys.argv[1], "InitCond")).mkdir()
+files = sorted((path.name for path in pathlib.Path(sys.argv[1], "Data").glob("*.dat")), reverse=True)
+pathlib.Path(sys.argv[1], "FilterToData.txt").write_text(" ".join(files))
 for kind in sys.argv[2:]:
     (folder / f"InitCond{kind}.txt").write_text("2 3")
 """
@@ -61,6 +63,9 @@ def test_a_stopped_search_resumes_and_its_solutions_join_the_models(finished, pr
     (event,) = (trial.out / "search").glob("rtmodel-*")
     assert (event / "fits.txt").read_text().split() == [f"{kind}000{n}" for kind in ("PS", "LS") for n in range(3)]
     assert [path.stem[-1].isdigit() for path in (event / "Data").glob("*.dat")] == [False] * 3
+    name, _, centre, below, above = (event / "ini" / "Constraints.ini").read_text().split()
+    assert (name, float(centre)) == ("g_2", pytest.approx(0, abs=0.1))  # band I, which the stand-in numbered last
+    assert -0.3 < float(below) < 0 < 1 < float(above)
     assert [one.chi2 for one in found.values()] == [64, 71]
     models = Setup.given([], trial.config(), trial.out).settings().models
     assert {name: model.fit for name, model in list(models.items())[2:]} == {

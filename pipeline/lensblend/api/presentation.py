@@ -52,9 +52,11 @@ class Presentation(Views):
             model: its name. By default, the first that has a posterior, the leading one foremost.
             images: whether from the joint posterior, or from that of the light curves alone.
         """
+        from lensblend.products.posteriors import samples_table
+
         findings = self._findings()
-        samples = getattr(findings.modelled.models[sampled_model(findings, model)], "samples", {})
-        return Table(samples["joint" if images else "light_curve"].columns())
+        sampled = findings.modelled.models[sampled_model(findings, model)]
+        return samples_table(sampled, "joint" if images else "light_curve")
 
     def blend_image(
         self, f_s: float, band: str | None = None, *, model: str | None = None, kind: str = "B_best"

@@ -16,6 +16,7 @@ from lensblend.errors import InputError
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
+    from lensblend.posterior.constraint import Constraint
     from lensblend.settings.schema import Settings
     from lensblend.steps.results import Frames
 
@@ -54,6 +55,18 @@ class Views(ABC):
     @abstractmethod
     def results(self) -> dict[str, Any]:
         """What results.json holds. Its pixel positions are 1-based."""
+
+    @property
+    def constraint(self) -> Constraint:
+        """What the images say of the blend, as a term for the likelihood of your own fit."""
+        from lensblend.steps.results import Solutions
+        from lensblend.steps.solve import constraint_of
+
+        solutions = self._result(Solutions)
+        if constraint := constraint_of(solutions, solutions.scene, self._settings()):
+            return constraint
+        reason = solutions.scene.obstacle if solutions.scene else "Run the stage `model` again, and see its warnings."
+        raise InputError(f"The images give no constraint. {reason}")
 
     def frame(self, frame: str | int) -> Image:
         """One calibrated frame on its grid, in its own counts.

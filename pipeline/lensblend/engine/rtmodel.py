@@ -10,13 +10,14 @@ import logging
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from lensblend.engine.progress import Progress
+from lensblend.engine.storage import write_text
 from lensblend.errors import InputError, StageError
-from lensblend.io.rtmodel import count_starts
+from lensblend.io.rtmodel import constraints_file, count_starts
 
 _LABELS = {"PS": "single lens", "PX": "single lens with parallax", "LS": "binary lens", "LX": "binary with parallax"}
 _LONGEST_FIT = 600.0  # seconds, as in RTModel's own runs
@@ -42,6 +43,20 @@ def find_programs() -> Path:
 
 
 @dataclass(frozen=True)
+class _RunningFit:
+    """One of RTModel's fits, and when it started, by `time.monotonic`."""
+
+    process: subprocess.Popen[bytes]
+    started: float
+
+    def has_ended(self) -> bool:
+        """Whether its process is over. One that has run too long is killed."""
+        if time.monotonic() - self.started > _LONGEST_FIT:
+            self.process.kill()
+        return self.process.poll() is not None
+
+
+@dataclass(frozen=True)
 class RTModelRun:
     """A search in the folder `event`, which holds the light curves. Each finished step leaves a mark there."""
 
@@ -49,6 +64,8 @@ class RTModelRun:
     event: Path
     jobs: int
     progress: Progress
+    # By the name of a data file, a Gaussian on its F_b / F_s: the centre, and σ below and above
+    blend_ratios: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
 
     def complete(self, kinds: Sequence[str]) -> None:
         """Do the steps that are not yet done, for these kinds of model. Each kind starts from the best of the last."""
@@ -57,6 +74,8 @@ class RTModelRun:
         if not count_starts(self.event, kinds[0]):
             self._mark("prepare").unlink()
             raise StageError(f"RTModel found no peak to start from in the light curve. See {self.event / _LOG}.")
+        if self.blend_ratios:
+            write_text(self.event / "ini" / "Constraints.ini", constraints_file(self.event, self.blend_ratios))
         for kind in kinds:
             self._fit_all(kind)
             self._step(f"select-{kind}", [self.programs / "ModelSelector", self.event, kind])
@@ -66,6 +85,7 @@ class RTModelRun:
         return self.event / "done" / step
 
     def _step(self, step: str, command: Sequence[str | Path]) -> None:
+        """Run one of RTModel's programs to its end, with its output in the log, unless that step is done."""
         if self._mark(step).exists():
             return
         with (self.event / _LOG).open("ab") as output:
@@ -75,35 +95,34 @@ class RTModelRun:
         self._mark(step).touch()
 
     def _fit_all(self, kind: str) -> None:
+        """Fit from every starting point of this kind of model that has no mark yet, `jobs` at a time."""
+        label = _LABELS[kind]
         fits = [f"{kind}{index:04d}" for index in range(count_starts(self.event, kind))]
         waiting = [fit for fit in fits if not self._mark(fit).exists()]
-        running: dict[str, tuple[subprocess.Popen[bytes], float]] = {}
-        finished, failed = len(fits) - len(waiting), 0
-        log.info("%s: %d starting points, %d done before", _LABELS[kind], len(fits), finished)
+        running: dict[str, _RunningFit] = {}
+        finished = len(fits) - len(waiting)
+        failed = 0
+        log.info("%s: %d starting points, %d done before", label, len(fits), finished)
         try:
-            with self.progress.task(_LABELS[kind], len(waiting)) as advance:
+            with self.progress.task(label, len(waiting)) as advance:
                 while waiting or running:
                     while waiting and len(running) < self.jobs:
                         fit = waiting.pop(0)
-                        running[fit] = self._start(fit), time.monotonic()
+                        running[fit] = _RunningFit(self._start(fit), time.monotonic())
                     time.sleep(0.01)
-                    for fit, (process, started) in list(running.items()):
-                        if time.monotonic() - started > _LONGEST_FIT:
-                            process.kill()
-                        if process.poll() is None:
-                            continue
-                        del running[fit]
+                    for fit in [fit for fit, one in running.items() if one.has_ended()]:
+                        failed += bool(running.pop(fit).process.returncode)
+                        finished += 1
                         self._mark(fit).touch()
-                        finished, failed = finished + 1, failed + bool(process.returncode)
                         advance()
                         if finished % max(len(fits) // 10, 25) == 0:  # for a log file, which shows no bar
-                            log.info("%s: %d of %d", _LABELS[kind], finished, len(fits))
+                            log.info("%s: %d of %d", label, finished, len(fits))
         finally:
-            for process, _ in running.values():
-                process.kill()
-                process.wait()
+            for one in running.values():
+                one.process.kill()
+                one.process.wait()
         if failed:
-            log.warning("%s: %d of RTModel's %d fits crashed or ran out of time.", _LABELS[kind], failed, len(fits))
+            log.warning("%s: %d of RTModel's %d fits crashed or ran out of time.", label, failed, len(fits))
 
     def _start(self, fit: str) -> subprocess.Popen[bytes]:
         (self.event / "PreModels" / f"{fit}.txt").unlink(missing_ok=True)  # what a stopped fit had appended

@@ -36,10 +36,28 @@ def data_files(light_curves: Mapping[str, SourcePhotometry], coordinates: tuple[
     for index, (name, photometry) in enumerate(light_curves.items()):
         rows = [f"{mag:.8f} {error:.6e} {date:.6f}\n" for mag, error, date in to_rtmodel(photometry)]
         if len(rows) >= _FEWEST_POINTS:
-            # A name that ends in a digit would be read as a satellite's.
-            stem = f"{index}_{re.sub(r'[^A-Za-z0-9]', '_', name)[:20]}_ground"
-            files[f"{stem}.dat"] = "# Mag err HJD-2450000\n" + "".join(rows)
+            files[data_file_name(index, name)] = "# Mag err HJD-2450000\n" + "".join(rows)
     return files
+
+
+def data_file_name(index: int, name: str) -> str:
+    """The file of the light curve with this place and name. One that ends in a digit is read as a satellite's."""
+    return f"{index}_{re.sub(r'[^A-Za-z0-9]', '_', name)[:20]}_ground.dat"
+
+
+def constraints_file(event: Path, blend_ratios: Mapping[str, tuple[float, float, float]]) -> str:
+    """The text of ini/Constraints.ini. RTModel must have read the data, since it numbers them in no fixed order.
+
+    Args:
+        event: The event's folder.
+        blend_ratios: By the name of a data file, a Gaussian on its F_b / F_s: the centre, and σ below and above.
+    """
+    in_order = (event / "FilterToData.txt").read_text().split()
+    return "".join(
+        f"g_{in_order.index(name)} = {centre:.6g} {-below:.6g} {above:.6g}\n"
+        for name, (centre, below, above) in blend_ratios.items()
+        if name in in_order
+    )
 
 
 def count_starts(event: Path, kind: str) -> int:

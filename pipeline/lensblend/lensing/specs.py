@@ -53,6 +53,7 @@ class SampledLens:
     description: str = ""
 
     def __post_init__(self) -> None:
+        """Refuse samples that are incomplete, ragged, all alike, or at odds with `parameters`."""
         object.__setattr__(self, "samples", {name: np.asarray(one, float) for name, one in self.samples.items()})
         if lacking := [name for name in POINT_LENS if name not in {**self.samples, **self.parameters}]:
             raise InputError(f"The samples lack {', '.join(lacking)}. Add the column, or give it in `parameters`.")

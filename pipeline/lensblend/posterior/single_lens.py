@@ -117,6 +117,7 @@ class SingleLensDensity:
         prior: ParameterPrior,
         start: Parameters | None = None,
     ) -> None:
+        """Take the brightest epoch and its timescale from the best fit, and bin the light curves about them."""
         self.event = event
         self.best = best
         self.start = start or best

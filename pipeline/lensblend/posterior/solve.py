@@ -113,6 +113,7 @@ class _Weigher:
     """Finds one solved model's posterior, by the method that suits the way in which it was stated."""
 
     def __init__(self, solution: ModelSolution, event: EventCurves, data: EventData, prior: Prior) -> None:
+        """Decide whether the images can weigh this model, and if not, why."""
         self.solution = solution
         self.lens = solution.parameters
         self.event = event

@@ -41,7 +41,7 @@ def run(context: Context) -> Modelled:
     """Solve the models against the light curves and the images, and write their posteriors."""
     solutions = solve(open_photometry(context.workspace), context.settings, mapper=RememberingMapper(context))
     save_value(context.entry(SCENE), solutions.scene)
-    constraint = solutions.scene and constraint_of(solutions, solutions.scene, context.settings)
+    constraint = constraint_of(solutions, solutions.scene, context.settings)
     write_posteriors(context, solutions.modelled, constraint)
     return solutions.modelled
 

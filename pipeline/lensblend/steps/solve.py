@@ -65,23 +65,34 @@ def solve(
         mapper: does the work on single models.
     """
     check_good_points(photometry.measured.points)
-    scene = scene_of(photometry, mapper)
-    why_no_images = scene.obstacle if settings.prior.images else _TURNED_OFF
+    scene, images = images_of(photometry, mapper)
     record = solve_models(
         photometry.measured,
         settings.models if models is None else models,
         observations=settings.observations,
         coordinates=pointing_of(photometry.ingested, settings.target),
-        images=why_no_images or scene.source_light,
+        images=images if settings.prior.images else _TURNED_OFF,
         prior=prior or prior_of(photometry, settings, mapper=mapper),
         mapper=mapper,
     )
     return Solutions.after(photometry, modelled=record, scene=scene)
 
 
-def constraint_of(photometry: Photometry, scene: ScenePosterior, settings: Settings) -> Constraint | None:
+def images_of(photometry: Photometry, mapper: StepMapper) -> tuple[ScenePosterior | None, SourceLight | str]:
+    """The scene, and its likelihood of the light on the source or else the reason why that must not be used.
+
+    Where there can be no scene the models are still solved, and their images made. It is `judge` that then stops.
+    """
+    try:
+        scene = scene_of(photometry, mapper)
+    except StageError as error:
+        return None, str(error)
+    return scene, scene.obstacle or scene.source_light
+
+
+def constraint_of(photometry: Photometry, scene: ScenePosterior | None, settings: Settings) -> Constraint | None:
     """What the images say of the blend, for another code's fit. None if they are unfit for a verdict."""
-    if scene.obstacle:
+    if scene is None or scene.obstacle:
         return None
     return Constraint.of(scene.source_light, light_curves_of(photometry.measured), broad_lens_light(settings.prior))
 
