@@ -27,7 +27,7 @@ def trial(finished, tmp_path_factory):
 
 
 def test_the_images_narrow_each_kind_of_model_about_the_truth(trial):
-    models = trial.results()["models"]
+    models = trial.results["models"]
     for name, method in {"fitted": "sampled", "mine": "chain", "published": "errors"}.items():
         posterior = models[name]["posterior"]
         alone, joint = posterior["light_curve"]["t_E"], posterior["joint"]["t_E"]
@@ -41,7 +41,7 @@ def test_the_images_narrow_each_kind_of_model_about_the_truth(trial):
 
 
 def test_a_table_keeps_its_timescale_is_exact_and_loses_on_the_images(trial):
-    results = trial.results()
+    results = trial.results
     rival = results["models"]["rival"]
     assert (rival["parameters"], rival["errors"], rival["exact"], rival["posterior"]) == (
         {"t_E": 14},
