@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from lensblend.calibration.camera import StatedDetector
+from lensblend.calibration.detector import ArrayFrame, prepare_frames
+from lensblend.calibration.messages import IngestMessages
 from lensblend.engine.context import Context
 from lensblend.engine.workspace import Workspace
 from lensblend.io.cards import cards_from_text
 from lensblend.io.dialects import Header
 from lensblend.io.header import read_facts
+from lensblend.io.times import light_times
 from lensblend.records.ingest_store import load_frame
 from lensblend.settings.instrument import Instrument
 from lensblend.settings.schema import Settings, Target
@@ -63,15 +67,22 @@ class Camera:
         )
         return path
 
-    def settings(self, target=None, datasets=None, **instrument):
+    def settings(self, target=None, datasets=None, exclude=(), **instrument):
         instrument, target = Instrument(**instrument), Target(**(target or {}))
-        return Settings(frames=(self.folder,), instrument=instrument, target=target, datasets=datasets or {})
+        return Settings(
+            frames=(self.folder,), instrument=instrument, target=target, datasets=datasets or {}, exclude=exclude
+        )
 
     def ingest(self, target=None, **instrument):
         return ingest.run(Context("ingest", self.settings(target, **instrument), self.workspace))
 
     def load(self, frame, box=None):
         return load_frame(self.workspace, frame, box)
+
+    def earth_jd(self, frame):
+        """A frame's Julian date at the Earth, where it points as `header` does, to within a tenth of a second."""
+        to_sun, _ = light_times(np.array([frame.hjd]), (269.7412, -29.853))
+        return frame.hjd - to_sun.item()
 
     def reduce(self, pixels, **cards):
         """One frame, written, ingested and loaded."""
@@ -82,6 +93,19 @@ class Camera:
     def pulls(self, frame, truth):
         """The good pixels' misses over their sigmas."""
         return ((frame.image - truth) / np.sqrt(frame.noise.variance(truth)))[frame.mask == 0]
+
+
+@pytest.fixture
+def prepared():
+    """Arrays of one camera, prepared in memory. Each gives a `PreparedFrame`, or the reason that it is of no use."""
+
+    def prepare(*images, mask=None, gain=None, read_noise=None):
+        stated = StatedDetector.by_the_user(gain, read_noise, None)
+        frames = [ArrayFrame(str(number), image, stated, mask) for number, image in enumerate(images)]
+        outcomes = prepare_frames(frames, IngestMessages())
+        return [(outcomes.done | outcomes.rejected)[frame.name] for frame in frames]
+
+    return prepare
 
 
 @pytest.fixture

@@ -139,7 +139,7 @@ def test_useless_flats_are_left_out_and_a_missing_one_is_said(camera):
 
 def test_a_master_is_made_in_strips_without_holding_every_frame(camera, monkeypatch):
     paths = [camera.write(f"bias_{i}.fits", camera.counts(np.zeros((512, 512)))) for i in range(16)]
-    frames = [(path, describe(path)) for path in paths]
+    frames = [(path, describe(path)[0]) for path in paths]
     monkeypatch.setattr(masters, "STRIP_VALUES", 2**18)
     tracemalloc.start()
     master = masters.make_master(frames, frames[0][1].layout)

@@ -7,7 +7,6 @@ from scipy import special
 from scipy.stats import theilslopes
 
 from lensblend.calibration.camera import theil_sen_slope
-from lensblend.calibration.detector import prepare_frame, prepare_frames
 from lensblend.data.frame import Defect
 
 SIZE = 128
@@ -64,22 +63,22 @@ def test_a_soft_saturation_far_below_the_card_is_masked_and_said(camera):
 
 
 @pytest.mark.parametrize("is_linear", [True, False])
-def test_an_outburst_sets_the_saturation_only_if_its_peak_falls_short(camera, is_linear):
+def test_an_outburst_sets_the_saturation_only_if_its_peak_falls_short(camera, prepared, is_linear):
     outburst = [np.where(PEAKS.max() == PEAKS, top, PEAKS / 2) for top in (2e4, 2.5e4, 2.5e4, 6e4, 6e4, 6e4, 6e4)]
     images = [camera.counts(field(peaks)) for peaks in outburst]
-    found = prepare_frames([image if is_linear else rolled_off(image) for image in images])
+    found = prepared(*[image if is_linear else rolled_off(image) for image in images])
     assert [one.frame.mask.any() for one in found] == [False] * 3 + [not is_linear] * 4
 
 
-def test_a_bright_close_pair_is_not_taken_for_saturation(camera):
+def test_a_bright_close_pair_is_not_taken_for_saturation(camera, prepared):
     places, peaks = np.vstack([PLACES, PLACES[BRIGHTEST] + (3, 0)]), np.append(PEAKS, PEAKS.max())
     images = [field(peaks * (3 / fwhm) ** 2, moffat(fwhm), places=places) for fwhm in np.linspace(2.6, 6, 8)]
-    assert {one.measurement.saturation for one in prepare_frames([camera.counts(one) for one in images])} == {None}
+    assert {one.measurement.saturation for one in prepared(*[camera.counts(one) for one in images])} == {None}
 
 
-def test_the_flat_tops_of_defocused_stars_are_not_taken_for_saturation(camera):
+def test_the_flat_tops_of_defocused_stars_are_not_taken_for_saturation(camera, prepared):
     light = field(PEAKS * 2, lambda radius: special.expit(2.5 * (5 - radius)))
-    found = prepare_frames([camera.counts(light).round() for _ in range(3)], gain=camera.gain)
+    found = prepared(*[camera.counts(light).round() for _ in range(3)], gain=camera.gain)
     assert {one.measurement.saturation for one in found} == {None}
 
 
@@ -122,19 +121,19 @@ def test_hot_pixels_are_told_from_undersampled_stars(camera, drift):
 
 
 @pytest.mark.parametrize("fwhm", [1.5, 2.2, 3.2])
-def test_a_bright_stars_diffraction_rings_are_not_cosmic_rays(camera, fwhm):
+def test_a_bright_stars_diffraction_rings_are_not_cosmic_rays(camera, prepared, fwhm):
     def airy(radius):
         angle = np.maximum(3.23 * radius / fwhm, 1e-6)
         return (2 * special.j1(angle) / angle) ** 2
 
     peaks = np.where(PEAKS.max() == PEAKS, 4e5, PEAKS / 10)
-    mask = prepare_frame(camera.counts(field(peaks, airy)), gain=camera.gain).frame.mask
+    mask = prepared(camera.counts(field(peaks, airy)), gain=camera.gain)[0].frame.mask
     assert not mask[np.hypot(X - PLACES[BRIGHTEST, 0], Y - PLACES[BRIGHTEST, 1]) < 3 * fwhm].any()
 
 
-def test_lone_zeroed_pixels_are_bad_pixels_and_leave_the_stars_fluxes(camera):
+def test_lone_zeroed_pixels_are_bad_pixels_and_leave_the_stars_fluxes(camera, prepared):
     clean, lost = camera.counts(field()), camera.rng.random((SIZE, SIZE)) < 0.01
-    frame = prepare_frame(np.where(lost, 0, clean)).frame
+    frame = prepared(np.where(lost, 0, clean))[0].frame
     assert np.array_equal(frame.mask, Defect.BAD_PIXEL * lost)
     assert (frame.image - 500).sum() == pytest.approx((clean - 500).sum(), rel=0.003)
 

@@ -94,7 +94,7 @@ EXPOSURE = {"EXPTIME": 120.0, "RA": 269.7, "DEC": -29.8}
 
 def miss(cards):
     time = read_facts(header(cards)).time
-    assert not time.doubt
+    assert not time.caveat
     return abs(time.jd - MIDDLE.jd) * 86400
 
 
@@ -123,8 +123,8 @@ def test_times_may_count_from_a_reference(cards):
 
 
 @pytest.mark.parametrize("cards", [{"TREFPOS": "BARYCENTER", "EXPTIME": 120.0}, EXPOSURE | {"TREFPOS": "MARS"}])
-def test_a_light_time_that_cannot_be_taken_out_is_a_doubt(cards):
-    assert read_facts(header(cards | {"DATE-OBS": START.isot})).time.doubt
+def test_a_light_time_that_cannot_be_taken_out_brings_a_caveat(cards):
+    assert read_facts(header(cards | {"DATE-OBS": START.isot})).time.caveat
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ SECOND = 1 / 86400
 )
 def test_the_middle_of_the_exposure_is_found(facts, cards):
     time = facts("EXPTIME = 120", *cards.split(";")).time
-    assert not time.doubt
+    assert not time.caveat
     assert time.jd == pytest.approx(MIDDLE, abs=(2 if "HJD" in cards else 0.01) * SECOND)
 
 
@@ -72,11 +72,11 @@ def test_the_middle_of_the_exposure_is_found(facts, cards):
 )
 def test_an_ambiguous_time_is_doubted(facts, cards):
     time = facts("EXPTIME = 120", *cards.split(";")).time
-    assert time is None or time.doubt
+    assert time is None or time.caveat
 
 
 def test_a_start_is_not_the_middle_when_the_exposure_is_unknown(facts):
-    assert facts("DATE-OBS = '2017-06-08T03:00:00'").time.doubt
+    assert facts("DATE-OBS = '2017-06-08T03:00:00'").time.caveat
 
 
 @pytest.mark.parametrize(
@@ -134,7 +134,7 @@ def test_the_users_keywords_come_first_and_are_not_doubted(facts):
     cards = "CLOCK = 2457912.625", "DATE-OBS = '2001-01-01T12:00:00'", "SECS = 120", "E2ADU = 80", "GAIN = 2"
     found = facts(*cards, start=["CLOCK"], exposure=["SECS"], gain=["E2ADU"])
     assert found.time.jd == pytest.approx(MIDDLE, abs=0.01 * SECOND)
-    assert (found.time.doubt, found.gain) == ("", (80, "E2ADU"))
+    assert (found.time.caveat, found.gain) == ("", (80, "E2ADU"))
 
 
 @given(

@@ -9,7 +9,6 @@ import pytest
 from astropy.io import fits
 from scipy import ndimage
 
-from lensblend.calibration.detector import prepare_frame
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import FrameError, InputError
 from lensblend.records import ingest_store
@@ -127,12 +126,12 @@ def test_loaded_frames_hold_no_file_open(camera):
 
 
 @pytest.mark.parametrize("dtype", [">f8", "uint16"])
-def test_a_bare_array_becomes_the_frame_that_its_file_does(camera, dtype):
+def test_a_bare_array_becomes_the_frame_that_its_file_does(camera, prepared, dtype):
     pixels = np.minimum(camera.counts(camera.light(brightest=3e5)), 65535).astype(dtype)
     pixels[40, 50], pixels[:, 90] = 9000, 100
     _, stored = camera.reduce(pixels)
     before = pixels.copy()
-    frame = prepare_frame(pixels, gain=camera.gain, read_noise=camera.read_noise).frame
+    frame = prepared(pixels, gain=camera.gain, read_noise=camera.read_noise)[0].frame
     assert {1 << bit for bit in (1, 2, 3)} <= set(frame.mask.flat)
     assert np.array_equal(frame.image, stored.image)
     assert np.array_equal(frame.mask, stored.mask)
@@ -140,12 +139,11 @@ def test_a_bare_array_becomes_the_frame_that_its_file_does(camera, dtype):
     assert np.array_equal(pixels, before)
 
 
-def test_a_bare_arrays_mask_is_kept_and_its_shape_checked(camera):
+def test_a_bare_arrays_mask_is_kept_and_its_shape_checked(camera, prepared):
     pixels, mask = camera.counts(camera.light()), np.zeros((128, 128), bool)
     mask[5, 7] = True
-    assert prepare_frame(pixels, mask=mask).frame.mask[5, 7]
-    with pytest.raises(FrameError, match="mask has the shape"):
-        prepare_frame(pixels, mask=mask[1:])
+    assert prepared(pixels, mask=mask)[0].frame.mask[5, 7]
+    assert "mask has the shape" in prepared(pixels, mask=mask[1:])[0]
 
 
 def test_different_frames_that_share_a_time_are_warned_of(camera):

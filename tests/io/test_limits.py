@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 from lensblend.data.box import Box
 from lensblend.errors import FrameError
 from lensblend.io import limits
-from lensblend.io.fitsfile import list_chips, open_fits, read_pixels
+from lensblend.io.chips import list_chips
+from lensblend.io.readers import open_image_file
 
 PIXELS = np.arange(400, dtype=np.int16).reshape(20, 20)
 
@@ -49,8 +50,8 @@ def read(tmp_path_factory):
 
     def first_image(content):
         path.write_bytes(content)
-        with open_fits(path) as hdus:
-            return [read_pixels(hdus[chip.hdu], Box.of(chip.shape)) for chip in list_chips(hdus)]
+        with open_image_file(path) as file:
+            return [chip.plane.read(Box.of(chip.shape)) for chip in list_chips(file)]
 
     return first_image
 

@@ -31,6 +31,6 @@ def test_frames_of_another_field_do_not_move_the_direction():
 
 def test_our_hjd_is_the_observatorys(real_data):
     for path in sorted((real_data / "kb13475" / "frames").iterdir())[::20]:
-        facts = describe(path).facts
+        facts = describe(path)[0].facts
         hjd, _ = corrected_dates(np.array([facts.time.jd]), facts.pointing.value)
         assert hjd[0] == pytest.approx(fits.getval(path, "PHJDMID"), abs=0.1 / 86400)

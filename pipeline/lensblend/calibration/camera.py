@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lensblend.calibration.linearity import StarPeaks, is_linear_above, linearity_limit
-from lensblend.calibration.noise import ASSUMED, DATA, settle_noise
+from lensblend.calibration.noise import ASSUMED, DATA, SETTINGS, settle_noise
 from lensblend.calibration.scatter import Scatter, fit_slope
 from lensblend.calibration.sky_patterns import SkyPatterns, SkyStep, common_step, is_common
 from lensblend.data.arrays import Array, median
@@ -48,6 +48,15 @@ class StatedDetector:
     read_counts: float | None = None
     camera_gain: Reading[float] | None = None
     camera_saturation: float | None = None
+
+    @classmethod
+    def by_the_user(cls, gain: float | None, read_noise: float | None, saturation: float | None) -> StatedDetector:
+        """What the settings alone say, in the units of the attributes."""
+
+        def given(value: float | None) -> Reading[float] | None:
+            return None if value is None else Reading(float(value), SETTINGS)
+
+        return cls(given(gain), given(read_noise), given(saturation))
 
 
 @dataclass(frozen=True)

@@ -49,19 +49,18 @@ class PixelRules:
     clipping: Clipping | None = None
 
 
-def clean_frame(image: Array, rules: PixelRules, noise: NoiseModel, bad: Array | None, masters: Masters) -> Frame:
+def clean_frame(image: Array, rules: PixelRules, noise: NoiseModel, defects: Array, masters: Masters) -> Frame:
     """Calibrate raw pixels, mask their defects, and fill the holes.
 
     Args:
         image: (rows, columns) float32 raw counts. It is overwritten, and becomes the result's image.
         rules: From `measure_frame`.
         noise: The calibrated pixels' noise, counted from this image's corner.
-        bad: (rows, columns), true at pixels that are known to be bad.
+        defects: (rows, columns), the `Defect` bits that are known already.
         masters: For these pixels.
     """
     mask = calibrate(image, rules, masters)
-    if bad is not None:
-        flag(mask, bad, Defect.BAD_PIXEL)
+    add_defects(mask, defects)
     spikes = bad_pixels.find_spikes(image, mask != 0, noise, rules.sky, rules.sharpness)
     mask.flat[spikes.bright] = Defect.COSMIC_RAY
     mask.flat[spikes.dead] = Defect.BAD_PIXEL
@@ -103,9 +102,9 @@ def calibrate(image: Array, rules: PixelRules, masters: Masters) -> Array:
     return np.asarray(mask)
 
 
-def flag(mask: Array, where: Array, defect: Defect) -> None:
-    """Give the defect, in place, to the chosen pixels that have none yet."""
-    mask[where & (mask == 0)] = defect
+def add_defects(mask: Array, defects: Array) -> None:
+    """Give the `defects`, in place, to the pixels of the mask that have none yet. Both are uint8 `Defect` bits."""
+    np.copyto(mask, defects, where=mask == 0)
 
 
 def fill_holes(image: Array, mask: Array, sky: float) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lensblend.calibration import bad_pixels
 from lensblend.calibration.camera import DetectorEvidence, StatedDetector
-from lensblend.calibration.cleaning import PixelRules, calibrate, fill_holes, flag, is_hole
+from lensblend.calibration.cleaning import PixelRules, add_defects, calibrate, fill_holes, is_hole
 from lensblend.calibration.clipping import Clipping, find_clipping, restore_clipped
 from lensblend.calibration.colour_mosaic import measure_colour_balance
 from lensblend.calibration.defocus import are_rings
@@ -32,6 +32,11 @@ from lensblend.registration.stars import Stars, find_stars
 
 FEWEST_STARS = 3
 SMALLEST_SIDE = 16  # pixels
+TOO_SMALL = (
+    "it is only {columns} × {rows} pixels, which is too small to hold the stars that a kernel is fitted on. Get a "
+    "larger cutout, of 100 pixels or more"
+)
+_STAMP_SIDE = 48  # pixels: in a smaller frame, a lack of stars is no sign of cloud
 
 _COLOURS_EVENED = (
     "BAYERPAT says that the pixels lie under a colour mosaic, so their four kinds were evened out and are measured "
@@ -60,6 +65,7 @@ class FrameExtras:
     Attributes:
         variance: (rows, columns) counts², with NaN at worthless pixels.
         flagged: (rows, columns), true at pixels that are known to be bad.
+        saturated: (rows, columns), true at pixels that are known to be saturated.
         suspect: (rows, columns), true where a mask of unknown meaning is set. They are taken as bad too.
         ceiling: The largest raw value that the camera's integers can hold.
         is_colour: Whether the pixels lie under a Bayer mosaic.
@@ -71,6 +77,7 @@ class FrameExtras:
     ceiling: float | None = None
     is_colour: bool = False
     seek_patterns: bool = False
+    saturated: Array | None = None
     suspect: Array | None = None
 
     def also_flagging(self, pixels: Array | None) -> FrameExtras:
@@ -87,23 +94,23 @@ class FrameMeasurement:
     Attributes:
         rules: How its pixels are to be cleaned.
         noise_model: The variance of its calibrated pixels.
-        bad: (rows, columns), true in bad columns and where the frame's own mask or variance map says so.
+        defects: (rows, columns), the `Defect` bits of bad columns, and those that its mask or variance map gives.
         stars: Its brightest unsaturated stars, with its seeing and sky.
         gain: Electrons for each count, with its source.
         read_noise: Electrons, with its source.
         saturation: Raw counts, with its source. None if nothing gives it.
-        doubts: Clauses for warnings, each of which completes "In these frames, ...".
+        warnings: Clauses for warnings, each of which completes "In these frames, ...".
         evidence: What it shows of its camera, for `measure_camera`.
     """
 
     rules: PixelRules
     noise_model: NoiseModel
-    bad: Array
+    defects: Array
     stars: Stars
     gain: Reading[float]
     read_noise: Reading[float]
     saturation: Reading[float] | None
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
     evidence: DetectorEvidence
 
 
@@ -161,7 +168,7 @@ def measure_frame(raw: Array, stated: StatedDetector, masters: Masters, extras: 
     if is_on_stars:
         warnings.append(f"a mask whose meaning is not known covers most of the starlight. {_MASK_ADVICE}")
     rules = replace(found.rules, wrapped_below=wrapping.below if wrapping else None, clipping=clipping)
-    return replace(found, rules=rules, doubts=(*found.doubts, *warnings))
+    return replace(found, rules=rules, warnings=(*found.warnings, *warnings))
 
 
 def _measure_with_plateau(
@@ -181,7 +188,7 @@ def _measure_with_plateau(
     except FrameError:
         return measure(None)  # every star is near the top, as a few defocused ones may be
     peaks = found.evidence.peaks
-    if _DEFOCUSED in found.doubts or (peaks and not peaks.shows_cut_at(plateau.level)):
+    if _DEFOCUSED in found.warnings or (peaks and not peaks.shows_cut_at(plateau.level)):
         return measure(None)  # the faint stars have flat tops too
     return found
 
@@ -210,11 +217,16 @@ def _measure(
         bad |= extras.flagged
     if extras.variance is not None:
         bad |= np.isnan(extras.variance)
-    flag(mask, bad, Defect.BAD_PIXEL)
+    defects = bad.view(np.uint8) * np.uint8(Defect.BAD_PIXEL)
+    if extras.saturated is not None:
+        defects[extras.saturated] = Defect.SATURATED
+    add_defects(mask, defects)
     fill_holes(image, mask, sky.level)
     masked = mask != 0
 
     stars = find_stars(image, mask)
+    if len(stars) < FEWEST_STARS and max(image.shape) < _STAMP_SIDE:
+        raise FrameError(TOO_SMALL.format(columns=image.shape[1], rows=image.shape[0]))
     if len(stars) < FEWEST_STARS:
         raise FrameError(f"it is blank or clouded: it shows {len(stars)} stars, and {FEWEST_STARS} are needed")
     scatter = measure_scatter(image, masked, stars.fwhm, Response.of(masters))
@@ -240,12 +252,12 @@ def _measure(
             rules, sky=sky.level - noise.pedestal, pedestal=noise.pedestal, sharpness=sharpness, colour_balance=balance
         ),
         noise_model=model,
-        bad=bad,
+        defects=defects,
         stars=stars,
         gain=noise.gain,
         read_noise=noise.read_noise,
         saturation=saturation.level,
-        doubts=tuple(filter(None, warnings)),
+        warnings=tuple(filter(None, warnings)),
         evidence=replace(evidence, scatter=scatter, peaks=peaks, patterns=patterns),
     )
 

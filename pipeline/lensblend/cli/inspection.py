@@ -4,21 +4,25 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from lensblend.data.reading import Reading
 from lensblend.errors import FrameError, InputError
-from lensblend.io.cards import Cards, cards_from_text, read_cards
-from lensblend.io.companions import attach_companions
+from lensblend.io.archives import archive_of
+from lensblend.io.cards import Cards, cards_from_text
+from lensblend.io.chips import choose_chip, list_chips
+from lensblend.io.companions import group_files
 from lensblend.io.datasets import DatasetRule, FrameLabel, Membership, Overrides, sort_into_datasets
 from lensblend.io.dialects import Header
-from lensblend.io.exposure import choose_chip, kind_of
+from lensblend.io.exposure import HeaderRequest, describe, kind_of
 from lensblend.io.files import FrameFile, require_frames
-from lensblend.io.fitsfile import list_chips, open_fits
 from lensblend.io.header import read_facts
+from lensblend.io.readers import open_image_file
 from lensblend.io.text import read_text
+from lensblend.io.time_tables import Row, read_time_table
 from lensblend.settings.instrument import Instrument
 
 _JSON_FIELDS = ("kind", "jd_mid_utc", "exposure", "band", "gain", "read_noise", "ra", "dec", "dataset")
@@ -57,28 +61,31 @@ def inspect_frames(
     """
     instrument = instrument or Instrument()
     files = require_frames(sources)
-    frames = attach_companions(files)
-    roles = {one.path: f"the {one.role} file of {frame.name}" for frame in frames for one in frame.companions}
-    labels, problems = {}, {}
+    grouped = group_files(files)
+    roles = {one.path: f"the {one.role} file of {frame.name}" for frame in grouped.frames for one in frame.companions}
+    roles |= {file.path: "another product of its exposure" for file in files if file.name in grouped.passed_over}
+    times = read_time_table(instrument.times) if instrument.times else None
+    labels: dict[str, FrameLabel] = {}
+    problems = dict(grouped.refused)
+    names: list[str] = []
     for file in files:
+        found = {}
         try:
-            cards = _cards(file, instrument)
-            facts = read_facts(Header(cards, instrument.keywords))
+            if file.name not in problems:
+                found = _labels(file, instrument, times.rows_of(file.path) if times else (), roles.get(file.path))
         except (FrameError, InputError) as error:
             problems[file.name] = str(error)
-            continue
-        if file.path in roles:
-            facts = replace(facts, kind=Reading("other", roles[file.path]))
-        labels[file.name] = FrameLabel(file.path, facts, {key: card.text for key, card in cards.items()})
+        labels |= found
+        names += found or [file.name]
     kinds = {name: kind_of(label.facts, label.path) for name, label in labels.items()}
     science = [name for name, kind in kinds.items() if kind is None or kind.value == "science"]
     sorted_frames = sort_into_datasets([labels[name] for name in science], rules, instrument.overrides)
     memberships = dict(zip(science, sorted_frames, strict=True))
     return [
-        Inspection(file.name, {}, problems[file.name])
-        if file.name in problems
-        else Inspection(file.name, _readings(labels[file.name], memberships.get(file.name), instrument.overrides))
-        for file in files
+        Inspection(name, {}, problems[name])
+        if name in problems
+        else Inspection(name, _readings(labels[name], memberships.get(name), instrument.overrides))
+        for name in names
     ]
 
 
@@ -98,23 +105,47 @@ def dataset_rows(inspections: Sequence[Inspection]) -> list[tuple[str, str, str,
     ]
 
 
+def _labels(file: FrameFile, instrument: Instrument, times: Sequence[Row], role: str | None) -> dict[str, FrameLabel]:
+    """What the headers say of each frame in a file, by the frame's name.
+
+    Args:
+        file: FITS, or a header saved as text.
+        instrument: The [instrument] settings.
+        times: Its rows in the user's table of times.
+        role: What it is instead, if its name shows it to be no frame.
+    """
+    header = Header(_cards(file, instrument), instrument.keywords)
+    header = archive_of(header, file.path.name).mended(header)
+    label = FrameLabel(file.path, read_facts(header), {key: card.text for key, card in header.cards.items()})
+    if role:
+        return {file.name: label._replace(facts=replace(label.facts, kind=Reading("other", role)))}
+    if times or "NAXIS3" in header.cards or "TFIELDS" in header.cards:
+        with suppress(FrameError):  # its header is still worth showing; `ingest` says why it is of no use
+            exposures = describe(file.path, HeaderRequest(instrument.keywords, instrument.chip, times=times))
+            return {exposure.name_in(file.name): label._replace(facts=exposure.facts) for exposure in exposures}
+    return {file.name: label}
+
+
 def _readings(label: FrameLabel, membership: Membership | None, general: Overrides) -> dict[str, Reading[Any]]:
+    """Each field that `inspect` shows, with its card. The settings' values stand in place of the header's."""
     facts = label.facts
-    time, pointing = facts.time, facts.pointing
+    pointing = facts.pointing
+    time: Reading[float | None] | None = None
+    if facts.time:
+        time = Reading(None, facts.time.caveat) if facts.time.caveat else Reading(facts.time.jd, facts.time.card)
+    ra = dec = None
+    if pointing:
+        ra, dec = map(Reading, pointing.value, pointing.card.split(", "))
     found: dict[str, Reading[Any] | None] = {
         "kind": kind_of(facts, label.path),
-        "jd_mid_utc": None
-        if time is None
-        else Reading(None, time.doubt)
-        if time.doubt
-        else Reading(time.jd, time.card),
+        "jd_mid_utc": time,
         "exposure": facts.exposure,
         "band": facts.band,
         "gain": facts.gain,
         "read_noise": facts.read_noise,
         "saturation": facts.saturation,
-        "ra": Reading(pointing.value[0], pointing.card.split(", ")[0]) if pointing else None,
-        "dec": Reading(pointing.value[1], pointing.card.split(", ")[1]) if pointing else None,
+        "ra": ra,
+        "dec": dec,
         "telescope": Reading(facts.camera.telescope, ""),
         "camera": Reading(facts.camera.name, ""),
         "dataset": Reading(membership.dataset, "the settings" if membership.rule else "") if membership else None,
@@ -126,21 +157,22 @@ def _readings(label: FrameLabel, membership: Membership | None, general: Overrid
 
 
 def _cards(file: FrameFile, instrument: Instrument) -> Cards:
+    """The cards of a text file; or of a file's first image or named chip; or of a file that has no pixels."""
     if _is_text(file):
         cards = cards_from_text(read_text(file.path))
         if not any(card.number is not None for card in cards.values()):
             raise FrameError("the file is neither FITS nor a header saved as text")
         return cards
-    with open_fits(file.path) as hdus:
-        chips = list_chips(hdus)
+    with open_image_file(file.path) as opened:
+        chips = list_chips(opened)
         if len(chips) > 1 and instrument.chip is not None:
-            return choose_chip(chips, instrument.chip, None).cards
-        return chips[0].cards if chips else read_cards(*(hdu.header for hdu in hdus[:2]))
+            return choose_chip(chips, instrument.chip, None).plane.cards
+        return chips[0].plane.cards if chips else opened.cards()
 
 
 def _is_text(file: FrameFile) -> bool:
     """FITS has no line ends in its header, and comes in blocks of 2880 bytes."""
-    size = file.stamp[0]
+    size, _ = file.stamp
     if not 0 < size < _LONGEST_TEXT or not file.path.is_file():
         return False
     try:

@@ -70,6 +70,7 @@ def cards_from_text(text: str) -> Cards:
 
 
 def _mended(card: fits.Card) -> Card | None:
+    """One of astropy's cards as a plain one, repaired if it breaks the standard. None if it has no value."""
     try:
         key, value, comment = card.keyword, card.value, card.comment
     except (fits.VerifyError, ValueError):

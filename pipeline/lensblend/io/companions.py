@@ -1,4 +1,4 @@
-"""The error, weight and mask images that come with a reduced frame, as its extensions or in files beside it."""
+"""Group files into frames: each image with the weight, mask and PSF files that lie beside it."""
 
 from __future__ import annotations
 
@@ -7,110 +7,132 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-from astropy.io import fits
-
-from lensblend.data.arrays import Array
-from lensblend.errors import FrameError
-from lensblend.io.exposure import Exposure
+from lensblend.io.archives import ARCHIVES, Archive, FileNames
 from lensblend.io.files import FITS_ENDING, CompanionFile, FrameFile
-from lensblend.io.fitsfile import Role, open_fits, read_pixels, read_stored
+from lensblend.io.planes import Role
 
-# Rubin's mask planes, named in the header. The others, such as DETECTED, mark sound pixels.
-_BAD_PLANES = ("BAD", "SAT", "CR", "INTRP", "NO_DATA", "SUSPECT", "UNMASKEDNAN")
-_POWERS: dict[Role, int] = {"variance": 1, "error": 2, "weight": -1}  # that turn each into a variance
 _ROLE_WORDS: dict[Role, str] = {
     "error": r"err(ors?)?|sig(ma)?|unc(ert)?|rms|noise",
     "variance": r"var(iance)?",
     "weight": r"weights?|wht|wgt|wt|ivar|invvar",
     "mask": r"mask|msk(img)?|flags?|bpm|dq",
+    "psf": r"psf",
 }
 _IMAGE_WORD = re.compile(r"[._-](sci(img)?|ima?ge?|dr[zc])$")
 
 
 @dataclass(frozen=True)
-class CompanionImages:
-    """What a frame's companions say of its trimmed pixels."""
+class GroupedFiles:
+    """A run's files, sorted by their names alone.
 
-    variance: Array | None  # NaN where a pixel is worthless
-    flagged: Array | None  # true where a mask condemns a pixel
-    doubts: tuple[str, ...]  # each completes "In these frames, ..."
-
-
-def attach_companions(files: Sequence[FrameFile]) -> list[FrameFile]:
-    """Give each frame the weight, error and mask files that lie beside it, and take those out of the list.
-
-    The weight of `a.fits` or `a_sci.fits` is `a.weight.fits`, `a_wht.fits` or the like, whether it is listed or not.
+    Attributes:
+        frames: Those that hold frames, each with its companions.
+        passed_over: The names of an archive's other products for the exposures that have a frame among these.
+        refused: For the other files that are no frames, the reason, by name.
     """
-    beside = {folder: _companions_in(folder) for folder in {file.path.parent for file in files}}
-    frames = []
-    for file in files:
-        stem, found = _stem(file.path.name), beside[file.path.parent]
-        frames.append(replace(file, companions=tuple(found.get(stem) or found.get(_IMAGE_WORD.sub("", stem), ()))))
-    taken = {companion.path for frame in frames for companion in frame.companions}
-    return [frame for frame in frames if frame.path not in taken]
+
+    frames: list[FrameFile] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
+    refused: dict[str, str] = field(default_factory=dict)
 
 
-def read_companions(hdus: fits.HDUList, exposure: Exposure, files: Sequence[CompanionFile]) -> CompanionImages:
-    """Read a frame's extensions and the files beside it. Masks are joined; of variances, an extension comes first."""
-    images = [(role, _read(role, hdus[index], hdus, exposure)) for role, index in exposure.companions.items()]
-    images.sort(key=lambda image: [*_POWERS, "mask"].index(image[0]))
-    doubts = []
-    for file in files:
-        try:
-            with open_fits(file.path) as own:
-                images.append((file.role, _read(file.role, _matching_image(own, exposure), hdus, exposure)))
-        except FrameError as error:
-            doubts.append(f"the {file.role} file beside the frame was not used: {error}")
-    variances = [image for role, image in images if role != "mask" and image is not None]
-    masks = [image for role, image in images if role == "mask" and image is not None]
-    return CompanionImages(variances[0] if variances else None, np.any(masks, axis=0) if masks else None, tuple(doubts))
+class _Product(NamedTuple):
+    """A file whose name is an archive's."""
+
+    archive: Archive
+    names: FileNames
+    word: str  # that tells it from the exposure's other files
+    exposure: tuple[str, str]  # the rest of its name, before and after that word
+
+
+def group_files(files: Sequence[FrameFile]) -> GroupedFiles:
+    """Give each frame the files that describe it, whether they are listed or not, and take those out of the list.
+
+    An archive's files are known by its own names. Otherwise the weight of `a.fits` or `a_sci.fits` is `a.weight.fits`,
+    `a_wht.fits` or the like.
+    """
+    folders = {folder: _Folder.read(folder) for folder in {file.path.parent for file in files}}
+    products = {file.path: product for file in files if (product := _product(file.path.name))}
+    listed_words = defaultdict(set)
+    for product in products.values():
+        listed_words[product.exposure].add(product.word)
+    with_companions = [replace(file, companions=folders[file.path.parent].companions_of(file.path)) for file in files]
+    taken = {companion.path for file in with_companions for companion in file.companions}
+
+    grouped = GroupedFiles()
+    for file in with_companions:
+        if file.path in taken:
+            continue
+        product = products.get(file.path)
+        if product is None:
+            grouped.frames.append(file)
+            continue
+        best = next((word for word in product.names.frames if word in listed_words[product.exposure]), None)
+        if product.word == best:
+            grouped.frames.append(file)
+        elif best is not None:
+            grouped.passed_over.append(file.name)
+        else:
+            what = product.names.others.get(product.word, "no frame")
+            wanted = next(iter(product.names.frames)) or "image"
+            grouped.refused[file.name] = (
+                f"it is the {product.word.lstrip('.')} file from {product.archive.name}, which is {what}. Download the "
+                f"{wanted} files"
+            )
+    return grouped
+
+
+@dataclass(frozen=True)
+class _Folder:
+    """The files in one folder that may describe a frame.
+
+    Attributes:
+        by_stem: Those whose names end in a role's word, by the rest of their names.
+        by_product: An archive's files, by their exposure and their product's word.
+    """
+
+    by_stem: dict[str, list[CompanionFile]]
+    by_product: dict[tuple[tuple[str, str], str], Path]
+
+    @classmethod
+    def read(cls, folder: Path) -> _Folder:
+        """List the folder. One that cannot be listed has no companions."""
+        names = []
+        with suppress(OSError):
+            names = sorted(filter(FITS_ENDING.search, os.listdir(folder)))  # noqa: PTH208
+        by_stem = defaultdict(list)
+        by_product = {}
+        for name in names:
+            if product := _product(name):
+                by_product[product.exposure, product.word] = folder / name
+            for role, words in _ROLE_WORDS.items():
+                if match := re.fullmatch(rf"(?P<stem>.+)[._-]({words})", _stem(name)):
+                    by_stem[match["stem"]].append(CompanionFile(role, folder / name))
+        return cls(by_stem, by_product)
+
+    def companions_of(self, path: Path) -> tuple[CompanionFile, ...]:
+        """The files that describe one of the folder's frames."""
+        stem = _stem(path.name)
+        found = list(self.by_stem.get(stem) or self.by_stem.get(_IMAGE_WORD.sub("", stem), []))
+        if product := _product(path.name):
+            for word, role in product.names.frames.get(product.word, {}).items():
+                if beside := self.by_product.get((product.exposure, word)):
+                    found.append(CompanionFile(role, beside))
+        return tuple(dict.fromkeys(found))
 
 
 def _stem(name: str) -> str:
     return FITS_ENDING.sub("", name).lower()
 
 
-def _companions_in(folder: Path) -> dict[str, list[CompanionFile]]:
-    """The files whose names end in a role's word, by the rest of their names."""
-    found = defaultdict(list)
-    with suppress(OSError):
-        for name in sorted(filter(FITS_ENDING.search, os.listdir(folder))):  # noqa: PTH208
-            for role, words in _ROLE_WORDS.items():
-                if match := re.fullmatch(rf"(.+)[._-]({words})", _stem(name)):
-                    found[match[1]].append(CompanionFile(role, folder / name))
-    return found
-
-
-def _matching_image(hdus: fits.HDUList, exposure: Exposure) -> Any:
-    """The image of the frame's size; in a mosaic, the one in the frame's own extension."""
-    for index, hdu in enumerate(hdus):
-        if hdu.is_image and hdu.shape[-2:] == exposure.layout.shape and (not exposure.chip or index == exposure.hdu):
-            return hdu
-    raise FrameError("it holds no image of the frame's size")
-
-
-def _read(role: Role, hdu: Any, frame: fits.HDUList, exposure: Exposure) -> Array | None:
-    """A mask as booleans, and the others as a variance. None if it is only a placeholder."""
-    if role == "mask":
-        return _flags(hdu, exposure, frame[exposure.hdu].header.get("SDQFLAGS"))
-    values = read_pixels(hdu, exposure.layout.trim)
-    with np.errstate(divide="ignore", over="ignore"):
-        variance = values ** _POWERS[role]
-    usable = (values > 0) & np.isfinite(variance)
-    return np.where(usable, variance, np.float32(np.nan)) if usable.mean() > 0.01 else None
-
-
-def _flags(hdu: Any, exposure: Exposure, serious_in_frame: object) -> Array:
-    stored = read_stored(hdu, exposure.layout.trim)
-    flags = np.nan_to_num(stored, nan=1).astype(np.int64) + int(hdu.header.get("BZERO", 0)) % 2**62
-    planes = [hdu.header[key] for name in _BAD_PLANES if (key := f"MP_{name}") in hdu.header]
-    serious = sum(1 << int(bit) for bit in planes) or serious_in_frame
-    if isinstance(serious, int) and serious:
-        return np.asarray(flags & serious != 0)
-    # In some masks it is the good pixels that are marked.
-    return np.asarray(flags != (np.median(flags[::4, ::4]) if np.count_nonzero(flags) > 0.9 * flags.size else 0))
+def _product(name: str) -> _Product | None:
+    """What a file's name says, if it is one of an archive's."""
+    for archive in ARCHIVES:
+        if archive.files and (match := archive.files.product(name)):
+            start, end = match.span("product")
+            return _Product(archive, archive.files, match["product"], (name[:start].lower(), _stem(name[end:])))
+    return None

@@ -27,6 +27,8 @@ class Overrides:
     read_noise: float | None = None
     saturation: float | None = None
     calibrated: bool | None = None
+    registered: bool | None = None
+    bad_bits: int | None = None
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,14 @@ class DatasetRule:
 
     def selects(self, path: Path, cards: Mapping[str, str]) -> bool:
         """Whether the rule's `files` and `header` choose the file with these cards."""
-        by_path = any(place.match(pattern) for pattern in self.files for place in (path, *path.parents))
+        by_path = any(path_matches(path, pattern) for pattern in self.files)
         by_header = all(_card_matches(cards.get(keyword), wanted) for keyword, wanted in self.header.items())
         return bool(self.files or self.header) and (by_path or not self.files) and by_header
+
+
+def path_matches(path: Path, pattern: str) -> bool:
+    """Whether a glob matches the end of a file's path, or of one of its folders'."""
+    return any(place.match(pattern) for place in (path, *path.parents))
 
 
 class FrameLabel(NamedTuple):
@@ -74,6 +81,8 @@ class Membership:
 
 
 class _Group(NamedTuple):
+    """What the frames of one dataset have in common."""
+
     band: str
     rule: str | None
     camera: CameraName | None  # None where a rule has chosen the frames
@@ -111,6 +120,15 @@ def _memberships(
     *,
     by_name: list[DatasetRule | None],
 ) -> list[Membership]:
+    """Group the frames by band and by rule or camera, and name the groups. Each list has an entry for each frame.
+
+    Args:
+        frames: All of the science frames.
+        cameras: From `_cameras`.
+        chosen: The rule whose `files` and `header` choose the frame, if any.
+        general: The values of [instrument].
+        by_name: The rule that has the name which the frame's dataset would have anyway, if any.
+    """
     rules = [selected or named for selected, named in zip(chosen, by_name, strict=True)]
     overrides = [rule.overrides if rule else general for rule in rules]
     groups = []
@@ -128,6 +146,7 @@ def _memberships(
 
 
 def _choosing_rule(frame: FrameLabel, rules: Sequence[DatasetRule]) -> DatasetRule | None:
+    """The one rule that selects the frame, if any. Two are an InputError."""
     found = [rule for rule in rules if rule.selects(frame.path, frame.cards)]
     if len(found) > 1:
         raise InputError(
@@ -138,6 +157,7 @@ def _choosing_rule(frame: FrameLabel, rules: Sequence[DatasetRule]) -> DatasetRu
 
 
 def _card_matches(text: str | None, wanted: str | float) -> bool:
+    """Whether a card's text is the wanted number, or matches the wanted glob in either case."""
     if text is None:
         return False
     if isinstance(wanted, str):
@@ -166,7 +186,10 @@ def _cameras(frames: Sequence[FrameLabel]) -> list[CameraName]:
 
 
 def _names(groups: list[_Group], renamed: set[_Group]) -> dict[_Group, str]:
-    """`renamed` are the groups that a rule has taken by name. They still count, so that the others' names stay."""
+    """A distinct name for each group: its rule's, or its band's with what tells its camera from the others.
+
+    `renamed` are the groups that a rule has taken by name. They still count, so that the others' names stay.
+    """
     bands_of_rule = Counter(group.rule for group in groups)
     wanted = {}
     for group in groups:

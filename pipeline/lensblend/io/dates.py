@@ -14,7 +14,8 @@ _JD_RANGE = (2407716.0, 2488069.0)
 _UNSET_CLOCKS = (date(1900, 1, 1), date(1970, 1, 1))
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(
-    r"(\d{1,2})[: -](\d{1,2})(?:[: -](\d{1,2}(?:[.,]\d*)?))?\s*([AP]M)?\s*(Z|UTC?|GMT)?\s*(?:([+-])(\d\d?):?(\d\d)?)?",
+    r"(?P<hours>\d{1,2})[: -](?P<minutes>\d{1,2})(?:[: -](?P<seconds>\d{1,2}(?:[.,]\d*)?))?\s*(?P<half>[AP]M)?\s*"
+    r"(?P<zone>Z|UTC?|GMT)?\s*(?:(?P<sign>[+-])(?P<offset_hours>\d\d?):?(?P<offset_minutes>\d\d)?)?",
     re.IGNORECASE | re.ASCII,
 )
 _DATE_THEN_CLOCK = re.compile(r"(\d{8}|\d{1,4}[-/. ]\w{1,3}[-/. ]\d{1,4})(?:(?:[T_]|\s+)\s*(.+))?", re.ASCII)
@@ -41,10 +42,14 @@ def clock_days(text: str) -> float | None:
     match = _CLOCK.fullmatch(text.strip())
     if not match:
         return None
-    hours, minutes, seconds = int(match[1]), int(match[2]), float((match[3] or "0").replace(",", "."))
-    if match[4]:
-        hours = hours % 12 + 12 * (match[4].upper() == "PM")
-    offset = (int(match[7]) * 60 + int(match[8] or 0)) * (-60 if match[6] == "-" else 60) if match[6] else 0
+    hours = int(match["hours"])
+    minutes = int(match["minutes"])
+    seconds = float((match["seconds"] or "0").replace(",", "."))
+    if match["half"]:
+        hours = hours % 12 + 12 * (match["half"].upper() == "PM")
+    offset = 3600 * int(match["offset_hours"] or 0) + 60 * int(match["offset_minutes"] or 0)
+    if match["sign"] == "-":
+        offset = -offset
     if hours > 24 or minutes > 59 or seconds >= 61 or abs(offset) > 14 * 3600:
         return None
     return (hours * 3600 + minutes * 60 + seconds - offset) / DAY
@@ -53,7 +58,7 @@ def clock_days(text: str) -> float | None:
 def states_zone(text: str) -> bool:
     """Whether a time of day ends in Z, UTC or an offset such as +02:00."""
     match = _CLOCK.fullmatch(text.strip())
-    return bool(match and (match[5] or match[6]))
+    return bool(match and (match["zone"] or match["sign"]))
 
 
 def time_of_day(card: Card) -> float | None:
@@ -87,7 +92,8 @@ def _orders(text: str, card: Card) -> list[tuple[int, int, int]]:
     first, last = int(parts[0]), int(parts[2])
     middle = _MONTHS.index(parts[1].lower()) + 1 if month_is_named else int(parts[1])
     year_first = _full_year(first), middle, last
-    day_first, month_first = (_full_year(last), middle, first), (_full_year(last), first, middle)
+    day_first = _full_year(last), middle, first
+    month_first = _full_year(last), first, middle
     if len(parts[0]) == 4 or card.says(r"yy.mm.dd"):
         return [year_first]
     if card.says(r"mm.dd.yy"):

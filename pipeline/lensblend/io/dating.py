@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from lensblend.calibration.messages import IngestMessages
 from lensblend.data.arrays import Array
-from lensblend.io.messages import IngestMessages
 from lensblend.io.pointing import Direction, separation
 from lensblend.io.sorting import ListedFrame
 from lensblend.io.times import DAY, common_direction, corrected_dates
@@ -35,19 +36,21 @@ def date_frames(frames: Sequence[ListedFrame], target: Direction | None, message
     Args:
         frames: In order of name. Those without a time are placed by that order.
         target: The event's ra and dec in degrees, if the user gave them.
-        messages: Is told of missing and doubtful times.
+        messages: Is told of missing and uncertain times.
     """
     times = [frame.exposure.facts.time for frame in frames]
     jd = np.array([time.jd if time else np.nan for time in times])
     timed = [time is not None and not time.is_day for time in times]
     for frame, time in zip(frames, times, strict=True):
         if time is None or time.is_day:
-            doubt = time.doubt if time else "the header gives no time"
-            messages.doubt(frame.file.name, f"{doubt}, so the times only follow the order of the names; {_REMEDY}")
-        elif time.doubt:
-            messages.doubt(frame.file.name, f"the time is uncertain: {time.doubt}; {_REMEDY}")
+            caveat = time.caveat if time else "the header gives no time"
+            messages.warn_of(frame.name, f"{caveat}, so the times only follow the order of the names; {_REMEDY}")
+        elif time.caveat:
+            messages.warn_of(frame.name, f"the time is uncertain: {time.caveat}; {_REMEDY}")
     _check_repeats(frames, messages)
-    order, known = np.arange(len(jd)), np.isfinite(jd)
+    # A frame with no time goes between its neighbours by name, and a second after the last, to keep the order.
+    order = np.arange(len(jd))
+    known = np.isfinite(jd)
     jd = np.interp(order, order[known], jd[known]) if known.any() else _FIRST_DAY + order
     jd = jd + np.where(timed, 0, (order + 1) / DAY)
     direction = _direction(frames, target, messages)
@@ -61,9 +64,9 @@ def _check_repeats(frames: Sequence[ListedFrame], messages: IngestMessages) -> N
         if (time := frame.exposure.facts.time) and not time.is_day:
             by_camera[frame.membership.dataset, frame.exposure.chip].append((time.jd, frame))
     for (dataset, _), timed in by_camera.items():
-        timed.sort(key=lambda pair: pair[0])
+        timed.sort(key=itemgetter(0))
         clashes = [
-            (one.file.name, other.file.name)
+            (one.name, other.name)
             for (earlier, one), (later, other) in pairwise(timed)
             # Clocks are often read to the second, and exposure times are rounded.
             if (later - earlier) * DAY < (one.seconds + other.seconds) / 4 - 1
@@ -80,6 +83,7 @@ def _check_repeats(frames: Sequence[ListedFrame], messages: IngestMessages) -> N
 
 
 def _direction(frames: Sequence[ListedFrame], target: Direction | None, messages: IngestMessages) -> Direction | None:
+    """The direction for the light-time correction: the target's, or else the frames' common pointing."""
     pointings = [frame.exposure.facts.pointing.value for frame in frames if frame.exposure.facts.pointing]
     pointing = common_direction(pointings) if pointings else None
     if target and pointing and separation(target, pointing) > _FAR:

@@ -34,7 +34,7 @@ DIALECTS: dict[str, tuple[str, ...]] = {
         "ESO DET OUT1 GAIN"
     ),
     "read_noise": _keywords(
-        "RDNOISE, READNOIS, RON, RNOISE, READ_NOI, READNSE, RD_NOISE, CCDRON, CCDNOISE, ENOISE, RONOISE,"
+        "RDNOISE, READNOIS, RON, RNOISE, READ_NOI, READNSE, RD_NOISE, CCDRON, CCDNOISE, ENOISE, RONOISE, READNOI,"
         "ESO DET OUT1 RON, CELL.READNOISE"
     ),
     "saturation": _keywords("SATURATE, SATLEVEL, SATURATN, SATURAT, SAT_LEVL, SATLEV, MAXLIN, CELL.SATURATION"),
@@ -81,22 +81,27 @@ DIALECTS: dict[str, tuple[str, ...]] = {
 
 @dataclass(frozen=True)
 class Header:
-    """Cards, read through the table. `named` holds the user's own keywords, which come first and are not doubted."""
+    """Cards, read through the table. The user's own keywords, in `named`, come first and are taken at their word."""
 
     cards: Cards
     named: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def keywords(self, quantity: str) -> tuple[str, ...]:
+        """Those that may hold a quantity of `DIALECTS`, in order of trust."""
         return tuple(dict.fromkeys((*self.named.get(quantity, ()), *DIALECTS[quantity])))
 
     def each(self, quantity: str) -> Iterator[Card]:
+        """The cards that the header has for a quantity, in order of trust."""
         return (self.cards[keyword] for keyword in self.keywords(quantity) if keyword in self.cards)
 
     def is_named(self, card: Card) -> bool:
+        """Whether the user named this card's keyword."""
         return any(card.key in keywords for keywords in self.named.values())
 
     def text(self, keyword: str) -> str:
+        """A card's value as text, or "" if there is no such card."""
         return self.cards[keyword].text if keyword in self.cards else ""
 
     def number(self, keyword: str) -> float | None:
+        """A card's value as a finite number, or None."""
         return self.cards[keyword].number if keyword in self.cards else None

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lensblend.errors import InputError
-from lensblend.io.fitsfile import Role
+from lensblend.io.planes import Role
 
 MAX_FILES = 100_000
 FITS_ENDING = re.compile(r"\.(fits?|fts|fz)(\.(fz|gz|bz2))?\Z", re.IGNORECASE)

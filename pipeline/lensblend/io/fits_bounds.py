@@ -22,7 +22,8 @@ from lensblend.errors import FrameError
 from lensblend.io import limits
 from lensblend.io.compression import unpacking
 
-_CARD, _BLOCK = 80, 2880  # bytes
+_CARD = 80  # bytes
+_BLOCK = 2880
 _CHUNK = 2**22
 _IN_MEMORY = 2**26  # bytes: a longer copy goes to a temporary file
 _SMALL_TILE = 2**16  # bytes: gzip expands at most a thousandfold, so such a tile needs no check
@@ -54,11 +55,11 @@ def bounded(file: IO[bytes]) -> Iterator[IO[bytes]]:
                 _check_tiles(file)
                 yield file
                 return
-            room = math.inf
+            most_bytes = math.inf
         else:
-            room = min(max(limits.ALWAYS_UNPACKED, limits.MAX_EXPANSION * size), limits.MAX_UNPACKED)
+            most_bytes = min(max(limits.ALWAYS_UNPACKED, limits.MAX_EXPANSION * size), limits.MAX_UNPACKED)
         with tempfile.SpooledTemporaryFile(_IN_MEMORY) as copy:
-            _walk(stream, copy, room)
+            _walk(stream, copy, most_bytes)
             _check_tiles(copy)
             # astropy would take a writable file for one to update.
             with io.BufferedReader(_ReadOnly(copy)) as reader:
@@ -103,6 +104,8 @@ class _Structure:
 
 
 class _ReadOnly(io.RawIOBase):
+    """A view of an open file that cannot be written to."""
+
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file
 
@@ -133,7 +136,8 @@ def _headers(stream: IO[bytes]) -> Iterator[bytes]:
                 raise FrameError(f"a header has no END within the limit of {limits.MAX_HEADER_CARDS:,} cards")
             blocks.append(stream.read(_BLOCK))
         own = len(blocks) * _BLOCK // _CARD
-        cards, inherited = cards + own + inherited, inherited or own
+        cards += own + inherited
+        inherited = inherited or own  # each extension inherits the primary header
         if cards > limits.MAX_FILE_CARDS:
             raise FrameError(f"its headers together pass the limit of {limits.MAX_FILE_CARDS:,} cards")
         yield b"".join(blocks)
@@ -144,7 +148,7 @@ def _has_end(block: bytes) -> bool:
     return any(block[start : start + 8].rstrip(b" \0") == b"END" for start in range(0, _BLOCK, _CARD))
 
 
-def _walk(stream: IO[bytes], copy: IO[bytes] | None, room: float) -> int:
+def _walk(stream: IO[bytes], copy: IO[bytes] | None, most_bytes: float) -> int:
     """Check each extension and copy it, or step over it if there is no `copy`. Returns their length in bytes."""
     end = 0
     for header in _headers(stream):
@@ -154,8 +158,10 @@ def _walk(stream: IO[bytes], copy: IO[bytes] | None, room: float) -> int:
             check_shape(shape)
         left = structure.data_bytes
         end += len(header) + left
-        if end > room:
-            raise FrameError(f"it would unpack to {end:,} bytes, past the limit of {room:,.0f} for a file of its size")
+        if end > most_bytes:
+            raise FrameError(
+                f"it would unpack to {end:,} bytes, past the limit of {most_bytes:,.0f} for a file of its size"
+            )
         if copy is None:
             stream.seek(end)
             continue
@@ -169,7 +175,8 @@ def _check_tiles(file: IO[bytes]) -> None:
     """Refuse a gzipped tile that unpacks to more than its pixels. The other methods write into a fixed buffer."""
     file.seek(0)
     for header in _headers(file):
-        structure, start = _Structure(header), file.tell()
+        structure = _Structure(header)
+        start = file.tell()
         if "ZCMPTYPE" in structure.values and structure.whole("PCOUNT") > _SMALL_TILE:
             sides = enumerate(reversed(structure.shape("Z")), start=1)
             tile = [min(side, structure.whole(f"ZTILE{axis}", side if axis == 1 else 1)) for axis, side in sides]
@@ -185,7 +192,9 @@ def _check_tiles(file: IO[bytes]) -> None:
 def _large_gzip_tiles(file: IO[bytes], structure: _Structure) -> set[tuple[int, int]]:
     """Each one's length and place in the heap, in bytes, from the table at which the file stands."""
     gzipped = {"GZIP_COMPRESSED_DATA", "COMPRESSED_DATA" if "GZIP" in structure.values["ZCMPTYPE"] else ""}
-    table, place, tiles = file.tell(), 0, set()
+    table = file.tell()
+    place = 0  # of each field within a row, in bytes
+    tiles = set()
     for field in range(1, 10):
         form = structure.values.get(f"TFORM{field}", "").lstrip("1")[:1]
         width = _FIELD_BYTES.get(form, 0)
@@ -198,11 +207,12 @@ def _large_gzip_tiles(file: IO[bytes], structure: _Structure) -> set[tuple[int, 
     return tiles
 
 
-def _unpacks_beyond(packed: bytes, room: int) -> bool:
+def _unpacks_beyond(packed: bytes, most_bytes: int) -> bool:
+    """Whether gzipped bytes unpack to more than so many. No more than that is ever unpacked."""
     unpacker = zlib.decompressobj(wbits=31)
-    while packed and room >= 0:
+    while packed and most_bytes >= 0:
         if unpacker.eof:  # gzip allows several members in a row
             unpacker = zlib.decompressobj(wbits=31)
-        room -= len(unpacker.decompress(packed, _CHUNK))
+        most_bytes -= len(unpacker.decompress(packed, _CHUNK))
         packed = unpacker.unused_data.lstrip(b"\0") if unpacker.eof else unpacker.unconsumed_tail
-    return room < 0
+    return most_bytes < 0

@@ -39,7 +39,8 @@ _NUMBERED_FILTER = re.compile(
     rf"({_SLOT}|\d{{1,2}}\s*[:)]|\d{{1,2}} -)\s*(?P<after>[A-Za-z].*)|(?P<before>[A-Za-z].*?)\s*{_SLOT}"
 )
 _UNNAMED = re.compile(r"none|unknown|undefined|n/?a|null|not ?set|\W+", re.IGNORECASE)
-_ELECTRONS, _COUNTS = r"\b(e-?|el\w*-?)", r"(adu|dn|count|a/d|data)"
+_ELECTRONS = r"\b(e-?|el\w*-?)"
+_COUNTS = r"(adu|dn|count|a/d|data)"
 _PER = r"\W*(/|per)\W*"
 _GAIN_SETTING = r"setting|gain set|sensor gain|camera gain|index|\bmode\b|\bdB\b|\bISO\b|\bEM\b|pre-?amp"
 _CMOS_CAMERAS = re.compile(r"ZWO|\bASI|QHY|ToupTek|Player ?One|SVBONY|Altair|Canon|Nikon", re.IGNORECASE)
@@ -96,14 +97,21 @@ class Facts:
     site: Site | None = None
 
 
-def read_facts(header: Header) -> Facts:
-    """Read all that the pipeline needs from a header, but for its WCS and its sections."""
-    exposure, pointing, unit = _exposure(header), read_pointing(header), _unit(header)
+def read_facts(header: Header, target: Direction | None = None) -> Facts:
+    """Read all that the pipeline needs from a header, but for its WCS and its sections.
+
+    Args:
+        header: The frame's cards.
+        target: (ra, dec) in degrees. Where the header has no pointing, it brings an HJD or a BJD back to the Earth.
+    """
+    exposure = _exposure(header)
+    pointing = read_pointing(header)
+    unit = _unit(header)
     gain = _gain(header, unit)
     labels = " ".join(card.text for card in header.each("kind")).lower()
     return Facts(
         kind=_kind(header),
-        time=read_mid_time(header, exposure.value if exposure else None, pointing.value if pointing else None),
+        time=read_mid_time(header, exposure.value if exposure else None, pointing.value if pointing else target),
         exposure=exposure,
         band=_band(header),
         gain=gain,
@@ -128,21 +136,27 @@ def kind_in_name(name: str) -> Kind | None:
 
 
 def _kind_in(text: str) -> Kind | None:
+    """The kind that the words of a lower-case text name, if they name one."""
     kind = next((kind for kind, words in _KIND_WORDS.items() if re.search(words, text)), None)
     return kind or ("science" if re.search(_SCIENCE_WORDS, text) else None)
 
 
 def _kind(header: Header) -> Reading[Kind] | None:
+    """From IMAGETYP or its like, or from an OBJECT that is only a calibration frame's name."""
     stated = next(
         (Reading(kind, card.key) for card in header.each("kind") if (kind := _kind_in(card.text.lower()))), None
     )
     # Many systems call every exposure with an open shutter "object", and leave the rest to its name.
     name = header.text("OBJECT")
     by_name = None if re.search(r"[a-z]{4}", re.sub(_NAME_WORDS, "", name.lower())) else kind_in_name(name)
+    if header.text("PRODTYPE").lower() in ("wtmap", "dqmask", "expmap"):
+        return Reading("other", "PRODTYPE")
     return Reading(by_name, "OBJECT") if by_name and (not stated or stated.value == "science") else stated
 
 
 def _camera(header: Header) -> CameraName:
+    """The telescope, camera and binning, each from its first card that is no placeholder."""
+
     def named(quantity: str) -> str | None:
         texts = (" ".join(card.text.split()) for card in header.each(quantity))
         return next((text for text in texts if text and not _UNNAMED.fullmatch(text)), None)
@@ -152,6 +166,7 @@ def _camera(header: Header) -> CameraName:
 
 
 def _exposure(header: Header) -> Reading[float] | None:
+    """The exposure time in seconds, from whatever unit the card's comment names."""
     for card in header.each("exposure"):
         if card.number is not None and 0 <= card.number < 1e9:
             in_seconds = card.says(r"\b(s|secs?|seconds?)\b")
@@ -183,6 +198,7 @@ def _without_slot_number(card: Card) -> Card:
 
 
 def _unit(header: Header) -> Unit:
+    """Whether the pixels are still the detector's counts, and if not whether the gain follows from their unit."""
     text = next((card.text for card in header.each("unit")), "").lower()
     per_second = re.search(r"(/|per) ?s(ec\w*)?\b|s(\*\*|\^)?-1", text)
     if re.match(r"(e-?|electrons?|photons?)(\W|$)", text):
@@ -193,6 +209,7 @@ def _unit(header: Header) -> Unit:
 
 
 def _gain(header: Header, unit: Unit) -> Reading[float] | None:
+    """Electrons for each unit of the pixels, from the first card that gives that."""
     for card in header.each("gain"):
         gain = _electrons_per_count(header, card)
         # Once the pixels are converted, a gain other than 1 is the detector's, and no longer theirs.
@@ -202,6 +219,7 @@ def _gain(header: Header, unit: Unit) -> Reading[float] | None:
 
 
 def _electrons_per_count(header: Header, card: Card) -> float | None:
+    """A gain card's value, inverted if need be. None if it is a camera's setting, or implausible."""
     value = card.number
     if value is None or not 1e-6 < value < 1e9:
         return None
@@ -217,6 +235,7 @@ def _electrons_per_count(header: Header, card: Card) -> float | None:
 
 
 def _read_noise(header: Header, gain: Reading[float] | None) -> Reading[float] | None:
+    """In electrons. A card in counts needs the gain."""
     for card in header.each("read_noise"):
         if card.number is None or not 0 < card.number < 1000:
             continue
@@ -234,6 +253,7 @@ def _saturation(header: Header) -> Reading[float] | None:
 
 
 def _steps_done(header: Header, unit: Unit) -> tuple[str, ...]:
+    """The calibration steps that the header's cards, its HISTORY or its unit show to have been done."""
     steps = ("overscan", "bias", "dark", "flat")
     done = {step for step in steps for card in header.each(f"{step}_done") if _affirms(card)}
     done |= {step for step in steps[1:] if step[0].upper() in re.sub(r".*[^BDFM].*", "", header.text("CALSTAT"))}
@@ -246,5 +266,6 @@ def _steps_done(header: Header, unit: Unit) -> tuple[str, ...]:
 
 
 def _affirms(card: Card) -> bool:
+    """Whether a card that records a calibration step says that it was done."""
     # As a number, OVERSCAN is the strip's width.
     return card.text.upper() not in _DENIALS and not (card.key == "OVERSCAN" and card.number is not None)

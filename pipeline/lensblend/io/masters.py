@@ -14,8 +14,9 @@ from lensblend.data.arrays import Array, robust_sigma
 from lensblend.data.box import Box
 from lensblend.errors import FrameError
 from lensblend.io.exposure import Exposure
-from lensblend.io.fitsfile import ceiling, open_fits
 from lensblend.io.overscan import measure_overscan, overscan_image, read_trimmed
+from lensblend.io.planes import PlaneAddress
+from lensblend.io.readers import open_pixels
 from lensblend.io.recipe import Layout
 
 STRIP_VALUES = 2**23  # held at once, over all the frames
@@ -35,7 +36,7 @@ class _CalibrationFrame:
     """One calibration frame, and what turns it into a measure of the master."""
 
     path: Path
-    hdu: int
+    plane: PlaneAddress
     layout: Layout
     overscan: Array
     masters: Masters
@@ -43,8 +44,9 @@ class _CalibrationFrame:
     scale: float = 1.0
 
     def read(self, box: Box) -> Array:
-        with open_fits(self.path) as hdus:
-            pixels = read_trimmed(hdus[self.hdu], self.layout, box)
+        """A box of the trimmed frame, less its masters and its zero, and times its scale."""
+        with open_pixels(self.path, self.plane) as stored:
+            pixels = read_trimmed(stored, self.layout, box)
         replace(self.masters.cut(box), overscan=overscan_image(box, self.layout, self.overscan)).apply(pixels)
         return (pixels - np.float32(self.zero)) * np.float32(self.scale)
 
@@ -72,7 +74,9 @@ def make_master(
     Raises:
         FrameError: If no frame is of use.
     """
-    layers, skipped = [], {}
+    layers = []
+    skipped = {}
+    _, first = frames[0]
     for path, exposure in frames:
         seconds = _seconds(exposure)
         masters = Masters(bias, dark, seconds / dark_exposure if dark_exposure else 1.0)
@@ -82,15 +86,16 @@ def make_master(
             skipped[path.name] = str(error)
         else:
             is_timed_dark = exposure.kind == "dark" and seconds and (bias is not None or layout.amplifiers)
-            layers.append(replace(layer, scale=_seconds(frames[0][1]) / seconds) if is_timed_dark else layer)
+            layers.append(replace(layer, scale=_seconds(first) / seconds) if is_timed_dark else layer)
     if not layers:
         name, reason = next(iter(skipped.items()))
         raise FrameError(f"none of the {len(frames)} is of use ({name}: {reason})")
-    image, scatter = _combine(layers, layout.trim.shape)
-    kind = frames[0][1].kind
-    if kind != "bias":
-        image[bad_in_flat(image) if kind == "flat" else hot_in_dark(image)] = np.nan
-    return MasterImage(image, scatter, skipped)
+    master = _combine(layers, layout.trim.shape)
+    if first.kind == "flat":
+        master.image[bad_in_flat(master.image)] = np.nan
+    elif first.kind == "dark":
+        master.image[hot_in_dark(master.image)] = np.nan
+    return replace(master, skipped=skipped)
 
 
 def _seconds(exposure: Exposure) -> float:
@@ -98,13 +103,24 @@ def _seconds(exposure: Exposure) -> float:
 
 
 def _prepare(path: Path, exposure: Exposure, layout: Layout, masters: Masters) -> _CalibrationFrame:
+    """Find what must be subtracted from one calibration frame, and for a flat what brings its median to 1.
+
+    Args:
+        path: Its file.
+        exposure: What its headers say.
+        layout: That of the science frames. The calibration frame has it too, or is trimmed already.
+        masters: The bias and dark to subtract, unless that has been done.
+
+    Raises:
+        FrameError: If it is blank, or is a flat that is saturated or too faint.
+    """
     facts, kind = exposure.facts, exposure.kind
     is_trimmed = exposure.layout.shape != layout.shape
     own = Layout.whole(layout.trim.shape) if is_trimmed else layout
-    with open_fits(path) as hdus:
-        hdu = hdus[exposure.hdu]
-        stored, top = sample(read_trimmed(hdu, own)), ceiling(hdu)
-        overscan = measure_overscan(hdu, own).levels
+    with open_pixels(path, exposure.plane) as pixels:
+        stored = sample(read_trimmed(pixels, own))
+        ceiling = pixels.ceiling
+        overscan = measure_overscan(pixels, own).levels
     if not stored.size:
         raise FrameError("it has no data")
     level = float(np.median(stored))
@@ -112,16 +128,17 @@ def _prepare(path: Path, exposure: Exposure, layout: Layout, masters: Masters) -
         masters = Masters() if kind == "flat" and facts.is_master else replace(masters, bias=None)
     if "dark" in facts.done or (kind == "flat" and level < 10):
         masters = Masters()
-    layer = _CalibrationFrame(path, exposure.hdu, own, overscan, masters)
+    layer = _CalibrationFrame(path, exposure.plane, own, overscan, masters)
     if kind == "bias" and is_trimmed and layout.amplifiers:
         return replace(layer, zero=level)  # the science frames' own overscan gives the level
     if kind != "flat":
         return layer
-    saturation = facts.saturation.value if facts.saturation else top
+    saturation = facts.saturation.value if facts.saturation else ceiling
     if saturation and not facts.is_master and level > 0.9 * saturation:
         raise FrameError("it is saturated")
     light = layer.read(Box.of(own.trim.shape))
-    values, steps = sample(light), sample(np.diff(light[:: max(1, len(light) // 64)]))
+    values = sample(light)
+    steps = sample(np.diff(light[:: max(1, len(light) // 64)]))  # between neighbours: √2 times the noise
     if not steps.size or np.median(values) <= 15 * robust_sigma(steps) / np.sqrt(2):
         raise FrameError("it is too faint for a flat")
     return replace(layer, scale=1 / float(np.median(values)))
@@ -134,7 +151,8 @@ def _is_zeroed(exposure: Exposure, level: float, bias: Array | None) -> bool:
     return bias is not None and exposure.kind == "dark" and level < 0.5 * np.median(sample(bias))
 
 
-def _combine(layers: list[_CalibrationFrame], shape: tuple[int, int]) -> tuple[Array, float | None]:
+def _combine(layers: list[_CalibrationFrame], shape: tuple[int, int]) -> MasterImage:
+    """The frames' clipped mean, of this (rows, columns) shape, and their scatter, from the first two."""
     image = np.empty(shape, np.float32)
     height = max(1, STRIP_VALUES // (len(layers) * shape[1]))
     scatters = []
@@ -145,4 +163,4 @@ def _combine(layers: list[_CalibrationFrame], shape: tuple[int, int]) -> tuple[A
         image[box.y0 : box.y1] = clipped_mean(stack)
         if len(layers) > 1 and (misses := sample(stack[0] - stack[1])).size:
             scatters.append(robust_sigma(misses) / np.sqrt(2))
-    return image, float(np.median(scatters)) if scatters else None
+    return MasterImage(image, float(np.median(scatters)) if scatters else None, skipped={})

@@ -27,7 +27,7 @@ def read_pointing(header: Header) -> Reading[Direction] | None:
         header: The frame's cards.
 
     Returns:
-        (ra, dec) in J2000 degrees, with the cards that gave them. None if no pair is beyond doubt.
+        (ra, dec) in J2000 degrees, with the cards that gave them. None if no pair is sure.
     """
     named = zip(header.named.get("ra", ()), header.named.get("dec", ()), strict=False)
     usual = zip(Header({}).keywords("ra"), Header({}).keywords("dec"), strict=True)
@@ -47,6 +47,7 @@ def separation(one: Direction, other: Direction) -> float:
 
 
 def _meanings(header: Header, ra_key: str, dec_key: str) -> list[Direction]:
+    """The directions that a pair of cards can mean: two, where a small RA could be in hours or in degrees."""
     ra, dec = header.cards.get(ra_key), header.cards.get(dec_key)
     if not ra or not dec:
         return []
@@ -59,7 +60,7 @@ def _meanings(header: Header, ra_key: str, dec_key: str) -> list[Direction]:
     if dec.says(r"\brad(ians?)?\b"):
         declination = float(np.degrees(declination))
     meanings = [(right_ascension * unit, declination) for unit in _degrees_per_unit(header, ra, right_ascension)]
-    return [_to_j2000(header, ra, one) for one in meanings if 0 <= one[0] <= 360 and abs(one[1]) <= 90]
+    return [_to_j2000(header, ra, (east, north)) for east, north in meanings if 0 <= east <= 360 and abs(north) <= 90]
 
 
 def read_angle(card: Card) -> float | None:
@@ -67,13 +68,14 @@ def read_angle(card: Card) -> float | None:
     match = _SEXAGESIMAL.fullmatch(card.text)
     if not match:
         return card.number
-    minutes, seconds = float(match[3]), float(match[4] or 0)
-    if minutes > 60 or seconds > 60:
+    sign, degrees, minutes, seconds = match.groups(default="0")
+    if float(minutes) > 60 or float(seconds) > 60:
         return None
-    return (int(match[2]) + minutes / 60 + seconds / 3600) * (-1 if match[1] == "-" else 1)
+    return (int(degrees) + float(minutes) / 60 + float(seconds) / 3600) * (-1 if sign == "-" else 1)
 
 
 def _degrees_per_unit(header: Header, ra: Card, value: float) -> tuple[float, ...]:
+    """Each unit, in degrees, that a right ascension's value may be in."""
     if _SEXAGESIMAL.fullmatch(ra.text):
         return (1.0,) if value > 24 or "d" in ra.text else (15.0,)
     if ra.says(r"hh:?mm:?ss") and value > 24:

@@ -9,16 +9,19 @@ from lensblend.calibration.cleaning import PixelRules
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.noise import NoiseModel
+from lensblend.io.planes import PlaneAddress
 
 
 class Amplifier(NamedTuple):
+    """The pixels that one amplifier read, and its overscan strip, in the file's own pixels."""
+
     data: Box
     overscan: Box
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Boxes in the file's own pixels."""
+    """Which of a file's pixels saw the sky, and which are overscan. The boxes are in the file's own pixels."""
 
     shape: tuple[int, int]
     trim: Box
@@ -27,6 +30,7 @@ class Layout:
 
     @classmethod
     def whole(cls, shape: tuple[int, int]) -> Layout:
+        """The layout of an image of this (rows, columns) shape that is all sky."""
         return cls(shape, Box.of(shape))
 
 
@@ -34,7 +38,7 @@ class Layout:
 class FrameRecipe(PixelRules):
     """Where a frame's pixels are in its file, and the rules by which they are cleaned."""
 
-    hdu: int
+    plane: PlaneAddress
     layout: Layout
 
 
@@ -56,3 +60,4 @@ class FrameMaps:
     overscan: Array  # as `Overscan.levels`
     noise: NoiseModel
     bad: Array | None  # a bit for each pixel, packed along the rows
+    saturated: Array | None = None  # likewise, where the frame's own mask says so

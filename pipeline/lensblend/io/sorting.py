@@ -1,39 +1,50 @@
-"""Sort a run's files into science frames, calibration frames and duplicates."""
+"""Sort a run's files into science frames and calibration frames."""
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 
 from lensblend.calibration.camera import StatedDetector
-from lensblend.calibration.noise import SETTINGS
-from lensblend.data.arrays import Position
+from lensblend.calibration.messages import IngestMessages, some
+from lensblend.calibration.series import FramePlan
 from lensblend.data.reading import Reading
 from lensblend.errors import InputError
-from lensblend.io.companions import attach_companions
-from lensblend.io.datasets import UNNAMED_BAND, DatasetRule, FrameLabel, Membership, Overrides, sort_into_datasets
+from lensblend.io.companions import GroupedFiles, group_files
+from lensblend.io.datasets import (
+    UNNAMED_BAND,
+    DatasetRule,
+    FrameLabel,
+    Membership,
+    Overrides,
+    path_matches,
+    sort_into_datasets,
+)
 from lensblend.io.exposure import Exposure
 from lensblend.io.files import FrameFile, find_frames, require_frames
 from lensblend.io.header import CameraName
-from lensblend.io.messages import IngestMessages, some
 
 CALIBRATION_KINDS = ("bias", "dark", "flat")
 
 _UNSORTED = Membership("", UNNAMED_BAND, CameraName(), Overrides())
+_SAME_GAIN = 1.2  # a factor. Some pipelines measure each frame's gain anew
 
 
 @dataclass(frozen=True)
 class ListedFrame:
-    """A file whose header has been read."""
+    """A frame whose header has been read."""
 
     file: FrameFile
     exposure: Exposure
     membership: Membership = _UNSORTED  # of a science frame
+
+    @property
+    def name(self) -> str:
+        """By which the settings and the results know it."""
+        return self.exposure.name_in(self.file.name)
 
     @property
     def overrides(self) -> Overrides:
@@ -57,36 +68,28 @@ class ListedFrame:
             return self.exposure
         return replace(self.exposure, layout=replace(self.exposure.layout, amplifiers=()))
 
-    def stated_detector(self, bias_scatter: float | None) -> StatedDetector:
-        """The gain, read noise and saturation from the settings, or else from the header.
+    def plan(self, bias_scatter: float | None, *, has_dark: bool) -> FramePlan:
+        """The plan for measuring it, with the gain, read noise and saturation from the settings, or else the header.
 
         Args:
-            bias_scatter: The read noise that the frame's bias frames show, in counts.
+            bias_scatter: The read noise that its bias frames show, in counts.
+            has_dark: Whether a master dark is applied to it.
         """
-        facts, overrides = self.exposure.facts, self.overrides
+        facts = self.exposure.facts
+        given = StatedDetector.by_the_user(self.overrides.gain, self.overrides.read_noise, self.overrides.saturation)
         unit_gain = {"electrons": 1.0, "electrons per second": self.seconds}.get(facts.unit)
-
-        def first(setting: float | None, card: Reading[float] | None) -> Reading[float] | None:
-            return card if setting is None else Reading(setting, SETTINGS)
-
-        return StatedDetector(
-            gain=first(overrides.gain, facts.gain or (Reading(unit_gain, "BUNIT") if unit_gain else None)),
-            read_noise=first(overrides.read_noise, facts.read_noise),
-            saturation=first(overrides.saturation, facts.saturation),
+        stated = StatedDetector(
+            gain=given.gain or facts.gain or (Reading(unit_gain, "BUNIT") if unit_gain else None),
+            read_noise=given.read_noise or facts.read_noise,
+            saturation=given.saturation or facts.saturation,
             read_counts=bias_scatter,
         )
+        rough_gain = round(math.log(stated.gain.value, _SAME_GAIN)) if stated.gain else None
+        detector = self.membership.camera, self.overrides, self.exposure.chip, self.exposure.is_whole, rough_gain
+        return FramePlan(self.name, self.membership.dataset, detector, self.exposure.layout.trim, stated, has_dark)
 
 
-class FrameSignature(NamedTuple):
-    """What tells whether two files hold one exposure."""
-
-    frame: ListedFrame
-    digest: str  # of its pixels
-    brightest: list[Position]  # stars, in the file's own pixels
-    has_flat: bool  # a master flat is applied to it
-
-
-def list_files(sources: Sequence[Path], rules: Sequence[DatasetRule]) -> list[FrameFile]:
+def list_files(sources: Sequence[Path], rules: Sequence[DatasetRule]) -> GroupedFiles:
     """The run's frames, with the datasets' own calibration frames, each with the weight and mask files beside it.
 
     Raises:
@@ -96,19 +99,44 @@ def list_files(sources: Sequence[Path], rules: Sequence[DatasetRule]) -> list[Fr
         if rule.calibration:
             require_frames(rule.calibration)
     files = require_frames(sources)
-    listed, names = {file.path.resolve() for file in files}, {file.name for file in files}
+    listed = {file.path.resolve() for file in files}
+    names = {file.name for file in files}
     # The others are named apart, since the user's settings may know a frame by its name.
     for file in find_frames([source for rule in rules for source in rule.calibration]):
         if file.path.resolve() not in listed:
             files.append(replace(file, name=f"calibration/{file.name}") if file.name in names else file)
-    return attach_companions(files)
+    return group_files(files)
 
 
 def watched_files(sources: Sequence[Path], rules: Sequence[DatasetRule]) -> list[Path]:
     """Every file that `list_files` leads to. A source that is not there is passed over."""
     files = find_frames([*sources, *(source for rule in rules for source in rule.calibration)])
-    companions = [one.path for file in attach_companions(files) for one in file.companions]
+    companions = [companion.path for file in group_files(files).frames for companion in file.companions]
     return list(dict.fromkeys([*(file.path for file in files), *companions]))
+
+
+def excluded_frames(
+    paths: Mapping[str, Path], exclusions: Mapping[str, str], messages: IngestMessages
+) -> dict[str, str]:
+    """Find the frames that the setting `exclude` names.
+
+    Args:
+        paths: Each frame's file, by the frame's name.
+        exclusions: The user's reason, which may be empty, for each name or pattern.
+        messages: Is told of those that name no frame.
+
+    Returns:
+        The reason to set each aside, by its name.
+    """
+    reasons: dict[str, str] = {}
+    for pattern, why in exclusions.items():
+        names = [name for name in paths if name == pattern or name.endswith(f"/{pattern}")]
+        names += [name for name, path in paths.items() if path_matches(path, pattern)]
+        if not names:
+            messages.warnings.append(f'"{pattern}" in exclude names no frame. Check its spelling.')
+        reason = f"the settings leave it out: {why}" if why else f'the settings leave it out, as "{pattern}" in exclude'
+        reasons = dict.fromkeys(names, reason) | reasons
+    return reasons
 
 
 def science_frames(
@@ -129,10 +157,14 @@ def science_frames(
             )
     for frame in science:
         if frame.exposure.wcs_problem:
-            messages.doubt(frame.file.name, frame.exposure.wcs_problem)
+            messages.warn_of(frame.name, frame.exposure.wcs_problem)
+    for archive, count in Counter(frame.exposure.archive for frame in science if frame.exposure.archive).items():
+        messages.notes.append(f"{count} of {len(science)} frames were read by the conventions of {archive}.")
     if count := sum(bool(frame.file.companions) for frame in science):
         roles = " and ".join(sorted({one.role for frame in science for one in frame.file.companions}))
         messages.notes.append(f"The {roles} files beside {count} of {len(science)} frames were read with them.")
+    if count := sum(bool(frame.exposure.plane.areas) for frame in science):
+        messages.notes.append(f"{count} of {len(science)} frames were multiplied by their pixels' areas.")
     return [replace(frame, membership=membership) for frame, membership in zip(science, memberships, strict=True)]
 
 
@@ -150,17 +182,17 @@ def calibration_frames(
         read_chip: Reads the headers of one named chip in each of some mosaics.
         messages: Is told of the frames that are left out.
     """
-    if others := [frame.file.name for frame in frames if frame.exposure.kind == "other"]:
+    if others := [frame.name for frame in frames if frame.exposure.kind == "other"]:
         messages.notes.append(f"Passed over as neither science, bias, dark nor flat: {some(others)}.")
     taken = {frame.file for frame in science}
     found = [frame for frame in frames if frame.exposure.kind in CALIBRATION_KINDS and frame.file not in taken]
-    mosaics = [frame.file for frame in found if frame.exposure.chip]
+    mosaics = list(dict.fromkeys(frame.file for frame in found if frame.exposure.chip))
     found = [frame for frame in found if not frame.exposure.chip]
     for chip in sorted({frame.exposure.chip for frame in science if frame.exposure.chip}):
         found += read_chip(mosaics, chip)
     for frame in found:
         if frame.exposure.fault:
-            messages.leave_out(frame.file.name, frame.exposure.fault)
+            messages.leave_out(frame.name, frame.exposure.fault)
     return [frame for frame in found if not frame.exposure.fault]
 
 
@@ -178,62 +210,19 @@ def check_bands(frames: Sequence[ListedFrame], messages: IngestMessages) -> None
                 "Remove it if the filters really differ."
             )
     for frame in frames:
-        name = frame.file.name
         if not (frame.filter or frame.overrides.band):
-            messages.doubt(
-                name, f'the header names no band, so it is called "{UNNAMED_BAND}"; set band in [instrument]'
-            )
-
-
-def find_duplicates(signatures: Sequence[FrameSignature], preferred: str | None) -> dict[str, str]:
-    """Find copies, and second versions of one exposure: compressed, say, or raw beside calibrated.
-
-    Args:
-        signatures: Of all the science frames.
-        preferred: The name of a frame that must be the one to stay.
-
-    Returns:
-        The reason to set each duplicate aside, by its name.
-    """
-
-    def merit(signature: FrameSignature) -> tuple[bool, bool, int]:
-        name, exposure = signature.frame.file.name, signature.frame.exposure
-        is_calibrated = signature.has_flat or "flat" in exposure.facts.done or not exposure.is_whole
-        return name != preferred, not is_calibrated, len(name)
-
-    reasons: dict[str, str] = {}
-    originals: dict[str, FrameSignature] = {}
-    simultaneous: dict[object, list[FrameSignature]] = defaultdict(list)
-    for signature in sorted(signatures, key=merit):
-        frame, original = signature.frame, originals.setdefault(signature.digest, signature)
-        time = frame.exposure.facts.time
-        if original is not signature:
-            reasons[frame.file.name] = f"it is a duplicate of {original.frame.file.name}"
-        elif time and not time.is_day and frame.seconds >= 1:
-            simultaneous[time.jd, frame.membership.dataset].append(signature)
-    # Many frames of one time are a clock that stood still.
-    for first, *others in (group for group in simultaneous.values() if len(group) <= 3):
-        for other in others:
-            if _same_stars(first.brightest, other.brightest):
-                reasons[other.frame.file.name] = f"it is a duplicate of the exposure in {first.frame.file.name}"
-    return reasons
-
-
-def _same_stars(one: list[Position], other: list[Position]) -> bool:
-    """Whether half of them are at the same places, but for the whole pixels of a trim."""
-    offsets = (np.array(one)[:, None] - np.array(other)).reshape(-1, 2)
-    whole = offsets[(np.abs(offsets - offsets.round()) < 0.15).all(axis=1)].round()
-    return 2 * max(Counter(map(tuple, whole)).values(), default=0) >= max(min(len(one), len(other)), 4)
+            clause = f'the header names no band, so it is called "{UNNAMED_BAND}"; set band in [instrument]'
+            messages.warn_of(frame.name, clause)
 
 
 def nothing_usable(frames: Sequence[ListedFrame], set_aside: dict[str, str]) -> InputError:
-    """The error for a run that is left with no science frame."""
+    """The error for a run that is left with no science frame. It gives the commonest reason."""
     if not set_aside:
         kinds = Counter(frame.exposure.kind for frame in frames)
         found = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
         return InputError(
             f"No frames of the sky were found, only {found}. `lensblend inspect` shows how each was told."
         )
-    reason = Counter(set_aside.values()).most_common(1)[0][0]
+    [(reason, _)] = Counter(set_aside.values()).most_common(1)
     name = next(name for name in set_aside if set_aside[name] == reason)
     return InputError(f"No frames are of use: all {len(set_aside)} were set aside. {name}: {reason}.")

@@ -38,7 +38,8 @@ def with_absolute_times(header: Header) -> Header:
         The same with MJD-BEG and MJD-END added, where it lacked them and states the reference. They keep the header's
         time scale and reference position.
     """
-    zero, unit = _reference_time(header), time_unit(header)
+    zero = reference_time(header)
+    unit = time_unit(header)
     if zero is None or unit is None:
         return header
     offset = header.number("TIMEOFFS") or header.number("TIMEZERO") or 0.0
@@ -50,8 +51,8 @@ def with_absolute_times(header: Header) -> Header:
     return replace(header, cards=added | header.cards)
 
 
-def _reference_time(header: Header) -> float | None:
-    """As a Julian date, from the keywords in the standard's order of precedence."""
+def reference_time(header: Header) -> float | None:
+    """The time from which the header counts, as a Julian date, by the standard's order of precedence."""
     for stem, zero in (("MJDREF", MJD_ZERO), ("JDREF", 0.0), ("BJDREF", 0.0)):
         whole, fraction, both = (header.number(stem + part) for part in ("I", "F", ""))
         if whole is not None and (fraction is not None or both is None):

@@ -1,13 +1,18 @@
 """What `ingest` found."""
 
-from collections import defaultdict
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
+from lensblend.calibration.messages import IngestMessages, detector_notes
+from lensblend.calibration.series import FrameNumbers
+from lensblend.data.flux_unit import FluxUnit
 from lensblend.data.reading import Reading
 from lensblend.data.site import Site
 from lensblend.engine.records import Record, StageRecord
+from lensblend.io.planes import PlaneAddress
 from lensblend.io.recipe import FrameRecipe, MasterKeys
 
 
@@ -19,6 +24,21 @@ class FrameSource(Record):
     recipe: FrameRecipe
     masters: MasterKeys
     maps: tuple[str, ...]  # the names of its small arrays in the store
+
+    @field_validator("recipe", mode="before")
+    @classmethod
+    def _plane_from_extension(cls, recipe: Any) -> Any:
+        """Releases 0.1 and 0.2 stored only the extension's number."""
+        if isinstance(recipe, dict) and "hdu" in recipe:
+            return {key: value for key, value in recipe.items() if key != "hdu"} | {"plane": {"number": recipe["hdu"]}}
+        return recipe
+
+
+class PsfSource(Record):
+    """Where the PSF that came with a frame is."""
+
+    path: str  # as a file URI
+    plane: PlaneAddress | None  # None in a file of its own
 
 
 class IngestedFrame(Record):
@@ -47,6 +67,15 @@ class IngestedFrame(Record):
     camera: str | None = None
     site: Site | None = None
     checksum: str = ""  # of its file's bytes
+    pedestal: float = 0.0  # a bias level that was found in its pixels and subtracted, in counts
+    unit: FluxUnit = FluxUnit()  # of its pixels
+    registered: bool = False  # the user says that it lies on the same grid as the others of its camera
+    psf: PsfSource | None = None  # the archive's own
+
+    @classmethod
+    def measured(cls, numbers: FrameNumbers, **labels: Any) -> Self:
+        """The record of a frame with these numbers. `labels` are the fields that its pixels do not give."""
+        return cls(**{name: value for name, value in vars(numbers).items() if name in cls.model_fields}, **labels)
 
     @model_validator(mode="before")
     @classmethod
@@ -87,6 +116,25 @@ class Ingested(StageRecord):
         """`ra` and `dec` together, if they are known."""
         return None if self.ra is None or self.dec is None else (self.ra, self.dec)
 
+    @classmethod
+    def gathered(
+        cls,
+        frames: Sequence[IngestedFrame],
+        direction: tuple[float, float] | None,
+        set_aside: dict[str, str],
+        messages: IngestMessages,
+    ) -> Self:
+        """The record of these usable frames, with the warnings and notes that concern them."""
+        ra, dec = direction or (None, None)
+        return cls(
+            frames=sorted(frames, key=lambda frame: frame.hjd),
+            ra=ra,
+            dec=dec,
+            set_aside=set_aside,
+            warnings=messages.all_warnings({frame.name for frame in frames}),
+            notes=[*messages.all_notes(), *_camera_notes(frames), *_unit_notes(frames)],
+        )
+
     @property
     def datasets(self) -> list[DatasetSummary]:
         """The datasets, in order of band and then of name."""
@@ -103,3 +151,29 @@ class Ingested(StageRecord):
             )
             for (band, name), frames in sorted(members.items())
         ]
+
+
+def _camera_notes(frames: Sequence[IngestedFrame]) -> list[str]:
+    """The detector's values; for each camera by itself, with its datasets, if there are several."""
+    cameras = defaultdict(list)
+    for frame in frames:
+        cameras[frame.telescope, frame.camera].append(frame)
+    notes = []
+    for names, own in cameras.items():
+        if len(cameras) > 1 or any(frame.dataset != frame.band for frame in own):
+            counts = Counter(frame.dataset for frame in own)
+            listed = ", ".join(f"{name} ({count} frames)" for name, count in sorted(counts.items()))
+            notes.append(f"Datasets from {', '.join(filter(None, names)) or 'an unnamed telescope'}: {listed}.")
+        notes += detector_notes(
+            [frame.gain for frame in own],
+            [frame.read_noise for frame in own],
+            [frame.saturation for frame in own],
+            [frame.pedestal for frame in own],
+        )
+    return notes
+
+
+def _unit_notes(frames: Sequence[IngestedFrame]) -> list[str]:
+    """Say which card gave the frames an AB zero point, if any did."""
+    cards = Counter(frame.unit.card for frame in frames if frame.unit.zero_point is not None)
+    return [f"{card} gives an AB zero point for {count} of {len(frames)} frames." for card, count in cards.items()]

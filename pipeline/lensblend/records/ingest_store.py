@@ -6,7 +6,6 @@ No science pixels are stored. `load_frame` reads the user's file again, which co
 from __future__ import annotations
 
 import os
-from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,39 +13,37 @@ from urllib.parse import unquote_to_bytes, urlsplit
 
 import numpy as np
 
-from lensblend.calibration.camera import DetectorEvidence
 from lensblend.calibration.filters import FilterSplit, find_filter_split
 from lensblend.calibration.masters import Masters
+from lensblend.calibration.series import FrameNumbers, FramePlan, HotPixelMap
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.frame import Frame
 from lensblend.data.noise import NoiseModel
-from lensblend.data.reading import Reading
 from lensblend.engine.records import Record
 from lensblend.engine.storage import Entry, Store, fingerprint
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import FrameError
-from lensblend.io.dating import date_frames
+from lensblend.io.dating import FrameDates
+from lensblend.io.duplicates import FrameSignature
 from lensblend.io.exposure import Exposure
 from lensblend.io.files import stamp_of
 from lensblend.io.library import MasterRequest, StoredMaster
 from lensblend.io.masters import make_master
-from lensblend.io.messages import IngestMessages, detector_notes
-from lensblend.io.pointing import Direction
+from lensblend.io.psf_planes import PsfImage, read_psf_image
 from lensblend.io.recipe import FrameMaps, FrameRecipe, MasterKeys
-from lensblend.io.reduction import load_file, measure_file
-from lensblend.io.series import FramePlan, HotPixelMap, read_hot_pixels
-from lensblend.io.sorting import FrameSignature, ListedFrame
-from lensblend.records.ingest import FrameSource, Ingested, IngestedFrame
+from lensblend.io.reduction import load_file, measure_file, read_hot_pixels
+from lensblend.io.sorting import ListedFrame
+from lensblend.records.ingest import FrameSource, IngestedFrame, PsfSource
 from lensblend.registration.stars import Stars
 
-_COPIED_TO_THE_RECORD = ("sky", "fwhm", "elongation", "star_count", "gain", "read_noise", "saturation")
+_BRIGHTEST = 12  # stars, by which two versions of one exposure are known
 
 
 class HeaderItem(Record):
-    """One file's header, as it was read."""
+    """One file's headers, as they were read."""
 
-    exposure: Exposure
+    exposures: list[Exposure]  # one, or one for each layer of a stack
     checksum: str  # of the bytes of the file and of its companions
 
 
@@ -57,21 +54,13 @@ class MasterItem(Record):
 
 
 class FrameItem(Record):
-    """What was measured on one science frame. Most fields are those of `IngestedFrame` and `FrameSource`."""
+    """What was measured on one science frame."""
 
+    numbers: FrameNumbers
     recipe: FrameRecipe
-    maps: tuple[str, ...]
-    sky: float
-    fwhm: float
-    elongation: float
-    star_count: int
-    gain: Reading[float]
-    read_noise: Reading[float]
-    saturation: Reading[float] | None
-    doubts: tuple[str, ...]
-    digest: str
+    maps: tuple[str, ...]  # the names of its small arrays in the store
+    digest: str  # of its pixels
     brightest: list[Position]  # stars, in the file's own pixels
-    evidence: DetectorEvidence
 
 
 class HotPixelItem(Record):
@@ -86,25 +75,73 @@ class FilterItem(Record):
     split: FilterSplit | None
 
 
-def frame_key(plan: FramePlan) -> str:
-    """The key of a frame's arrays in the store."""
-    return fingerprint("frame", *plan.identity)
+@dataclass(frozen=True)
+class FrameJob:
+    """All that goes into the measuring of one science frame in a file."""
+
+    frame: ListedFrame
+    masters: MasterKeys
+    plan: FramePlan
+
+    @property
+    def key(self) -> str:
+        """The key of the frame's arrays in the store: a digest of all that they depend on."""
+        file = self.frame.file
+        exposure = self.frame.exposure_to_read
+        return fingerprint(
+            "frame",
+            self.frame.name,
+            [file.checksum, *(companion.role for companion in file.companions)],
+            [exposure.plane, exposure.layout, self.frame.overrides.bad_bits],
+            [self.masters, self.plan.stated, self.plan.hot_pixels and self.plan.hot_pixels.digest],
+        )
 
 
 @dataclass(frozen=True)
-class MeasuredFrame:
-    """A science frame, with what was measured on it."""
+class MeasuredFile:
+    """A science frame in a file, with what was measured on it."""
 
-    plan: FramePlan
+    job: FrameJob
     item: FrameItem
 
     @property
-    def listed(self) -> ListedFrame:
-        return self.plan.frame
-
-    @property
     def signature(self) -> FrameSignature:
-        return FrameSignature(self.listed, self.item.digest, self.item.brightest, bool(self.plan.masters.flat))
+        """What tells whether it is a duplicate."""
+        return FrameSignature(self.job.frame, self.item.digest, self.item.brightest, bool(self.job.masters.flat))
+
+    def record(self, dates: FrameDates, index: int) -> IngestedFrame:
+        """The frame's record, given the dates of all the frames and its own place among them."""
+        frame = self.job.frame
+        trim = frame.exposure.layout.trim
+        source = FrameSource(
+            path=frame.file.path.as_uri(),
+            stamp=frame.file.stamp,
+            recipe=self.item.recipe,
+            masters=self.job.masters,
+            maps=self.item.maps,
+        )
+        return IngestedFrame.measured(
+            self.item.numbers,
+            name=frame.name,
+            key=self.job.key,
+            band=frame.membership.band,
+            dataset=frame.membership.dataset,
+            telescope=frame.membership.camera.telescope,
+            camera=frame.membership.camera.name,
+            hjd=dates.hjd[index],
+            bjd_tdb=dates.bjd_tdb[index],
+            timed=dates.timed[index],
+            exposure=frame.seconds or None,
+            shape=trim.shape,
+            trim_corner=(trim.x0, trim.y0),
+            wcs=frame.exposure.wcs,
+            site=frame.exposure.facts.site,
+            unit=frame.exposure.unit,
+            registered=bool(frame.overrides.registered),
+            psf=_psf_source(frame),
+            checksum=frame.file.checksum,
+            source=source,
+        )
 
 
 def open_masters(store: Store, keys: MasterKeys) -> Masters:
@@ -140,102 +177,38 @@ def compare_filters(store: Store, keys: Sequence[str]) -> FilterItem:
     return FilterItem(split=find_filter_split([Stars.from_arrays(store.load(key)) for key in keys]))
 
 
-def store_frame(store: Store, plan: FramePlan) -> FrameItem:
+def store_frame(store: Store, job: FrameJob) -> FrameItem:
     """Measure a science frame, save its small arrays and its stars, and return the rest."""
-    key, hot = frame_key(plan), store.load_mask(plan.hot_pixels.key) if plan.hot_pixels else None
-    masters = open_masters(store, plan.masters)
+    plan = job.plan
     found = measure_file(
-        plan.frame.file, plan.frame.exposure_to_read, masters, plan.stated, hot, seek_patterns=plan.seek_patterns
+        job.frame.file,
+        job.frame.exposure_to_read,
+        open_masters(store, job.masters),
+        plan.stated,
+        store.load_mask(plan.hot_pixels.key) if plan.hot_pixels else None,
+        bad_bits=job.frame.overrides.bad_bits,
+        seek_patterns=plan.seek_patterns,
     )
-    measurement, stars, maps = found.measurement, found.measurement.stars, found.maps
-    arrays = {"noise": np.stack([maps.noise.floor, maps.noise.slope]), "overscan": maps.overscan, "bad": maps.bad}
+    maps = found.maps
+    arrays = {
+        "noise": np.stack([maps.noise.floor, maps.noise.slope]),
+        "overscan": maps.overscan,
+        "bad": maps.bad,
+        "saturated": maps.saturated,
+    }
     saved = {name: array for name, array in arrays.items() if array is not None and array.size}
     for name, array in saved.items():
-        store.save_image(key, name, array)
-    store.save(key, **stars.arrays())
-    corner = found.recipe.layout.trim[:2]
+        store.save_image(job.key, name, array)
+    stars = found.measurement.stars
+    store.save(job.key, **stars.arrays())
+    brightest = stars.positions[:_BRIGHTEST] + np.array([plan.trim.x0, plan.trim.y0])
     return FrameItem(
+        numbers=FrameNumbers.of(found.measurement),
         recipe=found.recipe,
         maps=tuple(saved),
-        sky=stars.sky - found.recipe.pedestal,
-        fwhm=stars.fwhm,
-        elongation=stars.elongation,
-        star_count=len(stars.x),
-        gain=measurement.gain,
-        read_noise=measurement.read_noise,
-        saturation=measurement.saturation,
-        doubts=measurement.doubts,
         digest=found.digest,
-        evidence=measurement.evidence,
-        brightest=(np.c_[stars.x, stars.y][:12] + corner).round(2).tolist(),
+        brightest=brightest.round(2).tolist(),
     )
-
-
-def ingest_record(
-    measured: list[MeasuredFrame], target: Direction | None, set_aside: dict[str, str], messages: IngestMessages
-) -> Ingested:
-    """Date the usable frames, which come in order of name, and gather them into the stage's record."""
-    dates = date_frames([frame.listed for frame in measured], target, messages)
-    frames = []
-    for index, frame in enumerate(measured):
-        file, exposure, item = frame.listed.file, frame.listed.exposure, frame.item
-        membership = frame.listed.membership
-        for doubt in item.doubts:
-            messages.doubt(file.name, doubt)
-        source = FrameSource(
-            path=file.path.as_uri(), stamp=file.stamp, recipe=item.recipe, masters=frame.plan.masters, maps=item.maps
-        )
-        frames.append(
-            IngestedFrame(
-                name=file.name,
-                key=frame_key(frame.plan),
-                checksum=file.checksum,
-                band=membership.band,
-                dataset=membership.dataset,
-                telescope=membership.camera.telescope,
-                camera=membership.camera.name,
-                hjd=dates.hjd[index],
-                bjd_tdb=dates.bjd_tdb[index],
-                timed=dates.timed[index],
-                exposure=frame.listed.seconds or None,
-                shape=exposure.layout.trim.shape,
-                trim_corner=exposure.layout.trim[:2],
-                wcs=exposure.wcs,
-                site=exposure.facts.site,
-                source=source,
-                **{name: getattr(item, name) for name in _COPIED_TO_THE_RECORD},
-            )
-        )
-    notes = _dataset_notes(frames)
-    ra, dec = dates.direction or (None, None)
-    return Ingested(
-        frames=sorted(frames, key=lambda frame: frame.hjd),
-        ra=ra,
-        dec=dec,
-        set_aside=set_aside,
-        warnings=messages.all_warnings({frame.name for frame in frames}),
-        notes=messages.all_notes() + notes,
-    )
-
-
-def _dataset_notes(frames: list[IngestedFrame]) -> list[str]:
-    """The detector's values; for each camera by itself, with its datasets, if there are several."""
-    cameras = defaultdict(list)
-    for frame in frames:
-        cameras[frame.telescope, frame.camera].append(frame)
-    notes = []
-    for names, own in cameras.items():
-        if len(cameras) > 1 or any(frame.dataset != frame.band for frame in own):
-            counts = Counter(frame.dataset for frame in own)
-            listed = ", ".join(f"{name} ({count} frames)" for name, count in sorted(counts.items()))
-            notes.append(f"Datasets from {', '.join(filter(None, names)) or 'an unnamed telescope'}: {listed}.")
-        notes += detector_notes(
-            [frame.gain for frame in own],
-            [frame.read_noise for frame in own],
-            [frame.saturation for frame in own],
-            [frame.source.recipe.pedestal for frame in own if frame.source],
-        )
-    return notes
 
 
 def load_frame(workspace: Workspace, frame: IngestedFrame, box: Box | None = None) -> Frame:
@@ -243,16 +216,20 @@ def load_frame(workspace: Workspace, frame: IngestedFrame, box: Box | None = Non
 
     With a box, only the part of it that is on the frame, at that part's cost. The noise is counted from its corner.
     """
-    if frame.source is None:
+    source = frame.source
+    if source is None:
         raise FrameError("it has no file")
-    source, store = frame.source, workspace.store("ingest")
-    path = Path(os.fsdecode(unquote_to_bytes(urlsplit(source.path).path)))
+    path = _path_of(source.path)
     if stamp_of(path) != source.stamp:
         what = "has changed" if path.exists() else f"is gone from {path.parent}"
         raise FrameError(f"the file {what} since it was ingested; use `lensblend run` to read the frames again")
+    store = workspace.store("ingest")
     arrays = {name: store.open_image(frame.key, name) for name in source.maps}
     maps = FrameMaps(
-        arrays.get("overscan", np.empty((0, 0))), NoiseModel(*np.array(arrays["noise"])), arrays.get("bad")
+        overscan=arrays.get("overscan", np.empty((0, 0))),
+        noise=NoiseModel(*np.array(arrays["noise"])),
+        bad=arrays.get("bad"),
+        saturated=arrays.get("saturated"),
     )
     return load_file(path, source.recipe, maps, open_masters(store, source.masters), box)
 
@@ -262,7 +239,24 @@ def load_stars(entry: Entry) -> Stars:
     return Stars.from_arrays(entry.load())
 
 
+def load_psf(source: PsfSource) -> PsfImage:
+    """The PSF that came with a frame, at that frame's seeing and on its own pixel axes."""
+    return read_psf_image(_path_of(source.path), source.plane)
+
+
 def entries_of(store: Store, frame: IngestedFrame) -> tuple[Entry, ...]:
     """All that is stored for the frame: its own arrays, and its masters."""
     masters = frame.source.masters if frame.source else MasterKeys()
     return tuple(store.entry(key) for key in (frame.key, masters.bias, masters.dark, masters.flat) if key)
+
+
+def _psf_source(frame: ListedFrame) -> PsfSource | None:
+    """Where the frame's PSF is: in a plane of its own file, or else in a file beside it."""
+    if plane := frame.exposure.companions.get("psf"):
+        return PsfSource(path=frame.file.path.as_uri(), plane=plane)
+    beside = next((companion for companion in frame.file.companions if companion.role == "psf"), None)
+    return PsfSource(path=beside.path.as_uri(), plane=None) if beside else None
+
+
+def _path_of(uri: str) -> Path:
+    return Path(os.fsdecode(unquote_to_bytes(urlsplit(uri).path)))

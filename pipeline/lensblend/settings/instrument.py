@@ -1,6 +1,6 @@
-"""The [instrument] and [datasets.NAME] tables."""
+"""The settings on frames: the [instrument] and [datasets.NAME] tables, and `exclude`."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +18,28 @@ def _as_keywords(value: object) -> object:
     return tuple(" ".join(keyword.upper().split()).removeprefix("HIERARCH ") for keyword in keywords)
 
 
+def _as_bit_sum(value: object) -> object:
+    """The sum of a list of bits, each given by its value."""
+    if not isinstance(value, list | tuple):
+        return value
+    if not all(type(bit) is int and bit > 0 and bit.bit_count() == 1 for bit in value):
+        raise ValueError("give each bit by its value, as in [1, 4, 256] for the bits 0, 2 and 8; or give their sum")
+    return sum(set(value))
+
+
+def _as_reasons(value: object) -> object:
+    """Names or globs of frames, each with a reason, which is empty where they are only listed."""
+    listed = [value] if isinstance(value, str) else value
+    if isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed):
+        listed = dict.fromkeys(listed, "")
+    if isinstance(listed, dict) and all(isinstance(why, str) and Path(name).parts for name, why in listed.items()):
+        return listed
+    raise ValueError('list the frames, as ["a.fits", "night3/*"], or give each a reason, as "a.fits" = "a satellite"')
+
+
+Exclusions = Annotated[dict[str, str], BeforeValidator(_as_reasons)]
 Keywords = Annotated[tuple[str, ...], BeforeValidator(_as_keywords)]
+BitSum = Annotated[int, Field(ge=0, lt=2**62), BeforeValidator(_as_bit_sum)]
 
 
 class CardNames(Section):
@@ -56,15 +77,20 @@ class Instrument(Section):
     saturation: PositiveFloat | None = None  # in the file's own values, before any calibration
     chip: int | str | None = None  # of a mosaic: its EXTNAME, or its extension's number
     calibrated: bool | None = None  # true leaves the science frames as they are; false calibrates them all
+    registered: bool | None = None  # true if the frames already lie on one grid
+    bad_bits: BitSum | None = None  # of the frames' masks
+    times: Path | None = None  # a table of the frames' times, which replace those of their headers
     cards: CardNames = CardNames()
 
     @property
     def keywords(self) -> dict[str, tuple[str, ...]]:
+        """The user's own keywords, for each quantity that has some."""
         return {quantity: keywords for quantity, keywords in self.cards if keywords}
 
     @property
     def overrides(self) -> Overrides:
-        return Overrides(self.band, self.gain, self.read_noise, self.saturation, self.calibrated)
+        """The values that a [datasets.NAME] table may have too."""
+        return Overrides(**{one.name: getattr(self, one.name) for one in fields(Overrides)})
 
 
 class DatasetSettings(Section):
@@ -77,6 +103,8 @@ class DatasetSettings(Section):
     read_noise: NonNegativeFloat | None = None  # electrons
     saturation: PositiveFloat | None = None  # in the file's own values, before any calibration
     calibrated: bool | None = None
+    registered: bool | None = None
+    bad_bits: BitSum | None = None
     calibration: tuple[Path, ...] = ()  # files, folders or globs of its own bias, dark and flat frames
 
     @field_validator("files", "calibration", mode="before")

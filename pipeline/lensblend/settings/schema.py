@@ -6,7 +6,7 @@ from pydantic import field_validator
 
 from lensblend.io.datasets import DatasetRule
 from lensblend.settings.base import Section
-from lensblend.settings.instrument import DatasetSettings, Instrument
+from lensblend.settings.instrument import DatasetSettings, Exclusions, Instrument
 from lensblend.settings.models import ModelSettings, Observations, PriorSettings
 from lensblend.settings.physical import CatalogueSettings, PhysicalSettings
 from lensblend.settings.reduction import ImageSettings, KernelSettings, ReferenceSettings
@@ -23,6 +23,7 @@ class Settings(Section):
 
     format: int = FORMAT
     frames: tuple[Path, ...] = ()  # files, folders or globs
+    exclude: Exclusions = {}  # frames to leave out: the reason for each name or glob
     target: Target = Target()
     instrument: Instrument = Instrument()
     datasets: dict[str, DatasetSettings] = {}

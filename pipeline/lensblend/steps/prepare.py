@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
-from lensblend.calibration.detector import PreparedFrame, prepare_frames
+from lensblend.calibration.camera import StatedDetector
+from lensblend.calibration.detector import ArrayFrame, PreparedFrame, prepare_frames
+from lensblend.calibration.messages import IngestMessages
+from lensblend.calibration.series import FrameNumbers
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.frame import Frame
 from lensblend.data.lazy import InMemory
 from lensblend.data.site import Site
-from lensblend.errors import FrameError, InputError
+from lensblend.errors import InputError
+from lensblend.io.datasets import Overrides
+from lensblend.io.sorting import excluded_frames
 from lensblend.records.ingest import Ingested, IngestedFrame
 from lensblend.settings.schema import Settings
 from lensblend.steps.results import FramePixels, Frames
@@ -43,48 +48,45 @@ def prepare(frames: Sequence[GivenFrame], settings: Settings, direction: tuple[f
         settings: [instrument] and [datasets.NAME] give the gain, read noise and saturation. Any other is measured.
         direction: the field's (ra, dec) in degrees, if it is known.
     """
-    cameras = defaultdict(list)
-    for frame in frames:
-        cameras[frame.dataset].append(frame)
-    records = []
-    pixels = {}
-    set_aside = {}
-    for dataset, members in cameras.items():
-        for frame, prepared in zip(members, _prepare_camera(members, dataset, settings), strict=True):
-            if isinstance(prepared, FrameError):
-                set_aside[frame.name] = str(prepared)
-            else:
-                records.append(_record_of(frame, prepared))
-                pixels[frame.name] = FramePixels(partial(_cut, prepared.frame), InMemory(prepared.measurement.stars))
+    messages = IngestMessages()
+    set_aside = excluded_frames({frame.name: Path(frame.name) for frame in frames}, settings.exclude, messages)
+    kept = {frame.name: frame for frame in frames if frame.name not in set_aside}
+    prepared = prepare_frames([_as_arrays(frame, _overrides(frame, settings)) for frame in kept.values()], messages)
+    set_aside |= prepared.rejected
     if settings.target.frame == frames[0].name and frames[0].name in set_aside:
         reason = set_aside[frames[0].name]
         raise InputError(f"The first frame gives the pixel grid, but {reason}. Put a good frame first.")
-    ra, dec = direction or (None, None)
-    records.sort(key=lambda record: record.hjd)
-    return Frames(ingested=Ingested(frames=records, ra=ra, dec=dec, set_aside=set_aside), pixels=pixels)
+    records = [_record_of(kept[name], found, _overrides(kept[name], settings)) for name, found in prepared.done.items()]
+    pixels = {
+        name: FramePixels(partial(_cut, found.frame), InMemory(found.measurement.stars))
+        for name, found in prepared.done.items()
+    }
+    return Frames(ingested=Ingested.gathered(records, direction, set_aside, messages), pixels=pixels)
 
 
-def _prepare_camera(
-    frames: Sequence[GivenFrame], dataset: str | None, settings: Settings
-) -> list[PreparedFrame | FrameError]:
-    """Prepare one camera's frames together, since they share its gain, its saturation and its hot pixels."""
-    rules = {rule.name: rule.overrides for rule in settings.dataset_rules}
-    stated = rules.get(dataset or "", settings.instrument.overrides)
-    return prepare_frames(
-        [frame.image for frame in frames],
-        gain=stated.gain,
-        read_noise=stated.read_noise,
-        saturation=stated.saturation,
-        masks=[frame.mask for frame in frames],
-        variances=[frame.variance for frame in frames],
+def _overrides(frame: GivenFrame, settings: Settings) -> Overrides:
+    """What the settings say of a frame: under its dataset's name, or else under [instrument]."""
+    by_dataset = {rule.name: rule.overrides for rule in settings.dataset_rules}
+    return by_dataset.get(frame.dataset or frame.band, settings.instrument.overrides)
+
+
+def _as_arrays(frame: GivenFrame, overrides: Overrides) -> ArrayFrame:
+    """The frame as calibration takes it. Those of one camera share its gain, its saturation and its hot pixels."""
+    return ArrayFrame(
+        name=frame.name,
+        image=frame.image,
+        stated=StatedDetector.by_the_user(overrides.gain, overrides.read_noise, overrides.saturation),
+        mask=frame.mask,
+        variance=frame.variance,
+        dataset=frame.dataset or frame.band,
+        camera=(frame.dataset, overrides),
     )
 
 
-def _record_of(frame: GivenFrame, prepared: PreparedFrame) -> IngestedFrame:
+def _record_of(frame: GivenFrame, prepared: PreparedFrame, overrides: Overrides) -> IngestedFrame:
     """What `ingest` would record of this frame, but for its file."""
-    measurement = prepared.measurement
-    rows, columns = prepared.frame.image.shape
-    return IngestedFrame(
+    return IngestedFrame.measured(
+        FrameNumbers.of(prepared.measurement),
         name=frame.name,
         key="",
         band=frame.band,
@@ -92,16 +94,10 @@ def _record_of(frame: GivenFrame, prepared: PreparedFrame) -> IngestedFrame:
         hjd=frame.hjd,
         bjd_tdb=frame.bjd_tdb,
         exposure=None,
-        shape=(rows, columns),
-        sky=measurement.stars.sky - measurement.rules.pedestal,
-        fwhm=measurement.stars.fwhm,
-        elongation=measurement.stars.elongation,
-        star_count=len(measurement.stars),
+        shape=prepared.frame.image.shape,
         wcs=frame.wcs,
-        gain=measurement.gain,
-        read_noise=measurement.read_noise,
-        saturation=measurement.saturation,
         site=frame.site,
+        registered=bool(overrides.registered),
     )
 
 

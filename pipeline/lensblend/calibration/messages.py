@@ -20,7 +20,7 @@ class IngestMessages:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    _doubts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    _frames_by_clause: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     _masters: dict[str, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
     _left_out: dict[str, str] = field(default_factory=dict)
 
@@ -37,9 +37,9 @@ class IngestMessages:
             notes.append(f"The {label} {made} from {used} of {offered} frames.")
         return notes
 
-    def doubt(self, name: str, clause: str) -> None:
+    def warn_of(self, name: str, clause: str) -> None:
         """Warn of a frame. The clause completes "In these frames, ...", and frames with the same one are grouped."""
-        self._doubts[clause].append(name)
+        self._frames_by_clause[clause].append(name)
 
     def leave_out(self, name: str, reason: str) -> None:
         """Warn that a calibration frame was not used. Only science frames are listed as set aside."""
@@ -47,8 +47,10 @@ class IngestMessages:
 
     def all_warnings(self, used: Collection[str]) -> list[str]:
         """The warnings, given the names of the science frames that were kept."""
-        doubts = {clause: [name for name in names if name in used] for clause, names in self._doubts.items()}
-        warnings = [f"In {some(names, len(used))}, {clause}." for clause, names in doubts.items() if names]
+        warnings = []
+        for clause, names in self._frames_by_clause.items():
+            if kept := [name for name in names if name in used]:
+                warnings.append(f"In {some(kept, len(used))}, {clause}.")
         if self._left_out:
             names = list(self._left_out)
             warnings.append(f"Left out of the calibration: {some(names)}. {names[0]}: {self._left_out[names[0]]}.")
@@ -102,7 +104,8 @@ def camera_warnings(name: str, values: CameraValues) -> list[str]:
     of_all = f"of {values.searched} frames{f' of {name}' if name else ''}"
     warnings = []
     if values.steps:
-        first, height = values.steps[0], np.median([abs(step.height) for step in values.steps])
+        first = values.steps[0]
+        height = np.median([abs(step.height) for step in values.steps])
         warnings.append(
             f"In {len(values.steps)} {of_all}, the sky has a step of about {height:.3g} counts at {first.axis} "
             f"{first.place + 1}, as between two amplifiers. If their gains differ too, no smooth flux scale can "
@@ -129,13 +132,15 @@ def filter_warning(dataset: str, names: Sequence[str], split: FilterSplit) -> st
 
 
 def _sources(quantity: str, unit: str, readings: list[Reading[float] | None]) -> str:
+    """One sentence that gives a quantity's median from each of its sources, given a reading for each frame."""
     values: dict[str, list[float]] = defaultdict(list)
     for reading in readings:
         values[reading.card if reading else ""].append(reading.value if reading else 0.0)
     phrases = []
     for source, found in values.items():
         origin = source if source in (SETTINGS, DATA, ASSUMED, EXTENSION) else f"the card {source}"
-        median = np.format_float_positional(np.median(found), 5 if quantity == "Saturation" else 3, False, False, "-")
+        digits = 5 if quantity == "Saturation" else 3
+        median = np.format_float_positional(np.median(found), digits, unique=False, fractional=False, trim="-")
         about = "about " if min(found) != max(found) else ""
         phrase = f"{about}{median}{unit}, from {origin}" if source else "not given, and no star shows it"
         phrases.append(phrase + (f" ({len(found)} of {len(readings)} frames)" if len(values) > 1 else ""))

@@ -1,0 +1,29 @@
+"""Open an image file with the reader of its format."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lensblend.io.fits_planes import FitsFile
+from lensblend.io.fitsfile import open_fits
+from lensblend.io.planes import ImageFile, Pixels, PlaneAddress
+
+
+@contextmanager
+def open_image_file(path: Path) -> Iterator[ImageFile]:
+    """Open a file for reading. FITS is the one format so far.
+
+    Raises:
+        FrameError: For whatever goes wrong with the file, inside the block too.
+    """
+    with open_fits(path) as hdus:
+        yield FitsFile(hdus, path)
+
+
+@contextmanager
+def open_pixels(path: Path, address: PlaneAddress) -> Iterator[Pixels]:
+    """Open one image of a file. See `open_image_file`."""
+    with open_image_file(path) as file:
+        yield Pixels.at(file, address)
