@@ -2,12 +2,15 @@
 # make run FRAMES=dir [CONFIG=file] [OUT=dir]      reduce your own frames
 # make STAGE [OUT=dir], make status [OUT=dir]      one stage alone; what is out of date
 # make test                                        lint, types and tests
+# make docs                                        the manual, in build/site; a warning is an error
+# make oldest                                      the demo, on the oldest versions that pyproject.toml allows
 # JOBS=n sets the number of processes, and PYTHON=python3.12 the interpreter for a new environment.
 
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 DEMO := build/demo
+OLDEST := build/oldest
 HASH := \#
 STAGES := ingest register match rescale photometry model images diagnose report
 
@@ -25,7 +28,7 @@ option = $(if $(value $(2)),--$(1) $(call quote,$(2)))
 OWN := $(shell out=$(call quote,OUT); [ "$${out%%/*}" = "~" ] && out="$$HOME$${out$(HASH)?}"; \
 	[ -f "$$out/lensblend.json" ] && ! grep -qF '/$(DEMO)/event.toml"' "$$out/lensblend.json" && echo yes)
 
-.PHONY: run status test help $(STAGES)
+.PHONY: run status test docs oldest help $(STAGES)
 
 ifeq ($(value FRAMES)$(value CONFIG)$(OWN),)
 run: $(DEMO)/event.toml $(VENV)/.run
@@ -50,6 +53,19 @@ test: $(VENV)/.test
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -n 2
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --fresh-env --fail-on-warning --quiet docs build/site
+	@echo "Open build/site/index.html"
+
+oldest: $(VENV)/.run
+	rm -rf $(OLDEST)
+	$(BIN)/python -m venv $(OLDEST)/venv
+	$(BIN)/python scripts/oldest_versions.py > $(OLDEST)/versions.txt
+	$(OLDEST)/venv/bin/pip install --quiet --disable-pip-version-check --constraint $(OLDEST)/versions.txt .
+	$(OLDEST)/venv/bin/lensblend demo $(OLDEST)/demo --quiet
+	$(OLDEST)/venv/bin/lensblend run --config $(OLDEST)/demo/event.toml --out $(OLDEST)/out $(call option,jobs,JOBS)
+	$(OLDEST)/venv/bin/python scripts/oldest_versions.py --check $(OLDEST)/out
+
 help:
 	@sed -n '/^$$/q; s/^. //p' Makefile
 
@@ -67,4 +83,8 @@ $(VENV)/.run: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.test: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test]'
+	@touch $@ $(VENV)/.run
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[docs]'
 	@touch $@ $(VENV)/.run
