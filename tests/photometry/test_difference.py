@@ -10,7 +10,7 @@ from lensblend.data.fourier import convolve
 from lensblend.data.stamp import Stamp
 from lensblend.photometry.difference import difference_flux, frame_psf, local_sky
 from lensblend.photometry.locating import flux_maps
-from lensblend.photometry.psf import centroid_of, fwhm_of
+from lensblend.photometry.psf import centroid_of, fwhm_of, star_in
 from lensblend.photometry.source_fit import PositionPrior, fit_source
 from lensblend.simulation import Psf
 
@@ -120,3 +120,16 @@ def test_the_jitter_is_how_far_single_frames_miss_their_psf():
 def test_a_start_between_pixels_is_not_taken_for_jitter():
     frames = season(np.random.default_rng(0), np.tile([0, 1e6], 6))
     assert np.linalg.norm(refine(frames, STAMP, (50.0, 71.0), start_err=2.0).jitter) < 0.004 * np.linalg.norm(STAMP)
+
+
+def test_a_bright_star_whose_reference_rings_keeps_its_flux_unit():
+    """Kernels from a few faint stars give the reference a dark ring, which is in every difference."""
+    rng, constant, changes = np.random.default_rng(0), 2e5, np.linspace(0, 8e4, 20)
+    ring = Psf(9.0).image(BOX.shape, BOX.local(SOURCE)) - Psf(6.0).image(BOX.shape, BOX.local(SOURCE))
+    stamps = []
+    for change in changes:
+        seen = (constant + change) * Psf(3.0 * rng.normal(1, 0.03)).image(BOX.shape, BOX.local(SOURCE))
+        model = constant * (STAR - 0.5 * ring)
+        stamps.append(Stamp(BOX, rng.poisson(300 + seen) - 300 - model, model, 300 + seen, 0 * STAR + 1, gaussian(0.1)))
+    star = star_in(refine(stamps, STAMP, SOURCE, start_err=1.0).psf, SOURCE, BOX)
+    assert (star * STAR).sum() / (star**2).sum() == pytest.approx(1, abs=0.03)

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from lensblend.data.box import Box
+from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.errors import StageError
 from lensblend.photometry.confusion import confusion_power
-from lensblend.photometry.field import Picture, fit_field, fit_known_stars
-from lensblend.photometry.psf import centroid_of, fwhm_of, resized
+from lensblend.photometry.field import Picture, PsfOptions, fit_field, fit_known_stars
+from lensblend.photometry.psf import centroid_of, fwhm_of, resized, star_in
 from lensblend.simulation import Psf, render, star_field
 from lensblend.simulation.rendering import expose
 
@@ -95,3 +97,35 @@ def test_known_stars_on_masked_pixels_get_no_negative_flux():
     good = np.broadcast_to(np.arange(96) > 20, (96, 96))
     picture = Picture(truth.frame.image - 500.0, truth.frame.noise.variance(truth.expected), good)
     assert fit_known_stars(picture, truth.positions[:200], fwhm=3.0, position=(48, 48)).flux.min() >= 0
+
+
+def test_a_galaxy_under_a_bright_target_stays_out_of_the_psf():
+    galaxy = 3e5 * Psf(7.0, elongation=1.5).image(SHAPE, MIDDLE) + 1e5 * PSF.image(SHAPE, MIDDLE)
+    xy = np.random.default_rng(0).uniform(8, 120, (12, 2))
+    picture = picture_of(500 + galaxy + render(SHAPE, xy, np.full(len(xy), 1.5e4), PSF))
+    assert_true_psf(fit_field(picture, fwhm=3.4, position=MIDDLE, psf=PsfOptions(target=MIDDLE)).psf, PSF)
+
+
+@pytest.mark.parametrize(("oversampling", "side"), [(1, 25), (4, 100)])
+def test_a_supplied_psf_of_other_seeing_gives_the_shape_where_one_faint_star_cannot(oversampling, side):
+    def lobed(shape, centre, fwhm):
+        beside = np.add(centre, (0.9 * fwhm, 0))
+        return 0.8 * Psf(fwhm).image(shape, centre) + 0.2 * Psf(fwhm).image(shape, beside)
+
+    supplied = SuppliedPsf(7 * lobed((side, side), ((side - 1) / 2,) * 2, 3.6 * oversampling), oversampling)
+    star = lobed((48, 48), (24.3, 23.6), 3.0)
+    picture = picture_of(500 + 3000 * star)
+
+    def miss(options):
+        field = fit_field(picture, fwhm=3.4, position=(24, 24), psf=options)
+        fitted = star_in(field.psf, tuple(field.xy[field.flux.argmax()]), Box.of(star.shape))
+        return np.linalg.norm(fitted - star) / np.linalg.norm(star)
+
+    assert miss(PsfOptions(supplied=supplied)) < min(0.08, 0.6 * miss(PsfOptions()))
+
+
+def test_with_a_supplied_psf_an_empty_sky_is_no_obstacle():
+    options = PsfOptions(supplied=SuppliedPsf(PSF.image((25, 25), (12, 12))))
+    field = fit_field(picture_of(np.full((64, 64), 500.0)), fwhm=3.0, position=(32, 32), psf=options)
+    assert not len(field.flux)
+    assert_true_psf(field.psf, PSF)

@@ -6,7 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lensblend.data.box import Box
-from lensblend.photometry.psf import centroid_of, fwhm_of, moffat, render, shape_modes, star_in, stars_and_slopes
+from lensblend.data.masks import disc
+from lensblend.photometry.psf import (
+    centroid_of,
+    fwhm_of,
+    in_unit_of,
+    moffat,
+    render,
+    shape_modes,
+    star_in,
+    stars_and_slopes,
+)
 from lensblend.simulation import Psf
 
 PSF, SHAPE = Psf(3.5, elongation=1.2, angle=0.5), (36, 44)
@@ -54,3 +64,16 @@ def test_a_change_of_shape_mimics_neither_another_flux_nor_another_place():
     for other in (STAMP, *np.gradient(STAMP)):
         cosines = np.tensordot(modes, other, 2) / np.linalg.norm(modes, axis=(1, 2)) / np.linalg.norm(other)
         assert np.abs(cosines).max() < 0.02
+
+
+@given(st.floats(2.0, 8.0), st.floats(1, 1.3), st.integers(0, 1000))
+def test_no_change_of_shape_moves_the_sum_or_the_light_in_the_core(fwhm, elongation, seed):
+    radius = round(5.5 * fwhm)
+    psf = Psf(fwhm, elongation).image((2 * radius + 1,) * 2, (radius, radius))
+    modes = shape_modes(psf, fwhm)
+    assert modes.sum((1, 2)) == pytest.approx(0, abs=1e-9)
+
+    reshaped = in_unit_of(psf, psf + np.tensordot(np.random.default_rng(seed).normal(0, 0.02, len(modes)), modes, 1))
+    core = disc((radius, radius), 2 * fwhm, psf.shape)
+    assert reshaped.sum() == pytest.approx(psf.sum())
+    assert reshaped[core].sum() == pytest.approx(psf[core].sum(), rel=0.015)

@@ -14,7 +14,7 @@ from lensblend.photometry.deblend import deblend
 from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.psf import resized, stars_in
 from lensblend.photometry.scene import SceneFitter
-from lensblend.photometry.scene_fits import blend_radius
+from lensblend.photometry.scene_fits import blend_radius, borderline_stars
 from lensblend.simulation import Psf
 from scenes import FWHM, NO_STARS, SOURCE, light, view_of
 
@@ -156,3 +156,16 @@ def test_the_blends_radius_keeps_clear_of_a_star(distance):
     radius = blend_radius(resolution, FWHM) / FWHM
     assert 0.79 < radius < 1.31
     assert abs(radius - distance) > 0.19
+
+
+@pytest.mark.parametrize(("distance", "counts"), [(1.0, True), (1.05, True), (1.1, True), (1.22, False), (1.4, False)])
+def test_whether_a_star_counts_in_the_blend_turns_on_its_distance_and_not_on_the_noise(distance, counts):
+    for seed in range(3):
+        fits = deblend(view_of([(2e4, 0, 0), (2e4, 0, distance * FWHM)], seed), NO_STARS, confusion=0.0)
+        assert (blend_radius(fits, FWHM) > distance * FWHM) == counts
+        assert not len(borderline_stars(fits, FWHM))
+
+
+def test_a_star_on_the_very_edge_of_the_blend_is_named():
+    fits = deblend(view_of([(2e4, 0, 0), (2e4, 0, 1.15 * FWHM)]), NO_STARS, confusion=0.0)
+    assert borderline_stars(fits, FWHM).distance == pytest.approx([1.15 * FWHM], abs=0.1)
