@@ -16,8 +16,9 @@ FLUXES = 2e4 * np.r_[np.ones(8), np.geomspace(1.2, 25, 22)]
 
 
 def brighter_fatter(light):
-    """The star is blurred in proportion to its peak."""
-    return light + light.max() / 2e5 * (ndimage.gaussian_filter(light, 1.5) - light)
+    """Each pixel passes a share of its charge to those around it, and the share grows with the charge."""
+    passed = light**2 / 2e5
+    return light - passed + ndimage.uniform_filter(passed, 3)
 
 
 def trails(light):

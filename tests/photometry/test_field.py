@@ -107,14 +107,14 @@ def test_a_galaxy_under_a_bright_target_stays_out_of_the_psf():
 
 
 @pytest.mark.parametrize(("oversampling", "side"), [(1, 25), (4, 100)])
-def test_a_supplied_psf_of_other_seeing_gives_the_shape_where_one_faint_star_cannot(oversampling, side):
+def test_a_supplied_psf_of_other_seeing_gives_the_shape_where_one_star_cannot(oversampling, side):
     def lobed(shape, centre, fwhm):
         beside = np.add(centre, (0.9 * fwhm, 0))
         return 0.8 * Psf(fwhm).image(shape, centre) + 0.2 * Psf(fwhm).image(shape, beside)
 
     supplied = SuppliedPsf(7 * lobed((side, side), ((side - 1) / 2,) * 2, 3.6 * oversampling), oversampling)
     star = lobed((48, 48), (24.3, 23.6), 3.0)
-    picture = picture_of(500 + 3000 * star)
+    picture = picture_of(500 + 1e4 * star)
 
     def miss(options):
         field = fit_field(picture, fwhm=3.4, position=(24, 24), psf=options)

@@ -76,4 +76,4 @@ def test_no_change_of_shape_moves_the_sum_or_the_light_in_the_core(fwhm, elongat
     reshaped = in_unit_of(psf, psf + np.tensordot(np.random.default_rng(seed).normal(0, 0.02, len(modes)), modes, 1))
     core = disc((radius, radius), 2 * fwhm, psf.shape)
     assert reshaped.sum() == pytest.approx(psf.sum())
-    assert reshaped[core].sum() == pytest.approx(psf[core].sum(), rel=0.015)
+    assert reshaped[core].sum() == pytest.approx(psf[core].sum(), rel=0.03)

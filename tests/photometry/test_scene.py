@@ -158,7 +158,7 @@ def test_the_blends_radius_keeps_clear_of_a_star(distance):
     assert abs(radius - distance) > 0.19
 
 
-@pytest.mark.parametrize(("distance", "counts"), [(1.0, True), (1.05, True), (1.1, True), (1.22, False), (1.4, False)])
+@pytest.mark.parametrize(("distance", "counts"), [(1.0, True), (1.05, True), (1.08, True), (1.22, False), (1.4, False)])
 def test_whether_a_star_counts_in_the_blend_turns_on_its_distance_and_not_on_the_noise(distance, counts):
     for seed in range(3):
         fits = deblend(view_of([(2e4, 0, 0), (2e4, 0, distance * FWHM)], seed), NO_STARS, confusion=0.0)

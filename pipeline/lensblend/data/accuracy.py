@@ -17,6 +17,9 @@ class Accuracy:
     # The source's PSF, in each of its `shape_modes`, as a share of the PSF.
     source_shape_error: float = 0.008  # how far the PSF of the field's stars may miss it
     star_shape_error: float = 0.002  # and how far any other star may then miss it, for its colour and place
+    # Share of its peak by which any pixel of the wings may miss it. Without this, the ripples of a sharp frame's model
+    # far from a saturated core get most of the weight, and noise in a model biases a fitted flux low.
+    wing_ripple: float = 0.01
     worst_flux_unit: float = 0.1  # share by which an aperture may differ from the PSF's flux: its own wings take 0.04
     detector_fault_sigmas: float = 3.5  # for a change of its shape with brightness to count: seven kinds are tried
 

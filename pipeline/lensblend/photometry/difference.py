@@ -108,6 +108,7 @@ def difference_flux(
     mismatch: float = TYPICAL_MISMATCH,
     neighbours: Array | None = None,
     psf_changes: Array | None = None,
+    ripple: float = 0.0,
 ) -> DifferenceFlux:
     """Fit the source's flux by weighted least squares. The weights follow the model, not the noisy data.
 
@@ -119,6 +120,8 @@ def difference_flux(
         neighbours: (neighbours, rows, columns), a unit star at each variable neighbour, whose fluxes are fitted too.
         psf_changes: (changes, rows, columns), independent 1σ errors of the light at the source, in the stamp's unit.
             They are fitted too, so that the flux rests on the parts of the PSF that are known best.
+        ripple: by how much any pixel may miss the PSF, however faint it is. It evens out the weights, and is not
+            counted in the errors.
     """
     no_images = np.zeros((0, *star.shape))
     neighbours = no_images if neighbours is None else neighbours
@@ -139,7 +142,7 @@ def difference_flux(
     constant_peaks = peak_nearby(stamp.stars)
     for number in range(_PASSES):
         variance = variance_with(stamp, light)
-        weighted = design * ((seen & ~clipped) / variance).ravel()
+        weighted = design * ((seen & ~clipped) / (variance + ripple**2)).ravel()
         normal = weighted @ design.T + prior
         if not normal[0, 0] > 0:
             return DifferenceFlux.unmeasured(star.shape, len(neighbours))

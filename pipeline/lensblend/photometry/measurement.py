@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.fourier import correlate
@@ -39,6 +40,7 @@ _SKY_ALONG_ROWS = 20.6
 _SKY_ACROSS_ROWS = 6.6
 _LEAST_SEEN = 0.03  # the share of Σ PSF² that must be unmasked
 _LEAST_WINGS = 0.05  # and where the core is saturated, the share of Σ PSF
+_PIXELS_IN_MISS = 4
 _FLAG_OF = {
     Defect.NO_DATA: Flag.CORE_NO_DATA,
     Defect.BAD_PIXEL: Flag.CORE_BAD_PIXEL,
@@ -153,6 +155,7 @@ def measure_frame(epoch: SubtractedEpoch, plan: PhotometryPlan) -> Measurement |
         mismatch=float(np.fmax(plan.variables.mismatch.usual(rough.flux), checks.mismatch)),
         neighbours=cutout.neighbours,
         psf_changes=total_flux * _jitter_images(cutout, plan) if cutout.saturated else None,
+        ripple=ACCURACY.wing_ripple * total_flux * cutout.star.max() * cutout.saturated,
     )
     if not np.isfinite(fit.flux):
         return None
@@ -166,11 +169,14 @@ def measure_frame(epoch: SubtractedEpoch, plan: PhotometryPlan) -> Measurement |
     stored_box = Box.around(source.position, plan.stamp_radius)
     stored_difference = frame.difference(stored_box)
     stored_difference[stored_box.relative_to(box).cut(np.isnan(image), False)] = np.nan
+    psf_error = abs(total_flux) * _fractional_psf_error(cutout, fit, plan)
+    if cutout.saturated:
+        psf_error = max(psf_error, _wing_error(cutout, fit, sky))
     x, y = source.position + centroid_of(cutout.psf, cutout.fwhm)
     return Measurement(
         flux=fit.flux,
         error=fit.error,
-        psf_error=abs(total_flux) * _fractional_psf_error(cutout, fit, plan),
+        psf_error=psf_error,
         chi2=fit.chi2,
         from_wings=cutout.saturated,
         neighbour_flux=fit.neighbour_flux,
@@ -258,6 +264,18 @@ def _fractional_psf_error(cutout: _Cutout, fit: DifferenceFlux, plan: Photometry
     dx, dy = np.subtract(around.centre, source.position).tolist()
     centred_response = star_in(response, (dx, dy), Box.around((0, 0), radius))
     return float(np.linalg.norm(np.tensordot(changes, centred_response, 2)))
+
+
+def _wing_error(cutout: _Cutout, fit: DifferenceFlux, sky: float) -> float:
+    """The error of a flux from the wings, as this frame's own residuals show it.
+
+    The jitter is an average over frames that show the core, and a sharp frame's wings can miss by far more. Each miss
+    is shared by a few pixels, so it does not average down as photon noise does.
+    """
+    light = fit.flux * cutout.star + fit.neighbour_light
+    residual = np.nan_to_num(cutout.fitted.difference - sky - light)
+    excess = (fit.response**2 * (residual**2 - variance_with(cutout.stamp, light))).sum()
+    return math.sqrt(max(excess, 0) * _PIXELS_IN_MISS)
 
 
 def _flag(cutout: _Cutout, fit: DifferenceFlux) -> Flag:
