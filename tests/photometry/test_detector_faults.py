@@ -1,4 +1,4 @@
-"""A detector that gives the source one shape at the peak and another at the baseline is found, named and allowed for."""
+"""A detector that changes the shape of the source with its brightness is found, named and allowed for."""
 
 import numpy as np
 import pytest

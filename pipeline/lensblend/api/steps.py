@@ -107,10 +107,10 @@ def measure(reduction: Reduction, *, config: Config | None = None) -> Reduction:
 
     Args:
         reduction: what `subtract` returned.
-        config: further settings.
+        config: further settings. This step reads blend_radius in [target], and psf in [instrument] or a dataset's.
     """
     settings = _settings_from("photometry", reduction, config)
-    return reduction._with(measuring.measure(reduction._result(Subtraction)), settings)
+    return reduction._with(measuring.measure(reduction._result(Subtraction), settings), settings)
 
 
 def solve(

@@ -55,7 +55,7 @@ def judge_trial(registration: Registration, hjd: Array, magnification: Array, *,
     shares = {"true": 1.0, **WRONG_MODELS}
     models = {name: MagnificationTable(hjd, 1 + (magnification - 1) / share) for name, share in shares.items()}
     settings = Settings()
-    photometry = measure(rescale(match(registration, settings.reference, settings.kernel)))
+    photometry = measure(rescale(match(registration, settings.reference, settings.kernel)), settings)
     verdicts = judge(stack(solve(photometry, settings, models=models), settings.images), settings)
 
     true = verdicts.diagnosed.models["true"]

@@ -17,7 +17,7 @@ from lensblend.data.dataset import Dataset
 from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.data.transform import Transform
 from lensblend.data.value import Value
-from lensblend.errors import StageError
+from lensblend.errors import InputError, StageError
 from lensblend.photometry.check_stars import CLEARANCE
 from lensblend.photometry.confusion import confusion_power, missed_light
 from lensblend.photometry.crowded import Group, make_group
@@ -29,7 +29,7 @@ from lensblend.photometry.neighbourhood import Neighbourhood
 from lensblend.photometry.picture import Picture
 from lensblend.photometry.point_sources import PointSources
 from lensblend.photometry.psf import fwhm_of
-from lensblend.photometry.scene import SceneImage
+from lensblend.photometry.scene import INNER_RADIUS, SceneImage
 from lensblend.photometry.scene_fits import SceneFits, blend_radius, borderline_stars
 from lensblend.photometry.source import Source
 from lensblend.photometry.source_fit import PositionPrior, SourceFit, fit_source
@@ -118,7 +118,7 @@ def fit_reference(
     known = neighbourhood.resolved_stars
     if best is None:
         scenes = deblend(surroundings, known, confusion=neighbourhood.confusion)
-        radius = given_radius or blend_radius(scenes, seeing)
+        radius = _checked(given_radius, scenes) if given_radius else blend_radius(scenes, seeing)
     else:
         flux_ratio = known.flux.sum() / max(best.neighbourhood.resolved_stars.flux.sum(), 1e-30)
         jacobian = best.jacobian_to(dataset)
@@ -265,6 +265,17 @@ def _scene_image(field: _FieldStars, source: Source) -> SceneImage:
         psf_errors=source.psf_errors,
         source=field.box.local(source.position),
     )
+
+
+def _checked(radius: float, scenes: SceneFits) -> float:
+    """A blend's radius that the user gave, in pixels, unless it reaches beyond the stars that are fitted."""
+    largest = INNER_RADIUS * scenes.fitter.fwhm
+    if radius > largest:
+        raise InputError(
+            f"blend_radius in [target] may be at most {math.floor(10 * largest) / 10} pixels here, which is "
+            f"{INNER_RADIUS} times the reference's FWHM: stars farther out are not fitted with the source."
+        )
+    return radius
 
 
 def _blended_flux(scenes: SceneFits, known: PointSources, *, radius: float, field_area: int) -> Value:

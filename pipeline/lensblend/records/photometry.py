@@ -24,6 +24,7 @@ class NeighbourSummary:
 class Measured(StageRecord):
     source: Position  # on the main grid: the middle of the best dataset's PSF
     source_err: float
+    blend_radius: float | None = None  # main grid pixels: the light within it counts as F_b. None in older folders
     points: list[Point]  # in order of time
     bands: dict[str, BandPhotometry]  # by dataset, the best measured first. A band's only dataset has its name
     variable_neighbours: list[NeighbourSummary] = []

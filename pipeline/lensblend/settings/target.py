@@ -19,6 +19,7 @@ class Target(Section):
     ra: Annotated[float, Field(ge=0, lt=360)] | None = None
     dec: Annotated[float, Field(ge=-90, le=90)] | None = None
     window: Annotated[int, Field(ge=SMALLEST_WINDOW)] | None = None
+    blend_radius: Annotated[float, Field(gt=0)] | None = None  # pixels: the light within it counts as F_b
 
     @field_validator("ra", "dec", mode="before")
     @classmethod

@@ -16,13 +16,14 @@ from lensblend.steps.measure import measure
 
 
 def inputs(settings: Settings) -> dict[str, object]:
-    """The stage reads nothing but earlier stages."""
-    return {}
+    """What the stage reads besides earlier stages."""
+    radius = settings.target.blend_radius
+    return {"the blend's radius": radius} if radius else {}
 
 
 def run(context: Context) -> Measured:
     """Measure the source on the differences."""
-    photometry = measure(open_subtraction(context.workspace), mapper=RememberingMapper(context))
+    photometry = measure(open_subtraction(context.workspace), context.settings, mapper=RememberingMapper(context))
     calibrations = {}
     for name, dataset in photometry.datasets.items():
         entry = context.entry(fingerprint("dataset", name))

@@ -15,7 +15,7 @@ from lensblend.steps.register import Resampled, register, resample_frame
 
 def inputs(settings: Settings) -> dict[str, object]:
     """What the stage reads besides earlier stages."""
-    return {"the [target] settings": settings.target}
+    return {"the [target] settings": settings.target.model_dump(exclude={"blend_radius"})}
 
 
 def run(context: Context) -> Registered:

@@ -10,14 +10,21 @@ from lensblend.photometry.light_curve import measure_light_curves
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.points import Point
 from lensblend.records.photometry import BandPhotometry, Measured, NeighbourSummary
+from lensblend.settings.schema import Settings
 from lensblend.steps.results import Photometry, Subtraction
 
 
-def measure(subtraction: Subtraction, *, mapper: StepMapper = IN_MEMORY) -> Photometry:
+def measure(subtraction: Subtraction, settings: Settings, *, mapper: StepMapper = IN_MEMORY) -> Photometry:
     """Find the source on the differences, measure it in every frame, and mark what passed through the field."""
     with_plans = [(dataset, subtraction.plans[dataset.name]) for dataset in subtraction.subtracted_datasets]
     untimed = {frame.name for frame in subtraction.ingested.frames if not frame.timed}
-    found = measure_light_curves(with_plans, subtraction.matched.target, untimed=untimed, mapper=mapper)
+    found = measure_light_curves(
+        with_plans,
+        subtraction.matched.target,
+        untimed=untimed,
+        blend_radius=settings.target.blend_radius,
+        mapper=mapper,
+    )
     found = with_transients(found, mapper=mapper)
 
     on_main_grid = [dataset for dataset in found.datasets if dataset.from_main.is_identity]
@@ -26,6 +33,7 @@ def measure(subtraction: Subtraction, *, mapper: StepMapper = IN_MEMORY) -> Phot
     record = Measured(
         source=source,
         source_err=best.neighbourhood.source.position_err / best.from_main.scale_at(source),
+        blend_radius=best.neighbourhood.blend_radius / best.from_main.scale_at(source),
         points=points_in_order(found.datasets),
         bands={dataset.name: BandPhotometry(key="", **vars(dataset.calibration)) for dataset in found.datasets},
         variable_neighbours=[

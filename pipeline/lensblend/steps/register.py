@@ -23,6 +23,7 @@ from lensblend.registration.sky import Cards, cut_cards, map_between
 from lensblend.registration.solution import Astrometry
 from lensblend.registration.stars import Stars
 from lensblend.registration.tying import between_boxes, working_box
+from lensblend.registration.window import sufficient_window
 from lensblend.settings.target import Target
 from lensblend.steps.grids import (
     Camera,
@@ -35,6 +36,8 @@ from lensblend.steps.grids import (
     tie_cameras,
 )
 from lensblend.steps.results import FramePixels, Frames, Registration
+
+_WIDENED = "A window of {asked} pixels holds too few stars to fix the flux scale, so it was widened to {side}."
 
 
 def register(
@@ -71,13 +74,16 @@ def register(
 
     placement = fingerprint(main.grid.key, target.model_dump(include={"frame", "x", "y", "ra", "dec"}))
     position = _kept_position(target, previous, placement) or place_target(target, cameras, warnings)
-    main_box = working_box(main.tie, main.grid.shape, position, target.window)
+    window = target.window
+    if window and position:
+        window = sufficient_window(frames.pixels[main.grid.name].read, main.grid.shape, position, window)
+    main_box = working_box(main.tie, main.grid.shape, position, window)
 
     records: dict[str, RegisteredFrame] = {}
     pixels: dict[str, Lazy[Frame]] = {}
     other_grids: dict[str, Grid] = {}
     for camera in cameras:
-        box = working_box(camera.tie, camera.grid.shape, position, target.window)
+        box = working_box(camera.tie, camera.grid.shape, position, window)
         resampled = mapper.each("Resampling", resample_frame, _resampling_jobs(camera, frames.pixels, box))
         set_aside |= resampled.rejected
         for frame in camera.frames:
@@ -104,6 +110,7 @@ def register(
         other_grids=other_grids,
         set_aside=set_aside,
         warnings=warnings,
+        notes=[] if window == target.window else [_WIDENED.format(asked=target.window, side=window)],
     )
     datasets = record.datasets(frame.epoch(pixels[frame.name]) for frame in kept)
     return Registration.after(frames, registered=record, registered_datasets=datasets)
