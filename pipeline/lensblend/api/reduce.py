@@ -48,7 +48,9 @@ def export_event(out: Path, names: Sequence[str], folder: Path) -> list[Path]:
         if runner.is_current("photometry"):
             measured = open_photometry(runner.workspace).datasets
             datasets = [measured[dataset.name] for dataset in datasets if dataset.name in measured]
-        return export_frames(datasets, subtraction.plans, subtraction.registered, names, folder)
+        return export_frames(
+            datasets, subtraction.plans, subtraction.registered, subtraction.rescaled.units, names, folder
+        )
 
 
 def inject_events(

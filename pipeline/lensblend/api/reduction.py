@@ -74,8 +74,9 @@ class Reduction(Views):
     @property
     def lightcurve(self) -> Table:
         """A row for each measured frame, as in lightcurve.ecsv. The column `index` says which frame."""
-        measured = self._result(Photometry).measured
-        table = light_curve_table(measured.points, measured.bands)
+        photometry = self._result(Photometry)
+        measured = photometry.measured
+        table = light_curve_table(measured.points, measured.bands, photometry.rescaled.units)
         index_of = {name: index for index, name in enumerate(self._names)}
         table.add_column([index_of[point.name] for point in measured.points], index=0, name="index")
         last = ["file", "bjd_tdb"]

@@ -80,7 +80,8 @@ class Views(ABC):
         registration = self._result(Registration)
         epochs = {one.name: (one, dataset) for dataset in registration.registered_datasets for one in dataset.epochs}
         epoch, dataset = pick(epochs, self._frame_name(frame), "registered frame")
-        return image_of(frame_image(epoch, registration.registered.grid_of(dataset.name)).hdus())
+        unit = next(one.unit for one in registration.ingested.frames if one.name == epoch.name)
+        return image_of(frame_image(epoch, registration.registered.grid_of(dataset.name), unit).hdus())
 
     def reference(self, dataset: str) -> Image:
         """The reference from which a dataset's frames were subtracted. A band's only dataset has its name."""
@@ -91,7 +92,9 @@ class Views(ABC):
         found = pick({one.name: one for one in subtraction.subtracted_datasets}, dataset, "dataset")
         members = subtraction.matched.references[dataset].members
         grid = subtraction.registered.grid_of(dataset)
-        return image_of(reference_image(subtraction.plans[dataset].reference(), grid, found.band, len(members)).hdus())
+        reference = subtraction.plans[dataset].reference()
+        unit = subtraction.rescaled.unit_of(dataset)
+        return image_of(reference_image(reference, grid, found.band, len(members), unit).hdus())
 
     def difference(self, frame: str | int) -> Image:
         """One frame less its matched reference, on the reference's flux scale.
@@ -106,7 +109,8 @@ class Views(ABC):
         epochs = {one.name: (one, dataset) for dataset in subtraction.subtracted_datasets for one in dataset.epochs}
         epoch, dataset = pick(epochs, self._frame_name(frame), "subtracted frame")
         grid = subtraction.registered.grid_of(dataset.name)
-        return image_of(difference_image(epoch, grid, grid.from_main.of(subtraction.matched.target)).hdus())
+        source = grid.from_main.of(subtraction.matched.target)
+        return image_of(difference_image(epoch, grid, source, subtraction.rescaled.unit_of(dataset.name)).hdus())
 
     def image(self, model: str, band: str, kind: str = "B") -> Image:
         """One of a model's images.

@@ -10,7 +10,7 @@ import numpy as np
 
 AB_OF_ONE_JANSKY = 8.9
 
-_SAME_SCALE = 0.01
+_SAME_SCALE = 0.02  # about what a survey's calibration of one frame is good to
 
 
 @dataclass(frozen=True)
@@ -27,29 +27,37 @@ class FluxUnit:
     zero_point: float | None = None
     card: str = ""
 
+    @property
+    def label(self) -> str:
+        """The name for tables and headers. A detector's own units, and unknown ones, are counts."""
+        return "ct" if self.name in (None, "adu") else str(self.name)
+
+
+COUNTS = FluxUnit()
+
 
 def unit_of_reference(units: Sequence[FluxUnit], scales: Sequence[float]) -> FluxUnit:
     """The unit of a dataset's fluxes, which are on the scale of its reference image.
 
     Args:
-        units: Each frame's.
+        units: Those of some of its frames.
         scales: Each frame's flux scale: the flux of a star in it, over that star's flux in the reference.
 
     Returns:
         The zero point that the frames give, by their median. The name is theirs only if they share one, and if the
         reference is on its scale: 1 is not one nanojansky in a reference that is 5% off.
     """
+    names = {unit.name for unit in units}
+    name = names.pop() if len(names) == 1 else None
+    cards = sorted({unit.card for unit in units if unit.zero_point is not None})
+    if cards == ["BUNIT"] and name:
+        if abs(float(np.median(scales)) - 1) < _SAME_SCALE:
+            scales = [1.0] * len(units)
+        else:
+            name = None
     zero_points = [
         unit.zero_point - 2.5 * math.log10(scale)
         for unit, scale in zip(units, scales, strict=True)
         if unit.zero_point is not None and scale > 0
     ]
-    names = {unit.name for unit in units}
-    name = names.pop() if len(names) == 1 else None
-    if not zero_points:
-        return FluxUnit(name)
-    cards = sorted({unit.card for unit in units if unit.zero_point is not None})
-    is_absolute = "BUNIT" in cards
-    if is_absolute and abs(float(np.median(scales)) - 1) > _SAME_SCALE:
-        name = None
-    return FluxUnit(name, float(np.median(zero_points)), ", ".join(cards))
+    return FluxUnit(name, float(np.median(zero_points)) if zero_points else None, ", ".join(cards))

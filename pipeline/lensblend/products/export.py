@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from lensblend.coadd.single import matched_frame, matching_kernel
 from lensblend.data.arrays import Position
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset, Epoch
+from lensblend.data.flux_unit import COUNTS, FluxUnit
 from lensblend.engine.storage import atomic
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf_start import first_guess
@@ -28,6 +30,7 @@ def export_frames(
     datasets: Sequence[Dataset[SubtractedEpoch]],
     plans: Mapping[str, SubtractionPlan],
     registered: Registered,
+    units: Mapping[str, FluxUnit],
     names: Sequence[str],
     folder: Path,
 ) -> list[Path]:
@@ -40,6 +43,7 @@ def export_frames(
         datasets: subtracted, or measured too.
         plans: by which each was subtracted, by its name.
         registered: gives their grids.
+        units: by dataset, those that are known.
         names: of the frames; all of them if it is empty.
         folder: where to write.
     """
@@ -53,24 +57,24 @@ def export_frames(
             frame, kind = (str(image.cards[keyword][0]) for keyword in ("FRAME", "KIND"))
             written.append(folder / f"{stems[frame]}_{kind}.fits")
             with atomic(written[-1]) as path:
-                write_image(path, image)
+                write_image(path, replace(image, unit=units.get(dataset.name, COUNTS)))
     return written
 
 
-def frame_image(epoch: Epoch, grid: Grid) -> GridImage:
-    """One registered frame, in its own counts. With no model of it, its errors are those of its own pixels."""
+def frame_image(epoch: Epoch, grid: Grid, unit: FluxUnit) -> GridImage:
+    """One registered frame, in its own unit. With no model of it, its errors are those of its own pixels."""
     frame = epoch.frame()
     image = np.where(frame.mask == 0, frame.image, np.nan)
     planes = {"SCI": image, "ERR": np.sqrt(frame.noise.variance(image))}
-    return GridImage(grid, Box.of(grid.shape), planes, _cards("frame", epoch))
+    return GridImage(grid, Box.of(grid.shape), planes, _cards("frame", epoch), unit=unit)
 
 
-def difference_image(epoch: SubtractedEpoch, grid: Grid, source: Position) -> GridImage:
+def difference_image(epoch: SubtractedEpoch, grid: Grid, source: Position, unit: FluxUnit = COUNTS) -> GridImage:
     """One frame less its matched reference, on the reference's flux scale."""
     box = Box.of(grid.shape)
     whole = epoch.open().stamp(box, kernel_at=source)
     planes = {"SCI": whole.difference, "ERR": np.sqrt(whole.variance)}
-    return GridImage(grid, box, planes, _cards("difference", epoch), source)
+    return GridImage(grid, box, planes, _cards("difference", epoch), source, unit=unit)
 
 
 def _file_stems(names: Sequence[str]) -> dict[str, str]:

@@ -12,6 +12,7 @@ from astropy.io import fits
 from lensblend import __version__
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
+from lensblend.data.flux_unit import COUNTS, FluxUnit
 from lensblend.engine.manifest import FORMAT
 from lensblend.errors import InputError
 from lensblend.records.register import Grid
@@ -32,6 +33,7 @@ class GridImage:
     cards: Cards  # for the primary header
     source: Position | None = None  # its 0-based (x, y) on the grid
     stamps: Mapping[str, Array] = field(default_factory=dict)  # small arrays, such as PSFs, with no place or unit
+    unit: FluxUnit = COUNTS  # of the planes
 
     def cut(self, box: Box, plane: str = "SCI") -> Array:
         """That box of the grid from one plane, NaN where the image does not reach."""
@@ -65,7 +67,9 @@ class GridImage:
                 header[f"CRPIX{axis}"] -= start
             header[f"LTV{axis}"] = (-(start + origin), "this image's pixel less the grid frame's")
             header[f"LTM{axis}_{axis}"] = 1.0
-        header["BUNIT"] = ("ct", "a count of the dataset's reference")
+        header["BUNIT"] = (self.unit.label, "as in the dataset's reference")
+        if self.unit.zero_point is not None:
+            header["ABMAG_ZP"] = (round(self.unit.zero_point, 4), "AB magnitude of a star whose pixels sum to 1")
         if self.source is not None:
             for name, value in zip("XY", self.box.local(self.source), strict=True):
                 header[f"SOURCE_{name}"] = (value + 1, "the source, in this image's pixels")
@@ -91,4 +95,5 @@ def read_image(path: Path, grid: Grid) -> GridImage:
     rows, columns = arrays["SCI"].shape
     source = (place["SOURCE_X"] - 1 + x0, place["SOURCE_Y"] - 1 + y0) if "SOURCE_X" in place else None
     planes = {name: arrays.pop(name) for name in _PLANES}
-    return GridImage(grid, Box(x0, y0, x0 + columns, y0 + rows), planes, cards, source, arrays)
+    unit = FluxUnit(place["BUNIT"], place.get("ABMAG_ZP")) if "BUNIT" in place else COUNTS
+    return GridImage(grid, Box(x0, y0, x0 + columns, y0 + rows), planes, cards, source, arrays, unit)

@@ -14,6 +14,7 @@ from lensblend.coadd.mountain import shadowed_mountain
 from lensblend.coadd.weights import BlendImages
 from lensblend.data.arrays import Position
 from lensblend.data.box import Box
+from lensblend.data.flux_unit import FluxUnit
 from lensblend.engine.context import Context
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of
@@ -75,7 +76,7 @@ def image_path(stem: str, kind: str) -> str:
     return f"{stem}_{kind}.fits"
 
 
-def reference_image(reference: Reference, grid: Grid, band: str, frames: int) -> GridImage:
+def reference_image(reference: Reference, grid: Grid, band: str, frames: int, unit: FluxUnit) -> GridImage:
     """A dataset's reference, which was made from that many frames."""
     good = reference.mask == 0
     planes = {
@@ -83,7 +84,7 @@ def reference_image(reference: Reference, grid: Grid, band: str, frames: int) ->
         "ERR": np.where(good, np.sqrt(reference.variance), np.nan),
     }
     cards: Cards = {"KIND": ("reference", ""), "BAND": (band, ""), "NFRAMES": (frames, "")}
-    return GridImage(grid, Box.of(grid.shape), planes, cards)
+    return GridImage(grid, Box.of(grid.shape), planes, cards, unit=unit)
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,7 @@ class ImageWriter:
     model: str
     grid: Grid
     epoch: float | None  # the HJD at which B shows stars that move
+    unit: FluxUnit
 
     def put(self, kind: str, image: SkyImage, band: str, source: Position, cards: Cards) -> float:
         """Put a B or an S there, with its error, its PSF and the correlation of its noise.
@@ -118,7 +120,8 @@ class ImageWriter:
         }
         planes = {"SCI": image.image, "ERR": image.error}
         stamps = {"PSF": image.psf, "CORR": image.correlation}
-        self.shelf.put(image_path(self.stem, kind), GridImage(self.grid, image.box, planes, all_cards, source, stamps))
+        labelled = GridImage(self.grid, image.box, planes, all_cards, source, stamps, self.unit)
+        self.shelf.put(image_path(self.stem, kind), labelled)
         return fwhm
 
     def put_dataset_images(
@@ -138,7 +141,7 @@ class ImageWriter:
         pair = BlendImages(b.image, s.image, b.error, s.error)
         image, error = shadowed_mountain(pair, b.box.local(source), fwhm=fwhm_of(b.psf))
         cards: Cards = {"KIND": ("mountain", "B_best less a scaled S_best"), **self._model_cards(band)}
-        mountain = GridImage(self.grid, b.box, {"SCI": image, "ERR": error}, cards, source)
+        mountain = GridImage(self.grid, b.box, {"SCI": image, "ERR": error}, cards, source, unit=self.unit)
         self.shelf.put(image_path(self.stem, "mountain"), mountain)
 
     def _model_cards(self, band: str) -> Cards:

@@ -9,6 +9,7 @@ from pydantic_core import to_jsonable_python
 
 from lensblend import __version__
 from lensblend.data.arrays import Position
+from lensblend.data.flux_unit import COUNTS
 from lensblend.engine.manifest import FORMAT, RESULTS
 from lensblend.engine.storage import write_text
 from lensblend.engine.workspace import Workspace
@@ -58,6 +59,9 @@ def results_of(found: Records) -> Json:
         _add_diagnosis(results, found.diagnosed)
     if found.ingested and found.registered and found.measured:
         _sort_into_bands(results, found.ingested, found.registered, found.measured)
+        for name, dataset in results["datasets"].items():
+            unit = found.rescaled.unit_of(name) if found.rescaled else COUNTS
+            dataset |= {"flux_unit": unit.label, "ab_zero_point": unit.zero_point}
     if found.imaged:
         _add_band_images(results, found.imaged, with_best=found.diagnosed is not None)
     results["warnings"] = found.warnings

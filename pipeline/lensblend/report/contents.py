@@ -107,6 +107,7 @@ class Findings:
     modelled: Modelled
     diagnosed: Diagnosed
     datasets: list[DatasetSummary] = field(default_factory=list)  # as `ingest` sorted the frames
+    flux_units: dict[str, str] = field(default_factory=dict)  # by dataset, where they are known
 
     @property
     def first_dataset(self) -> str:
@@ -168,7 +169,7 @@ class Findings:
 
     def flux_unit(self, dataset: str) -> str:
         """That of the dataset's fluxes and images, as astropy spells it."""
-        return "ct"
+        return self.flux_units.get(dataset, "ct")
 
     def unit(self, dataset: str | None = None) -> str:
         """The same as a reader spells it. With no dataset, that which they all share."""

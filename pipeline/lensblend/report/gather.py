@@ -93,6 +93,7 @@ def gather_findings(verdicts: Verdicts) -> Findings:
         modelled=verdicts.modelled,
         diagnosed=verdicts.diagnosed,
         datasets=verdicts.ingested.datasets,
+        flux_units={name: unit.label for name, unit in verdicts.rescaled.units.items()},
     )
 
 

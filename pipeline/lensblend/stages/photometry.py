@@ -30,5 +30,5 @@ def run(context: Context) -> Measured:
         save_measured(entry, dataset)
         calibrations[name] = replace(photometry.measured.bands[name], key=entry.key)
     record = photometry.measured.model_copy(update={"bands": calibrations})
-    write_light_curves(context, record)
+    write_light_curves(context, record, photometry.rescaled.units)
     return record

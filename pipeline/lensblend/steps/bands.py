@@ -56,13 +56,16 @@ def stack_bands(
                 continue
             best = members[0]
             stem = f"images/{folders[name]}/{files[f'{band}_combined']}"
+            unit = solutions.rescaled.unit_of(best.name)
             jobs[band] = _BandJob(
                 members=members,
                 parts={one.name: parts[name][one.name] for one in members if one.name in model.bands},
                 magnifications={one.name: one.in_order(model.magnification) for one in members},
                 f_s=Value(model.bands[best.name].f_s, model.bands[best.name].f_s_err),
                 pixel_weights=options.pixel_weights,
-                writer=ImageWriter(shelf, stem, name, solutions.registered.main_grid, terms.skies[best.name].epoch),
+                writer=ImageWriter(
+                    shelf, stem, name, solutions.registered.main_grid, terms.skies[best.name].epoch, unit
+                ),
             )
         if jobs:
             combined[name] = mapper.together(_stack_bands, jobs, reusable=lambda old: shelf.keeps(old.paths.values()))
@@ -84,7 +87,9 @@ def shelve_best_of_bands(images: Images, parts: Mapping[str, Mapping[str, dict[s
             best = members[0]
             source = main_source(best)
             pair = combine_band(pairs, [], best_box(source, grid.shape), white=False)
-            writer = ImageWriter(images.shelf, made.stem, model, grid, images.imaged.epoch)
+            writer = ImageWriter(
+                images.shelf, made.stem, model, grid, images.imaged.epoch, images.rescaled.unit_of(best.name)
+            )
             _shelve(pair, "_best", best, writer)
             writer.put_mountain(pair.b, pair.s, best.band, source)
 

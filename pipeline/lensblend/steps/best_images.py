@@ -44,12 +44,13 @@ def shelve_best_images(images: Images, sweeps: Sweeps, *, pixel_weights: bool, m
             if sweep := sweeps[name].get(dataset.name):
                 stem = images.imaged.models[name][dataset.name].stem
                 grid = images.registered.grid_of(dataset.name)
+                unit = images.rescaled.unit_of(dataset.name)
                 jobs[name] = _BestJob(
                     dataset=dataset,
                     magnification=dataset.in_order(model.for_images),
                     threshold=sweep.steps[sweep.best_step].threshold,
                     pixel_weights=pixel_weights,
-                    writer=ImageWriter(images.shelf, stem, name, grid, images.imaged.epoch),
+                    writer=ImageWriter(images.shelf, stem, name, grid, images.imaged.epoch, unit),
                     for_band=needs_combining(dataset, images.stacked_datasets),
                 )
         for name, made in mapper.together(

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
+from lensblend.data.flux_unit import FluxUnit
 from lensblend.data.mapper import StepMapper
 from lensblend.io.catalogue import read_catalogue
 from lensblend.physical.field import Given, Placement, study_field
@@ -25,11 +28,11 @@ def field_values(photometry: Photometry, settings: Settings, *, mapper: StepMapp
     measured = photometry.measured
     pointing = pointing_of(photometry.ingested, settings.target)
     placement = Placement(measured.source, measured.source_err, photometry.registered.wcs, pointing)
-    return mapper.once(study_field, photometry.datasets, placement, _given(settings))
+    return mapper.once(study_field, photometry.datasets, placement, _given(settings, photometry.rescaled.units))
 
 
-def _given(settings: Settings) -> Given:
-    """What the settings say of the field, with the catalogue that they name."""
+def _given(settings: Settings, units: Mapping[str, FluxUnit]) -> Given:
+    """What the settings say of the field, with the catalogue that they name, and the datasets' own units."""
     physical = settings.physical
     table = settings.catalogue
     blue, red = physical.bands
@@ -38,6 +41,7 @@ def _given(settings: Settings) -> Given:
         red=red,
         terms=physical.terms(),
         zero_points=settings.zero_points,
+        unit_zero_points={name: unit.zero_point for name, unit in units.items() if unit.zero_point is not None},
         catalogue=read_catalogue(table.file, columns=table.columns, hours=table.ra_unit == "hours") if table else None,
         clump=physical.clump.centroid() if physical.clump else None,
         instrumental_clump=bool(physical.clump and physical.clump.instrumental),

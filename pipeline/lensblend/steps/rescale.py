@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from lensblend.data.arrays import Array, Position
+from lensblend.data.flux_unit import FluxUnit, unit_of_reference
 from lensblend.data.mapper import IN_MEMORY, StepMapper
 from lensblend.errors import StageError
 from lensblend.records.register import by_dataset
@@ -32,7 +33,11 @@ def rescale(matching: Matching, *, mapper: StepMapper = IN_MEMORY) -> Subtractio
     kept = [ScaledFrame(**dict(one), scaled=scales.done[one.name]) for one in matched.frames if one.name in scales.done]
     of_datasets = {name: [frame.scaled for frame in frames] for name, frames in by_dataset(kept).items()}
     record = Rescaled(
-        frames=kept, set_aside=scales.rejected, notes=scale_notes(of_datasets), warnings=scale_warnings(of_datasets)
+        frames=kept,
+        units=_units(matching, kept),
+        set_aside=scales.rejected,
+        notes=scale_notes(of_datasets),
+        warnings=scale_warnings(of_datasets),
     )
     return with_scales(matching, record)
 
@@ -41,6 +46,20 @@ def with_scales(matching: Matching, record: Rescaled) -> Subtraction:
     """The matched frames as datasets, each frame with the flux scale that the record gives it."""
     epochs = [frame.scaled.applied_to(matching.unscaled_epochs[frame.name]) for frame in record.frames]
     return Subtraction.after(matching, rescaled=record, subtracted_datasets=matching.registered.datasets(epochs))
+
+
+def _units(matching: Matching, frames: list[ScaledFrame]) -> dict[str, FluxUnit]:
+    """Each dataset's flux unit, from the units and the flux scales of the frames that made its reference.
+
+    Those have its seeing. In a blurred frame some light lies beyond the kernel, which lowers its scale by a per cent.
+    """
+    of_frames = {frame.name: frame.unit for frame in matching.ingested.frames}
+    units = {}
+    for dataset, own in by_dataset(frames).items():
+        members = [frame for frame in own if frame.name in matching.matched.references[dataset].members] or own
+        scales = [frame.scaled.scale for frame in members]
+        units[dataset] = unit_of_reference([of_frames[frame.name] for frame in members], scales)
+    return units
 
 
 @dataclass(frozen=True)

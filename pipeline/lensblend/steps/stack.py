@@ -47,7 +47,8 @@ def stack(
         grid = solutions.registered.grid_of(dataset_name)
         references[dataset_name] = f"images/reference_{file}.fits"
         members = solutions.matched.references[dataset_name].members
-        reference = reference_image(dataset.reference(), grid, dataset.band, len(members))
+        unit = solutions.rescaled.unit_of(dataset_name)
+        reference = reference_image(dataset.reference(), grid, dataset.band, len(members), unit)
         shelf.put(references[dataset_name], replace(reference, source=dataset.source, stamps={"PSF": dataset.psf}))
 
         jobs = {}
@@ -59,7 +60,7 @@ def stack(
                     magnification=dataset.in_order(model.for_images),
                     f_s=model.bands[dataset_name].f_s,
                     options=stack_options,
-                    writer=ImageWriter(shelf, f"images/{folders[name]}/{file}", name, grid, epoch),
+                    writer=ImageWriter(shelf, f"images/{folders[name]}/{file}", name, grid, epoch, unit),
                     for_band=needs_combining(dataset, terms.datasets),
                 )
         made = mapper.together(stack_dataset, jobs, reusable=lambda old: shelf.keeps(old.record.paths.values()))
