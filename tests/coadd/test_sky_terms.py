@@ -179,6 +179,12 @@ def test_the_events_own_peak_a_variable_and_a_flare_are_no_outliers(still):
     assert (len(marked.transients), marked.points) == (0, points)
 
 
+def test_a_flare_beside_the_source_stays_out_of_b_though_it_lasts_two_frames(still):
+    place = np.add(still.source, (3.0, 0.0))
+    marked = mark_transients(with_light(still, lambda i: stars(still, i, place, 6e4 * (i in (0, 1)))))
+    assert [index for index, point in enumerate(marked.points) if point.flag & Flag.CROSSED] == [0, 1]
+
+
 def test_errors_are_widened_to_the_scatter_of_s_where_the_frames_are_noisier_than_they_claim(still, magnification):
     plain = images(still, magnification)
     assert (plain.paper.error_factor, plain.sharp.error_factor) == (1, 1)

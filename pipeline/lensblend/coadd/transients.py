@@ -46,7 +46,7 @@ def mark_transients(dataset: MeasuredDataset, *, mapper: Mapper = one_by_one) ->
     grid = CellGrid.of(dataset)
     outliers = find_outliers(dataset, mapper=mapper)
     boxes = [dataset.transients]
-    crossed = set()
+    crossed = _epochs_with_light_by_source(dataset, outliers, grid)
     for epoch in np.unique(outliers.epoch[outliers.sigmas > _SURE]).tolist():
         passing = _passing_cells(outliers, epoch, grid)
         with_margin = ndimage.binary_dilation(passing, _TOUCHING)
@@ -69,7 +69,7 @@ def _warnings(dataset: MeasuredDataset) -> list[str]:
     if not names:
         return []
     return [
-        "Light that the other frames lack, such as a satellite's trail or a doubled star, lies on the source in "
+        "Light that the other frames lack, such as a satellite's trail, a flare or a doubled star, lies on the source in "
         f"{', '.join(names[:5])}{f' and {len(names) - 5} more' if len(names) > 5 else ''}. "
         "Such a frame's point is flagged CROSSED, and the frame is left out of B and S."
     ]
@@ -100,6 +100,17 @@ def _passing_cells(outliers: Outliers, epoch: int, grid: CellGrid) -> Array:
     # A star's patch grows with its light, so a fair share of it, not all, is repeated.
     is_passing = (sure > 0) & (3 * repeated < size)
     return is_passing[patch] & (patch > 0)
+
+
+def _epochs_with_light_by_source(dataset: MeasuredDataset, outliers: Outliers, grid: CellGrid) -> set[int]:
+    """The epochs with an outlier right beside the source, which spoils B there even if it lasts, as a flare does.
+
+    Where the source's own fit is poor too, a `LIKELY` outlier is enough.
+    """
+    is_poor_fit = np.array([bool(point.flag & Flag.POOR_FIT) for point in dataset.points])
+    is_outlier = outliers.sigmas > np.where(is_poor_fit[outliers.epoch], LIKELY, _SURE)
+    distance = np.hypot(*(grid.centres[outliers.cell] - dataset.source).T)
+    return set(outliers.epoch[is_outlier & (distance < _ON_SOURCE * dataset.fwhm[outliers.epoch])].tolist())
 
 
 def _runs(cells: Array) -> Array:
