@@ -182,7 +182,7 @@ def faint_star_weights(dataset: MeasuredDataset) -> Array:
 
 
 def scatter_warnings(dataset: MeasuredDataset, factors: Iterable[float]) -> list[str]:
-    """What the user is told if any of these `error_factor`s of a dataset's images is above 1."""
+    """A warning, if any of these `error_factor`s of a dataset's images is above 1."""
     factor = max(factors, default=1.0)
     if factor == 1:
         return []

@@ -97,19 +97,19 @@ def thresholds(fwhm: Array, magnification: Array) -> list[float]:
     return [float(limit) for limit in limits[:-1] if separable(magnification[fwhm <= limit])] + [float(limits[-1])]
 
 
-def precision(view: SceneImage, *, confusion: float) -> tuple[float, float]:
+def precision(image: SceneImage, *, confusion: float) -> tuple[float, float]:
     """The error of a lone faint star's flux, and that of its position times its flux, on each axis.
 
     Each is the inverse root of the Fisher information, summed over the spatial frequencies.
 
     Args:
-        view: an image with its PSF and its correlated noise.
+        image: an image with its PSF and its correlated noise.
         confusion: Σ flux² of the unresolved stars in each pixel², which add noise in the shape of the PSF.
     """
     shape = (96, 96)
-    signal = np.abs(spectrum(view.psf, shape)) ** 2
-    floor = SMOOTHED_NOISE_FLOOR * (view.correlation.size > 1)
-    noise = np.nanmedian(view.error) ** 2 * (np.maximum(spectrum(view.correlation, shape).real, 0) + floor)
+    signal = np.abs(spectrum(image.psf, shape)) ** 2
+    floor = SMOOTHED_NOISE_FLOOR * (image.correlation.size > 1)
+    noise = np.nanmedian(image.error) ** 2 * (np.maximum(spectrum(image.correlation, shape).real, 0) + floor)
     information = signal / (noise + confusion * signal)
     k_x, k_y = frequencies(shape)
     position_information = information * (k_x**2 + k_y**2) / 2

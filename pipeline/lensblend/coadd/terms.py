@@ -62,7 +62,7 @@ def peak_epoch(dataset: MeasuredDataset) -> float:
 
 
 def epoch_warnings(dataset: MeasuredDataset, sky: SkyTerms, *, peak: float) -> list[str]:
-    """What the user is told if B is carried far from the HJD of the `peak`, when the source's place is known."""
+    """A warning, if B is carried far from the HJD of the `peak`, when the source's place is known."""
     years = abs(sky.epoch - peak) / YEAR
     if TIME not in sky.values or years < LEAST_YEARS:
         return []

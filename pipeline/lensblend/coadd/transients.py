@@ -64,13 +64,13 @@ def mark_transients(dataset: MeasuredDataset, *, mapper: Mapper = one_by_one) ->
 
 
 def _warnings(dataset: MeasuredDataset) -> list[str]:
-    """What the user is told of the frames in which something lay on the source."""
+    """A warning that names the frames in which something lay on the source."""
     names = [point.name for point in dataset.points if point.flag & Flag.CROSSED]
     if not names:
         return []
     return [
-        "Light that the other frames lack, such as a satellite's trail, a flare or a doubled star, lies on the source in "
-        f"{', '.join(names[:5])}{f' and {len(names) - 5} more' if len(names) > 5 else ''}. "
+        "Light that the other frames lack, such as a satellite's trail, a flare or a doubled star, lies on the "
+        f"source in {', '.join(names[:5])}{f' and {len(names) - 5} more' if len(names) > 5 else ''}. "
         "Such a frame's point is flagged CROSSED, and the frame is left out of B and S."
     ]
 
