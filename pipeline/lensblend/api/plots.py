@@ -144,7 +144,7 @@ class Plots:
             parameters: columns of `samples`. By default u_0, t_E and f_s, and t_0 if the peak is yet to come.
         """
         name = sampled_model(self._contents, model)
-        known = getattr(self._contents.modelled.models[name], "samples", {})["light_curve"].columns()
+        known = self._contents.modelled.models[name].samples["light_curve"].columns()
         for key in parameters or ():
             pick(known, key, "sampled quantity")
         return put_corner(_needed(posterior.corner(self._contents, name, parameters), "corner plot", "samples"), ax)

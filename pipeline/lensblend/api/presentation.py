@@ -123,7 +123,7 @@ def sampled_model(findings: Findings, name: str | None) -> str:
         pick(models, name, "model")
     candidates = [name] if name is not None else [findings.leading_model, *models]
     for candidate in candidates:
-        if getattr(models[candidate], "samples", None):
+        if models[candidate].samples:
             return candidate
     subject = "No model has a" if name is None else f"The model {name!r} has no"
     raise InputError(f"{subject} posterior. That needs a model which is fitted, or given with `samples` or `errors`.")

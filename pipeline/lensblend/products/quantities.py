@@ -13,7 +13,6 @@ from lensblend.data.quantiles import Quantiles
 from lensblend.data.value import SIGNIFICANT, Value
 from lensblend.galaxy.results import GalacticLens
 from lensblend.physical.results import BandValues, FieldValues, LensValues, ModelValues
-from lensblend.posterior.results import PosteriorSummary
 from lensblend.records.diagnose import Diagnosed, ModelDiagnosis
 from lensblend.records.model import Model
 
@@ -104,19 +103,9 @@ _NORTH = Quantity("offset_north", "Δθ_north", "mas", "Blend’s offset, north"
 _UNCONSTRAINED = Entry(unconstrained=True)
 
 
-def posterior_of(model: Model) -> PosteriorSummary | None:
-    """The model's posterior, if it has one."""
-    return getattr(model, "posterior", None)
-
-
-def is_taken_as_exact(model: Model) -> bool:
-    """Whether the model's magnifications have no errors, so that its limit on the lens's light is too tight."""
-    return model.kind in ("given", "table") and not model.errors and posterior_of(model) is None
-
-
 def parameter_entry(model: Model, key: str) -> Entry:
     """One lens parameter: from the joint posterior if it is in one, and else as it was fitted or given."""
-    posterior = posterior_of(model)
+    posterior = model.posterior
     if posterior and key in posterior.joint:
         return posterior_entry(key, posterior.joint[key])
     value = model.parameters.get(key)
@@ -210,7 +199,7 @@ def physical_rows(models: Mapping[str, Model], diagnosed: Diagnosed) -> Rows:
         entries = [
             *_source_entries(values, field),
             *_blend_entries(values, field, colour),
-            *_lens_entries(values, field, exact=is_taken_as_exact(models[name])),
+            *_lens_entries(values, field, exact=models[name].exact),
         ]
         cells += [(name, row, entry) for row, entry in entries]
     return _rows(cells)
@@ -222,7 +211,7 @@ def galactic_rows(models: Mapping[str, Model], diagnosed: Diagnosed) -> Rows:
     return _rows(
         (name, row, entry)
         for name, values in by_model.items()
-        for row, entry in _galactic_entries(values.lens, exact=is_taken_as_exact(models[name]))
+        for row, entry in _galactic_entries(values.lens, exact=models[name].exact)
     )
 
 
@@ -236,7 +225,7 @@ def _rows(cells: Iterable[tuple[str, Quantity, Entry]]) -> Rows:
 
 def _is_loose(model: Model) -> bool:
     """Whether a fit with no posterior cannot tell F_s from zero. Its errors, from χ²'s curvature, are then void."""
-    if posterior_of(model) or not model.errors or not model.bands:
+    if model.posterior or not model.errors or not model.bands:
         return False
     best = next(iter(model.bands.values()))
     return not best.f_s_model_err <= abs(best.f_s)

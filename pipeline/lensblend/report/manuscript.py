@@ -9,7 +9,7 @@ from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from lensblend.inference.verdict import conclusion
-from lensblend.products.quantities import Entry, is_taken_as_exact
+from lensblend.products.quantities import Entry
 from lensblend.report import values
 from lensblend.report.contents import Findings
 from lensblend.report.posterior import summaries
@@ -83,7 +83,7 @@ def values_table(findings: Findings) -> Table:
     table["points"] = [fit.points for fit in fits]
     table["dof"] = [fit.degrees_of_freedom for fit in fits]
     add("adequate", [model.adequate for model in models.values()], description="False if the light curve rejects it")
-    add("exact", [is_taken_as_exact(model) for model in models.values()], description=values.FOOTNOTES[values.EXACT])
+    add("exact", [model.exact for model in models.values()], description=values.FOOTNOTES[values.EXACT])
 
     for rows in values.quantity_rows(findings).values():
         for row, entries in rows.items():

@@ -9,7 +9,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from lensblend.data.value import SIGNIFICANT
 from lensblend.inference.verdict import conclusion, standing
-from lensblend.products import quantities
 from lensblend.report import datasets, frame_table, numbers, posterior, source_light, tables, values, words
 from lensblend.report.contents import Contents
 from lensblend.report.figures import FigureName, FigurePlan
@@ -69,7 +68,6 @@ def _environment() -> Environment:
         "datasets": datasets,
         "frame_table": frame_table,
         "posterior": posterior,
-        "quantities": quantities,
         "source_light": source_light,
         "tables": tables,
         "values": values,

@@ -9,7 +9,7 @@ from lensblend.data.value import Value
 from lensblend.physical.lens_light import DISTANCES
 from lensblend.physical.relations import DWARF_MASSES, KAPPA
 from lensblend.physical.results import Diagram, LensValues, ModelValues
-from lensblend.products.quantities import DWARF_MASS, Entry, blend_colour, is_taken_as_exact
+from lensblend.products.quantities import DWARF_MASS, Entry, blend_colour
 from lensblend.report.contents import Contents
 from lensblend.report.densities import WITHOUT_IMAGES, SampleAxis, contours
 from lensblend.report.marks import GREY, INK, Chart, Limits, LineMark, Mark, Panel, Points, Region, Style
@@ -77,7 +77,7 @@ def mass_distance(contents: Contents, model: str) -> Chart | None:
         marks += _galactic_contours(lens, SampleAxis((0, farthest)), SampleAxis((lightest, heaviest), log=True))
     if not marks:
         return None
-    is_exact = values.too_bright and is_taken_as_exact(contents.modelled.models[model])
+    is_exact = values.too_bright and contents.modelled.models[model].exact
     note = "The model is taken as exact, so the limit may be too tight" if is_exact else ""
     panel = Panel("Lens mass (M☉)", marks, 2.8, (lightest, heaviest), log_y=True, note=note)
     return Chart("Lens distance (kpc)", [panel], (0, farthest))

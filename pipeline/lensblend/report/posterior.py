@@ -12,7 +12,7 @@ import numpy as np
 from lensblend.data.arrays import Array
 from lensblend.data.quantiles import Quantiles
 from lensblend.posterior.results import PosteriorSummary
-from lensblend.products.quantities import PARAMETERS, Entry, Quantity, posterior_entry, posterior_of
+from lensblend.products.quantities import PARAMETERS, Entry, Quantity, posterior_entry
 from lensblend.report import numbers
 from lensblend.report.contents import Findings
 from lensblend.report.densities import WITHOUT_IMAGES, SampleAxis, contours, density
@@ -37,7 +37,7 @@ class _Layer:
 
 def summaries(findings: Findings) -> dict[str, PosteriorSummary]:
     """The posterior of each model that has one, by the model's name."""
-    return {name: summary for name, model in findings.modelled.models.items() if (summary := posterior_of(model))}
+    return {name: summary for name, model in findings.modelled.models.items() if (summary := model.posterior)}
 
 
 def quantity_of(findings: Findings, posterior: PosteriorSummary, key: str) -> Quantity:
@@ -57,14 +57,14 @@ def corner(findings: Findings, name: str, keys: Sequence[str] | None = None) -> 
     By default `keys` are the quantities that the images bear on: u_0, t_E and F_s, and t_0 until the peak is seen.
     """
     model = findings.modelled.models[name]
-    posterior = posterior_of(model)
-    if posterior is None or not getattr(model, "samples", {}):
+    posterior = model.posterior
+    if posterior is None or not model.samples:
         return None
     style = Style(findings.model_styles[name].colour)
-    alone = getattr(model, "samples", {})["light_curve"].columns()
+    alone = model.samples["light_curve"].columns()
     layers = [_Layer("light curve alone", style, alone)]
     if posterior.images_unused is None:
-        joint = _Layer("with the images", style, getattr(model, "samples", {})["joint"].columns())
+        joint = _Layer("with the images", style, model.samples["joint"].columns())
         layers = [_Layer("light curve alone", WITHOUT_IMAGES, alone), joint]
     if keys is None:
         wanted = ["t_0"] * bool(posterior.forecast) + ["u_0", "t_E", "f_s"]
@@ -166,7 +166,7 @@ def signs_sentence(posterior: PosteriorSummary) -> str:
 
 def odds_sentence(findings: Findings) -> str:
     """The probability of each rival solution, with and without the images. Empty if there are no rivals."""
-    odds = getattr(findings.modelled, "odds", None)
+    odds = findings.modelled.odds
     if odds is None:
         return ""
     parts = []

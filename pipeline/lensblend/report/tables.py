@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from lensblend.data.value import Value
-from lensblend.products.quantities import Entry, blend_colour, is_taken_as_exact, light_curve_blend_flux
+from lensblend.products.quantities import Entry, blend_colour, light_curve_blend_flux
 from lensblend.report.contents import Contents
 from lensblend.report.numbers import number, with_error
 from lensblend.report.physical_charts import colour_of_source
@@ -28,7 +28,7 @@ def blend_table(contents: Contents, name: str) -> TextTable:
         from_light_curve = light_curve_blend_flux(model, dataset)
         if from_light_curve.unconstrained:  # then so is all that B gives
             continue
-        point = Entry(in_b.point.value, in_b.point.error, assumes_exact_model=is_taken_as_exact(model))
+        point = Entry(in_b.point.value, in_b.point.error, assumes_exact_model=model.exact)
         agreement = "yes" if in_b.f_b_agrees else "no"
         cells = [entry_text(from_light_curve), _value(in_b.f_b_image), agreement, entry_text(point)]
         rows.append([contents.label(dataset), *cells])

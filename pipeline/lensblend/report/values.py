@@ -263,7 +263,7 @@ def _fit_rows(findings: Findings) -> Iterator[ValueRow]:
     cells = [f"{number(fit.chi2, '.1f')} / {fit.degrees_of_freedom}" for fit in fits]
     yield ValueRow("With the errors as quoted", "χ² / dof", cells)
 
-    if odds := getattr(findings.modelled, "odds", None):
+    if odds := findings.modelled.odds:
         rivals = [odds.probabilities.get(name) for name in models]
         cells = [numbers.percent(rival.light_curve) if rival else UNKNOWN for rival in rivals]
         yield ValueRow("Probability among the rivals", "P(model), light curve", cells)
