@@ -9,7 +9,9 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from lensblend.data.quantiles import Quantiles
+import numpy as np
+
+from lensblend.data.quantiles import Quantiles, quantiles_of
 from lensblend.data.value import SIGNIFICANT, Value
 from lensblend.galaxy.results import GalacticLens
 from lensblend.physical.results import BandValues, FieldValues, LensValues, ModelValues
@@ -104,10 +106,15 @@ _UNCONSTRAINED = Entry(unconstrained=True)
 
 
 def parameter_entry(model: Model, key: str) -> Entry:
-    """One lens parameter: from the joint posterior if it is in one, and else as it was fitted or given."""
-    posterior = model.posterior
-    if posterior and key in posterior.joint:
-        return posterior_entry(key, posterior.joint[key])
+    """One lens parameter: from a posterior if it is in one, and else as it was fitted or given.
+
+    The posterior is that of the solution which has the model's fluxes, its B and its physical values, so that they all
+    agree: the joint one where the light curve alone is too loose, and else the light curve's.
+    """
+    if posterior := model.posterior:
+        quantiles = posterior.joint if posterior.at_joint_solution else posterior.light_curve
+        if key in quantiles:
+            return posterior_entry(key, quantiles[key])
     value = model.parameters.get(key)
     error = model.errors.get(key)
     if value is None or not error:
@@ -129,9 +136,11 @@ def posterior_entry(key: str, quantiles: Quantiles) -> Entry:
 
 
 def source_flux(model: Model, dataset: str) -> Entry:
-    """F_s in the dataset's unit, as results.json gives it."""
+    """F_s in the dataset's unit: that of the fit, or the joint posterior's where the model is at its middle."""
     if dataset not in model.bands:
         return Entry()
+    if model.posterior and model.posterior.at_joint_solution:
+        return _joint_source_flux(model, dataset)
     fluxes = model.bands[dataset]
     return _UNCONSTRAINED if _is_loose(model) else Entry(fluxes.f_s, fluxes.f_s_err)
 
@@ -187,6 +196,26 @@ def flux_rows(
     return _rows(cells)
 
 
+def joint_rows(models: Mapping[str, Model], band: str, dataset: str, unit: str) -> Rows:
+    """The quantities that the images bear on, from the joint posterior of each model that is not already given at it.
+
+    F_s is that in the `dataset`, whose `band` and flux `unit` are given.
+    """
+    f_s = Quantity("f_s_joint", f"F_s in {band}", unit, f"Source flux in {band}")
+    cells = []
+    for name, model in models.items():
+        posterior = model.posterior
+        if posterior is None or posterior.images_unused or posterior.at_joint_solution:
+            continue
+        for key in ("u_0", "t_E"):
+            if key in posterior.joint:
+                row = replace(PARAMETERS[key], key=f"{key}_joint")
+                cells.append((name, row, posterior_entry(key, posterior.joint[key])))
+        if dataset in model.bands:
+            cells.append((name, f_s, _joint_source_flux(model, dataset)))
+    return _rows(cells)
+
+
 def physical_rows(models: Mapping[str, Model], diagnosed: Diagnosed) -> Rows:
     """The values of the source, the blend and the lens that any of the models has, with no Galactic model."""
     if diagnosed.physical is None:
@@ -221,6 +250,17 @@ def _rows(cells: Iterable[tuple[str, Quantity, Entry]]) -> Rows:
     for name, row, entry in cells:
         rows.setdefault(row, {})[name] = entry
     return {row: entries for row, entries in rows.items() if any(entries.values())}
+
+
+def _joint_source_flux(model: Model, dataset: str) -> Entry:
+    """The summary has F_s in the best dataset, and the samples have it in the others."""
+    assert model.posterior is not None
+    if dataset == model.posterior.dataset:
+        return Entry.from_quantiles(model.posterior.joint["f_s"])
+    samples = model.samples["joint"].f_s.get(dataset)
+    if samples is None:
+        return Entry(model.bands[dataset].f_s, model.bands[dataset].f_s_err)
+    return Entry.from_quantiles(quantiles_of(np.array(samples)))
 
 
 def _is_loose(model: Model) -> bool:

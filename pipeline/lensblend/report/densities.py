@@ -14,7 +14,7 @@ WITHOUT_IMAGES = Style(GREY, dashes=(3, 1.5))
 
 _BINS = 80
 _ENCLOSED = (0.95, 0.68)  # the shares of the samples within each contour
-_LOG_RANGE = 5  # largest over smallest, beyond which a positive quantity's axis is logarithmic
+_LOG_RANGE = 4  # the ratio of the ends of the central 68%, beyond which an axis is logarithmic
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,18 @@ class SampleAxis:
     log: bool = False
 
     @classmethod
-    def holding(cls, *sets: Array, may_be_log: bool) -> SampleAxis:
-        """One that holds all but the strays of each set of samples, of shape (n,)."""
+    def holding(cls, *sets: Array, positive: bool) -> SampleAxis:
+        """One that holds all but the strays of each set of samples, of shape (n,).
+
+        For a quantity that is `positive` by nature, it stops at zero, and is logarithmic if the samples are wide.
+        """
         low = min(np.percentile(samples, 0.5) for samples in sets)
         high = max(np.percentile(samples, 99.5) for samples in sets)
-        if may_be_log and low > 0 and high > _LOG_RANGE * low:
+        if positive and low > 0 and any(_is_wide(samples) for samples in sets):
             margin = (high / low) ** 0.12
             return cls((float(low / margin), float(high * margin)), log=True)
         margin = 0.12 * (high - low) or 1.0
-        return cls((float(low - margin), float(high + margin)))
+        return cls((float(max(low - margin, 0) if positive and low > 0 else low - margin), float(high + margin)))
 
     @property
     def centres(self) -> Array:
@@ -72,6 +75,11 @@ def contours(x_axis: SampleAxis, x: Array, y_axis: SampleAxis, y: Array, style: 
     last_inside = np.searchsorted(np.cumsum(falling), np.multiply(_ENCLOSED, falling.sum()))
     levels = np.unique(falling[last_inside]).tolist()
     return Contours(x_axis.centres, y_axis.centres, smooth, levels, style, filled=not style.dashes, label=label)
+
+
+def _is_wide(samples: Array) -> bool:
+    low, high = np.percentile(samples, [16, 84])
+    return bool(high > _LOG_RANGE * low)
 
 
 def _spread(places: Array) -> float:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from lensblend.report import charts, physical_charts, posterior, source_light
 from lensblend.report.contents import Contents
-from lensblend.report.light_curve import light_curve, peak_dates
+from lensblend.report.light_curve import closer, light_curve, peak_dates
 from lensblend.report.marks import COLUMN, PAGE, Chart, Figure, Strip
 from lensblend.report.scan import ScanFigure
 from lensblend.report.tiles import DatasetTiles
@@ -102,7 +102,7 @@ def _light_curves(contents: Contents) -> Figures:
         if contents.band_of(dataset) == main_band:
             in_flux = light_curve(contents, dataset, residuals=False, magnitudes=False)
             if dates := peak_dates(in_flux):
-                figures[FigureName("peak", dataset)] = Figure(PAGE, replace(chart, x_limits=dates))
+                figures[FigureName("peak", dataset)] = Figure(PAGE, closer(chart, dates))
     return figures
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.photometry.points import Point
-from lensblend.report.contents import Contents
+from lensblend.report.contents import Contents, DateRange
 from lensblend.report.marks import GREY, Chart, Limits, LineMark, Mark, Panel, Points, Rule, Span, Style
 from lensblend.report.numbers import number
 from lensblend.report.stretch import finite_median
@@ -67,7 +67,9 @@ def light_curve(
     curves = {name: _model_curve(contents, name, dataset) for name in models or contents.modelled.models}
     lines = {name: line for name, line in curves.items() if line}
     every = [*_other_observatories(contents, dataset), *_own_datasets(contents, dataset)]
-    first, last = _padded(np.concatenate([series.key_dates for series in every]), 0.02)
+    observed = np.concatenate([series.key_dates for series in every])
+    forecast = _forecast_dates(contents, list(lines), latest=observed.max() + np.ptp(observed))
+    first, last = _padded(np.append(observed, forecast or ()), 0.02)
     origin = contents.date_origin
     every = [series.within((first, last), origin) for series in every]
 
@@ -79,7 +81,8 @@ def light_curve(
     else:
         top = _flux_panel(f"Flux in {band} ({contents.unit(dataset)})", points, list(lines.values()))
     baselines = [Span((start - origin, end - origin), "taken as the baseline") for start, end in contents.baselines]
-    panels = [replace(top, marks=[*top.marks, *baselines])]
+    peaks = [Span((forecast.first - origin, forecast.last - origin), "peak, at 95%")] if forecast else []
+    panels = [replace(top, marks=[*top.marks, *baselines, *peaks])]
     if residuals:
         panels += [_residual_panel(contents, dataset, name, every) for name in lines]
     label = f"HJD − {origin} (days)" if origin else "Time (days)"
@@ -106,6 +109,17 @@ def peak_dates(chart: Chart) -> Limits | None:
     return _padded(peak, 0.5)
 
 
+def closer(chart: Chart, dates: Limits) -> Chart:
+    """The light curve between these dates, without the shaded ranges that lie beyond them."""
+    first, last = dates
+
+    def is_in_view(mark: Mark) -> bool:
+        return not isinstance(mark, Span) or (max(mark.limits) > first and min(mark.limits) < last)
+
+    panels = [replace(panel, marks=list(filter(is_in_view, panel.marks))) for panel in chart.panels]
+    return replace(chart, panels=panels, x_limits=dates)
+
+
 def _model_curve(contents: Contents, name: str, dataset: str) -> LineMark | None:
     """F_s A + F_b against the date less the origin. None if the model has no curve, or no fluxes in the dataset."""
     model = contents.modelled.models[name]
@@ -114,6 +128,16 @@ def _model_curve(contents: Contents, name: str, dataset: str) -> LineMark | None
     fluxes = model.bands[dataset]
     flux = fluxes.f_s * np.array(model.curve.magnification[dataset]) + fluxes.f_b
     return LineMark(np.array(model.curve.hjd) - contents.date_origin, flux, contents.model_styles[name], name)
+
+
+def _forecast_dates(contents: Contents, models: list[str], *, latest: float) -> DateRange | None:
+    """The 95% range of the peak's HJD, cut off at `latest`, under the foremost of these models that has a forecast."""
+    for name in sorted(models, key=lambda name: name != contents.leading_model):
+        model = contents.modelled.models[name]
+        if model.adequate and model.posterior and model.posterior.forecast:
+            _, early, _, _, _, late, _ = model.posterior.forecast.peak_time
+            return DateRange(early, min(late, latest)) if early < latest else None
+    return None
 
 
 def _own_datasets(contents: Contents, best: str) -> Iterator[_Series]:

@@ -12,7 +12,6 @@ from lensblend.inference.verdict import conclusion
 from lensblend.products.quantities import Entry
 from lensblend.report import values
 from lensblend.report.contents import Findings
-from lensblend.report.posterior import summaries
 from lensblend.report.symbols import number_to_latex, to_latex
 from lensblend.report.values import ValueRow
 
@@ -164,9 +163,8 @@ def _caption(findings: Findings, sections: dict[str, list[ValueRow]]) -> str:
     """What a reader must know of the rows that the table has."""
     headings = " ".join(row.heading for rows in sections.values() for row in rows)
     caption = "The parameters and physical values of each model. Errors are 1σ, and limits 3σ."
-    posteriors = summaries(findings).values()
-    if any(posterior.images_unused is None for posterior in posteriors):
-        caption += " Uncertain parameters are medians of the joint posterior of the light curves and the images."
+    if any(model.posterior for model in findings.modelled.models.values()):
+        caption += " Uncertain parameters are medians of their posterior."
     caption = f"{caption} {values.blend_radius_sentence(findings)}".rstrip()
     if "M_dwarf" in headings:
         caption += " M_dwarf is the mass of a main-sequence lens, from the light at the source’s position."

@@ -68,9 +68,9 @@ def rounded_up(value: float, decimals: int) -> str:
     return _rounded_by(math.ceil, value, decimals)
 
 
-def as_given(value: float, *, decimals: int | None = None) -> str:
-    """A value with no error: to six significant digits or that many decimals, with no zeros at the end."""
-    text = _rounded(value, 5 - _exponent(value) if decimals is None else decimals)
+def as_given(value: float, *, digits: int = 6, decimals: int | None = None) -> str:
+    """A value with no error: to that many significant `digits` or `decimals`, with no zeros at the end."""
+    text = _rounded(value, digits - 1 - _exponent(value) if decimals is None else decimals)
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 

@@ -59,12 +59,14 @@ def mass_distance(contents: Contents, model: str) -> Chart | None:
     if physical is None or (values := physical.models.get(model)) is None:
         return None
     lens = values.lens
-    farthest = 0.0
+    sightline = physical.field.sightline
+    farthest = sightline.source_distance.value if sightline else 0.0
+    if lens.galactic:  # in which the source's distance is not fixed
+        farthest = max(farthest, 1.1 * np.percentile(lens.galactic.samples.distance, 99))
     marks: list[Mark] = []
-    if physical.field.sightline:
-        farthest = physical.field.sightline.source_distance.value
+    if sightline:
         marks += _light_limit(values, farthest)
-        marks += _microlensing_curves(lens, farthest)
+        marks += _microlensing_curves(lens, sightline.source_distance.value)
     lightest, heaviest = _LIGHTEST_SHOWN, _HEAVIEST_DWARF
     if lens.mass and lens.distance:
         marks.append(Points.single(lens.distance, lens.mass, Style(INK), label="lens", size=4))
@@ -73,7 +75,6 @@ def mass_distance(contents: Contents, model: str) -> Chart | None:
     if lens.galactic:
         lightest = min(lightest, 0.5 * np.percentile(lens.galactic.samples.mass, 2))
         heaviest = max(heaviest, 2 * np.percentile(lens.galactic.samples.mass, 98))
-        farthest = max(farthest, 1.1 * np.percentile(lens.galactic.samples.distance, 99))
         marks += _galactic_contours(lens, SampleAxis((0, farthest)), SampleAxis((lightest, heaviest), log=True))
     if not marks:
         return None
@@ -123,19 +124,19 @@ def colour_of_source(contents: Contents, dataset: str) -> Value | None:
     return Value(found.colour.value + zero_points[dataset] - zero_points[contents.first_dataset], found.colour.error)
 
 
-def _lens_distances(source_distance: float) -> Array:
-    """In kpc, from nearly here to nearly the source."""
-    return source_distance * np.linspace(0.005, 0.9995, 300)
+def _lens_distances(farthest: float) -> Array:
+    """In kpc, from nearly here to nearly that far."""
+    return farthest * np.linspace(0.005, 0.9995, 300)
 
 
-def _light_limit(values: ModelValues, source_distance: float) -> list[Mark]:
+def _light_limit(values: ModelValues, farthest: float) -> list[Mark]:
     """The dwarfs that would outshine the limit in B, and a line at the table's limit on the mass of a dwarf."""
     if not values.too_bright:
         return []
-    distance = _lens_distances(source_distance)
+    distance = _lens_distances(farthest)
     limit = np.interp(distance, DISTANCES, values.too_bright)
     marks: list[Mark] = [
-        Region(distance, limit, np.full_like(distance, _HEAVIEST_DWARF), GREY, "too bright"),
+        Region(distance, limit, np.full_like(distance, _HEAVIEST_DWARF), GREY, "dwarf too bright"),
         LineMark(distance, limit, Style(GREY)),
     ]
     if heaviest := values.lens.mass_high:

@@ -73,7 +73,7 @@ def corner(findings: Findings, name: str, keys: Sequence[str] | None = None) -> 
     quantities = [quantity_of(findings, posterior, key) for key in keys]
     origin = findings.date_origin
     samples = [[layer.columns[row.key] - origin * row.is_date for layer in layers] for row in quantities]
-    axes = [SampleAxis.holding(*sets, may_be_log=key in _POSITIVE) for key, sets in zip(keys, samples, strict=True)]
+    axes = [SampleAxis.holding(*sets, positive=key in _POSITIVE) for key, sets in zip(keys, samples, strict=True)]
     labels = [heading(row, date_origin=origin) for row in quantities]
     charts = []
     for column, x_axis in enumerate(axes):
@@ -138,11 +138,11 @@ def forecast_sentence(findings: Findings, posterior: PosteriorSummary) -> str:
     if findings.date_origin:
         day = datetime(2000, 1, 1, 12) + timedelta(days=dates.median - _J2000)
         when = f"HJD {when} ({day:%Y-%m-%d})"
-    early, late = (f"{date - forecast.last_epoch:+.{decimals}f}" for date in (dates.low, dates.high))
+    early, late = (f"{date - forecast.last_epoch:z.{decimals}f}" for date in (dates.low, dates.high))
     return (
-        f"The event is still rising with a probability of {percent(forecast.chance_rising)}. The peak is forecast for "
-        f"{when}, at a magnification of {numbers.number(heights.median)}. The 95% ranges are {early} to {late} days "
-        f"from the last point, and a magnification of {heights.text()}."
+        f"The chance that the event is still rising is {percent(forecast.chance_rising)}. Its peak is forecast for "
+        f"{when}, at a magnification of {numbers.number(heights.median)}. At 95%, it comes {early} to {late} days "
+        f"after the last point, at a magnification of {heights.text()}."
     )
 
 
@@ -174,7 +174,7 @@ def odds_sentence(findings: Findings) -> str:
         without = f" ({percent(probability.light_curve)} without)" if odds.images_used else ""
         parts.append(f"“{name}” {percent(probability.joint)}{without}")
     evidence = "with the images" if odds.images_used else "from the light curve alone"
-    caveat = " A model that was given pays nothing for its freedom." if odds.basis == "likelihood" else ""
+    caveat = " They go by χ² alone, so a fit pays nothing for its freedom." if odds.basis == "likelihood" else ""
     return f"If one of these is true, their odds {evidence} are: {', '.join(parts)}.{caveat}"
 
 

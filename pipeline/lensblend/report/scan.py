@@ -30,6 +30,14 @@ class FluxRange(NamedTuple):
     high: float
 
 
+class ModelFlux(NamedTuple):
+    """A model's F_s as its column of the table gives it, and the ends of its 1σ range."""
+
+    f_s: float
+    low: float
+    high: float
+
+
 class ScanCurves(NamedTuple):
     """The evidence against each F_s. Each curve has shape (n, 2): F_s, and the evidence in σ."""
 
@@ -50,13 +58,17 @@ class ScanFigure:
         return self.contents.modelled.models[self.scan.model].bands[self.scan.band]
 
     @property
-    def models(self) -> dict[str, Fluxes]:
-        """The fluxes of the models that the scan can judge: those that fit the light curve, and have an F_s."""
-        return {
-            name: model.bands[self.scan.band]
-            for name, model in self.contents.modelled.models.items()
-            if model.adequate and known(source_flux(model, self.scan.band).value)
-        }
+    def models(self) -> dict[str, ModelFlux]:
+        """The models that the scan can judge: those that fit the light curve, and have an F_s."""
+        fluxes = {}
+        for name, model in self.contents.modelled.models.items():
+            entry = source_flux(model, self.scan.band)
+            if model.adequate and entry.value is not None and known(entry.value):
+                error = entry.error if entry.error and known(entry.error) else 0.0
+                low = entry.value - (entry.below or error)
+                high = entry.value + (entry.above or error)
+                fluxes[name] = ModelFlux(entry.value, low, high)
+        return fluxes
 
     @property
     def end(self) -> float:
@@ -102,15 +114,9 @@ class ScanFigure:
         """A line for each model, with its F_s less `origin` and the error of that, over the allowed range."""
         marks: list[Mark] = [Span((self.allowed.low - origin, self.allowed.high - origin))]
         for line, (name, fluxes) in enumerate(self.models.items()):
-            point = Points(
-                x=np.array([fluxes.f_s - origin]),
-                y=np.array([-line]),
-                x_err=np.array([fluxes.f_s_err]),
-                style=self.contents.model_styles[name],
-                label=name,
-                size=4.5,
-            )
-            marks.append(point)
+            style = self.contents.model_styles[name]
+            marks.append(LineMark(np.array([fluxes.low, fluxes.high]) - origin, np.full(2, -line), Style(style.colour)))
+            marks.append(Points(np.array([fluxes.f_s - origin]), np.array([-line]), style=style, label=name, size=4.5))
         count = len(self.models)
         return Panel("", marks, 0.13 * (count + 1), (-count, 1))
 

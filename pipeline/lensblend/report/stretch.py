@@ -94,13 +94,13 @@ def sky_level(image: Array, *, noise: float) -> float:
 
     Args:
         image: In counts, of any shape. NaN is ignored.
-        noise: The 1σ noise of a pixel, in counts. The darkest 2.3% of empty sky lie 2σ below its mean.
+        noise: The 1σ noise of a pixel, in counts. The darkest 5% of empty sky lie 1.64σ below its mean.
     """
     values = image[np.isfinite(image)]
     if not values.size:
         return 0.0
-    darkest, median = np.percentile(values, [2.3, 50])
-    return float(np.fmin(darkest + 2 * noise, median))
+    darkest, median = np.percentile(values, [5, 50])
+    return float(np.fmin(darkest + 1.64 * noise, median))
 
 
 def finite_median(values: Array) -> float:

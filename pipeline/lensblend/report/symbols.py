@@ -12,10 +12,11 @@ from collections.abc import Callable
 
 from markupsafe import Markup, escape
 
-_SUBSCRIPTS = "s|b|ap|i|0,par|0|E,N|E,E|E|rel|eff|max|S,0|S|L|B|I|dwarf|east|north|chance|remnant"
+_SUBSCRIPTS = "s|b|ap|i|0,par|0|E,N|E,E|E|rel|eff|max|S,0|S|L|B|I|dwarf|east|north|chance|remnant|lens"
 # A letter or a colour in brackets, then its subscript. A file's name, such as "a_0.fits", is left alone.
 _SYMBOL = re.compile(rf"(?<![\w.\\-])(\(\w−\w\)|Δθ|[^\W\d_])_({_SUBSCRIPTS})\b(?!\.\w)")
 _TWO_ERRORS = re.compile(r" \+([\d.]+)/-([\d.]+)")
+_CODE = re.compile(r"`([^`]+)`")
 _MINUS_SIGN = re.compile(r"(?<![^\s(])-(?=\d)")
 
 _LATEX_TEXT = {
@@ -68,6 +69,7 @@ def to_html(text: str) -> Markup:
     """Escaped, with subscripts, true minus signs, and an upper error above its lower one."""
     html = str(escape(text))
     html = _SYMBOL.sub(r"<i>\1</i><sub>\2</sub>", html)
+    html = _CODE.sub(r"<code>\1</code>", html)
     html = _TWO_ERRORS.sub(r'<span class="errors"><span>+\1</span><span>−\2</span></span>', html)
     return Markup(_MINUS_SIGN.sub("−", html))
 

@@ -193,7 +193,10 @@ class DatasetTiles:
             return StarMarks(None, others, aperture)
         ring = Circle(place(measurement.blend), _RING * scale * self.calibration.fwhm)
         others = [star for star in others if star != ring.centre]
-        return StarMarks(_named_ring(ring, np.abs(self.stretch.place(image)), source), others, aperture)
+        brightness = np.abs(self.stretch.place(image))
+        for star in others:  # whose crosses the name must not hide
+            brightness[distance_from(star, image.shape) < ring.radius] = 1
+        return StarMarks(_named_ring(ring, brightness, source), others, aperture)
 
     def _blend_kind(self, model: str) -> str:
         """The kind of B that was measured."""

@@ -9,6 +9,7 @@ from lensblend.data.value import SIGNIFICANT, Value
 from lensblend.inference.results import Scan
 from lensblend.inference.verdict import conclusion
 from lensblend.physical.results import PhysicalValues
+from lensblend.posterior.results import PosteriorSummary
 from lensblend.products import quantities
 from lensblend.products.quantities import Entry, Quantity, Rows
 from lensblend.report import numbers, words
@@ -26,6 +27,7 @@ FOOTNOTES = {
 }
 LENS_MODEL = "Lens model"
 FLUXES = "Fluxes"
+JOINT = "Light curve and images together"
 PHYSICAL = "Source, blend and lens"
 GALACTIC = "Lens under the Galactic model"
 FIT = "Fit and verdict"
@@ -72,11 +74,13 @@ def quantity_rows(findings: Findings) -> dict[str, Rows]:
     """Every quantity that any model has, by the title of its section of the table."""
     models = findings.modelled.models
     diagnosed = findings.diagnosed
+    first = findings.first_dataset
     best = findings.measured.best_of_bands()
     units = {dataset: findings.flux_unit(dataset) for dataset in best.values()}
     return {
         LENS_MODEL: quantities.parameter_rows(models),
         FLUXES: quantities.flux_rows(models, diagnosed, best, units),
+        JOINT: quantities.joint_rows(models, findings.band_of(first), first, findings.flux_unit(first)),
         PHYSICAL: quantities.physical_rows(models, diagnosed),
         GALACTIC: quantities.galactic_rows(models, diagnosed),
     }
@@ -87,6 +91,7 @@ def value_sections(findings: Findings) -> dict[str, list[ValueRow]]:
     sections = {title: text_rows(findings, rows) for title, rows in quantity_rows(findings).items()}
     if scan := findings.diagnosed.scan:
         sections[FLUXES].append(_allowed_row(findings, scan))
+    sections[LENS_MODEL] += _solution_rows(findings)
     sections[FIT] = list(_fit_rows(findings))
     return {title: rows for title, rows in sections.items() if rows}
 
@@ -249,11 +254,34 @@ def _consistent_but_outside(findings: Findings, scan: Scan) -> list[str]:
 def _allowed_row(findings: Findings, scan: Scan) -> ValueRow:
     allowed = allowed_entry(scan)
     return ValueRow(
-        meaning=f"Source flux that the images allow, at {SIGNIFICANT:g}σ",
+        meaning=f"What the images allow, at {SIGNIFICANT:g}σ",
         heading=f"Allowed F_s in {findings.band_of(scan.band)} ({findings.unit(scan.band)})",
         cells=[entry_text(allowed) if allowed else "any"],
         shared=True,
     )
+
+
+def _solution_rows(findings: Findings) -> Iterator[ValueRow]:
+    """Which posterior each model's values are from, and how a fit with parallax does with the other sign of u_0."""
+    posteriors = [model.posterior for model in findings.modelled.models.values()]
+    if any(posterior and posterior.at_joint_solution for posterior in posteriors):
+        cells = [_solution_name(posterior) for posterior in posteriors]
+        yield ValueRow("Joint, where the light curve alone is too loose", "Posterior", cells, numeric=False)
+
+    mirrors = [posterior.signs[-1] if posterior and len(posterior.signs) > 1 else None for posterior in posteriors]
+    if any(mirrors):
+        cells = [numbers.as_given(mirror.parameters["u_0"], digits=3) if mirror else UNKNOWN for mirror in mirrors]
+        yield ValueRow("The best fit with the less likely sign of u_0", "Mirror u_0", cells)
+        cells = [f"{mirror.delta_chi2:.1f}" if mirror else UNKNOWN for mirror in mirrors]
+        yield ValueRow("Above the better of the two", "Mirror Δχ²", cells)
+        cells = [numbers.percent(mirror.probability.joint) if mirror else UNKNOWN for mirror in mirrors]
+        yield ValueRow("Probability of that sign", "P(mirror)", cells)
+
+
+def _solution_name(posterior: PosteriorSummary | None) -> str:
+    if posterior is None:
+        return UNKNOWN
+    return "joint" if posterior.at_joint_solution and not posterior.images_unused else "light curve"
 
 
 def _fit_rows(findings: Findings) -> Iterator[ValueRow]:
