@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -67,7 +68,8 @@ def put_strip(strip: Strip, given: GivenAxes, *, colour_bar: bool = True) -> lis
 
 def _add_legend(axes: Axes, legend: Legend) -> None:
     if legend:
-        axes.legend(legend.values(), legend, fontsize="small", ncols=1 + len(legend) // 6, loc="best")
+        backing: dict[str, Any] = {"frameon": True, "edgecolor": "none", "framealpha": 0.75}
+        axes.legend(legend.values(), legend, fontsize="small", ncols=1 + len(legend) // 6, loc="best", **backing)
 
 
 def _axes_for(
