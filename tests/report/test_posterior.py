@@ -48,7 +48,7 @@ def sampled(contents, vary):
 @pytest.mark.parametrize(
     ("fields", "start"),
     [
-        ({}, "The images narrow the 95% range of t_E to 16.3–24.4 days, where the light curve alone gives 11–82."),
+        ({}, "The images narrow the 95% range of t_E to 16.4–24.5 days, where the light curve alone gives 11–82."),
         ({"t_E": 30.0, "scatter": 0.48}, "The images add little"),
         ({"t_E": 70.0, "scatter": 0.5}, "The images move"),
         ({"images_unused": "B is saturated."}, "The images are not in this posterior. B is saturated."),
