@@ -3,10 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lensblend.data.box import Box
+from lensblend.data.frame import Frame
 from lensblend.data.transform import Transform
 from lensblend.errors import FrameError
 from lensblend.registration import matching
+from lensblend.registration.correlation import match_pixels
 from lensblend.registration.matching import StarMatcher
+from lensblend.registration.solution import as_registered
 from lensblend.registration.stars import Stars, find_stars
 from lensblend.simulation import Psf, render, star_field
 
@@ -115,3 +119,56 @@ def test_the_inverse_and_the_area_of_a_distorted_map():
     transform = Transform.fit(points, images, degree=2)
     np.testing.assert_allclose(transform.inverse(images, near=(1000, 1000)), points, atol=1e-6)
     assert transform.area_on_mesh(np.array([1500]), np.array([800])) == pytest.approx(1.5**2 - 4e-10 * 1500 * 800)
+
+
+def brightest(stars, count):
+    return Stars(stars.x[:count], stars.y[:count], stars.flux[:count], 3.0, 1.0, 500.0, 1.0)
+
+
+@pytest.mark.parametrize("count", [3, 4, 6])
+def test_a_frame_that_shows_only_a_few_stars_is_matched_by_a_shift(count):
+    move = similarity(shift=(13.4, -7.7))
+    solution = StarMatcher(catalogue(count=300))(brightest(catalogue(move, noise_seed=1, count=300), count))
+    assert error(solution, move) < 0.15
+
+
+def test_three_stars_of_another_field_do_not_match():
+    matcher = StarMatcher(catalogue(count=300))
+    for seed in range(1, 30):
+        with pytest.raises(FrameError):
+            matcher(brightest(catalogue(sky_seed=seed, count=300), 3))
+
+
+def test_a_wcs_gives_the_distortion_that_the_stars_are_too_few_to_fit_and_only_if_they_bear_it_out():
+    def distort(points):
+        offset = (points - SIZE / 2) / (SIZE / 2)
+        return points + 0.6 * offset * (offset**2).sum(axis=1, keepdims=True)
+
+    mesh = np.random.default_rng(0).uniform(0, SIZE, (60, 2))
+    header = Transform.fit(mesh, distort(mesh), degree=3).shifted((4, -3))
+    matcher = StarMatcher(catalogue(count=150))
+    distorted = catalogue(distort, noise_seed=1, count=150)
+    assert error(matcher(distorted, hint=lambda: header), distort) < 0.04
+    assert error(matcher(distorted), distort) > 0.1
+    assert error(matcher(catalogue(noise_seed=1, count=150), hint=lambda: header), lambda points: points) < 0.04
+
+
+def test_frames_that_are_declared_registered_keep_their_pixels_unless_their_stars_say_otherwise():
+    solution = as_registered(catalogue(), catalogue(similarity(shift=(0.1, 0)), noise_seed=1, scale=0.4))
+    assert solution.transform.is_identity
+    assert solution.flux_ratio == pytest.approx(0.4, rel=0.2)
+    with pytest.raises(FrameError, match="declared registered"):
+        as_registered(catalogue(), catalogue(similarity(shift=(9, 0)), noise_seed=1))
+
+
+def test_a_small_stamp_in_poor_seeing_is_matched_by_its_pixels_and_another_field_is_not():
+    def stamp(fwhm, box, *, seed=0, scale=1.0):
+        frame = star_field(Psf(fwhm), size=64, density=1.5, seed=seed, scale=scale, noise_seed=1).frame
+        return Frame(box.cut(frame.image), box.cut(frame.mask, 0), frame.noise)
+
+    grid = stamp(3.5, Box(8, 8, 56, 56))
+    solution = match_pixels(grid, stamp(7.0, Box(5, 12, 53, 60), scale=0.5), grid_fwhm=3.5, frame_fwhm=7.0)
+    assert solution.transform.of((24, 24)) == pytest.approx((27, 20), abs=0.4)
+    assert solution.flux_ratio == pytest.approx(0.5, rel=0.3)
+    for seed in range(1, 6):
+        assert match_pixels(grid, stamp(7.0, Box(8, 8, 56, 56), seed=seed), grid_fwhm=3.5, frame_fwhm=7.0) is None

@@ -9,6 +9,7 @@ from lensblend.data.dataset import Epoch
 from lensblend.data.frame import Frame
 from lensblend.data.lazy import InMemory
 from lensblend.data.noise import NoiseModel
+from lensblend.errors import FrameError
 from lensblend.simulation import Psf, render
 from lensblend.subtraction.difference import Subtractor
 from lensblend.subtraction.kernel import Kernel
@@ -73,9 +74,9 @@ def test_the_references_noise_earns_no_spatial_terms():
 
 
 def test_two_stars_that_disagree_show_it_although_the_kernel_follows_the_brighter():
-    scale, _ = scale_with(np.array([3e4, 6e5]), change=np.array([1.0, 1.02]))
-    assert scale.scale == pytest.approx(1.02, abs=0.01)
-    assert scale.error > 0.009
+    scale, _ = scale_with(np.array([3e4, 6e5]), change=np.array([1.0, 1.04]))
+    assert scale.scale == pytest.approx(1.04, abs=0.01)
+    assert scale.error > 0.015
     assert math.isnan(scale.scatter)
     assert "too few" in scale_notes({"I": [scale]})[0]
 
@@ -100,3 +101,10 @@ def test_faint_stars_put_no_rings_around_a_bright_source_in_the_reference():
     around_source = build_reference(members, source=SOURCE).image[:46, :48]
     assert around_source.sum() == pytest.approx(1e6, rel=0.02)
     assert around_source.min() > -4 * math.sqrt(SKY / 4)
+
+
+def test_a_stamp_that_is_too_small_for_a_kernel_is_told_so_with_the_size_that_would_do():
+    frame = frame_of(4.0, 0)
+    stamp = Frame(frame.image[:40, :44], frame.mask[:40, :44], frame.noise)
+    with pytest.raises(FrameError, match=r"44 × 40 pixels it is too small to fit a kernel.* about 64 pixels"):
+        Subtractor(as_reference(stamp, fwhm=4.0, sky=SKY), broad_fwhm=8.0, source=SOURCE)

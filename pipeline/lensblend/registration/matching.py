@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from lensblend.data.transform import Transform
 from lensblend.errors import FrameError
-from lensblend.registration.solution import FEWEST_STARS, Astrometry, Hint, as_registered, no_hint, refine
+from lensblend.registration.solution import FEWEST_STARS, Astrometry, Hint, no_hint, refine
 from lensblend.registration.stars import Stars
 from lensblend.registration.triangles import Triangles, guess_pairs
 
@@ -22,16 +22,10 @@ _SURE_STARS = 6  # with fewer, even the right field may fail to match
 
 
 class StarMatcher:
-    """Matches frames to one list of stars, whose triangles it keeps.
+    """Matches frames to one list of stars, whose triangles it keeps."""
 
-    Args:
-        grid: the grid frame's stars.
-        registered: whether the frames are declared to lie on the grid's pixels already. Their map is then the identity.
-    """
-
-    def __init__(self, grid: Stars, *, registered: bool = False) -> None:
+    def __init__(self, grid: Stars) -> None:
         self.grid = grid
-        self._registered = registered
         self._triangles: dict[int, Triangles] = {}
 
     def __call__(self, frame: Stars, *, hint: Hint = no_hint) -> Astrometry:
@@ -44,8 +38,6 @@ class StarMatcher:
         Raises:
             FrameError: If the stars do not match.
         """
-        if self._registered:
-            return as_registered(self.grid, frame)
         if min(len(frame), len(self.grid)) < FEWEST_STARS:
             raise FrameError(f"only {min(len(frame), len(self.grid))} stars were found, too few to match")
         hint = cache(hint)

@@ -83,7 +83,7 @@ def match(
     set_aside |= differences.rejected
     if not differences.done:
         name, reason = next(reversed(set_aside.items()))
-        raise StageError(f"No frame could be subtracted ({name}: {reason}). Use a larger window, or other frames.")
+        raise StageError(f"No frame could be subtracted ({name}: {reason}). Give larger or other frames.")
 
     matched = [
         MatchedFrame(registered=frames[name], key=found.key, subtracted=found.quality)

@@ -9,18 +9,19 @@ from functools import lru_cache
 from lensblend.data.arrays import Position
 from lensblend.data.box import Box
 from lensblend.data.frame import Frame
-from lensblend.data.lazy import InMemory, Lazy
+from lensblend.data.lazy import Deferred, InMemory, Lazy
 from lensblend.data.mapper import IN_MEMORY, StepMapper
 from lensblend.engine.storage import fingerprint
-from lensblend.errors import StageError
+from lensblend.errors import FrameError, StageError
 from lensblend.records.ingest import IngestedFrame
 from lensblend.records.register import Grid, Registered, RegisteredFrame
 from lensblend.registration.align import align, alignment_warnings
 from lensblend.registration.choice import FrameSummary, check_grid, clouded_frames, unfit_frames
+from lensblend.registration.correlation import LARGEST_STAMP, match_pixels
 from lensblend.registration.doubling import doubled_frames, twin_distance
 from lensblend.registration.matching import StarMatcher
 from lensblend.registration.sky import Cards, cut_cards, map_between
-from lensblend.registration.solution import Astrometry
+from lensblend.registration.solution import Astrometry, as_registered
 from lensblend.registration.stars import Stars
 from lensblend.registration.tying import between_boxes, working_box
 from lensblend.registration.window import sufficient_window
@@ -142,6 +143,9 @@ class _MatchingJob:
     grid_wcs: Cards | None
     grid_shape: tuple[int, int]
     is_grid_frame: bool
+    registered: bool  # whether the frame is declared to lie on the grid frame's pixels
+    stamp: Lazy[Frame] | None  # the whole frame, if it and the grid frame are so small that their stars may not do
+    grid_stamp: Lazy[Frame] | None
 
 
 @dataclass(frozen=True)
@@ -156,9 +160,23 @@ def _match_stars(
     grid: IngestedFrame, frames: Sequence[IngestedFrame], pixels: Mapping[str, FramePixels], mapper: StepMapper
 ) -> tuple[Camera, dict[str, str]]:
     """Match one camera's frames to its grid frame. Also returns why each unmatched, clouded or doubled one is lost."""
-    grid_stars = pixels[grid.name].stars
+
+    def stamp_of(frame: IngestedFrame) -> Lazy[Frame] | None:
+        is_small = max(frame.shape) <= LARGEST_STAMP
+        return Deferred(pixels[frame.name].read, (Box.of(frame.shape),)) if is_small else None
+
     jobs = {
-        frame.name: _MatchingJob(pixels[frame.name].stars, frame.wcs, grid_stars, grid.wcs, grid.shape, frame is grid)
+        frame.name: _MatchingJob(
+            stars=pixels[frame.name].stars,
+            wcs=frame.wcs,
+            grid_stars=pixels[grid.name].stars,
+            grid_wcs=grid.wcs,
+            grid_shape=grid.shape,
+            is_grid_frame=frame is grid,
+            registered=frame.registered and grid.registered,
+            stamp=stamp_of(frame),
+            grid_stamp=stamp_of(grid),
+        )
         for frame in frames
     }
     try:
@@ -184,10 +202,25 @@ def _match_frame(job: _MatchingJob) -> StarMatch:
     stars = job.stars()
     if job.is_grid_frame:
         astrometry = Astrometry.of_grid_frame(stars)
+    elif job.registered:
+        astrometry = as_registered(job.grid_stars(), stars)
     else:
-        match = _matcher_for(job.grid_stars)
-        astrometry = match(stars, hint=lambda: map_between(job.grid_wcs, job.wcs, job.grid_shape))
+        astrometry = _match_by_stars_or_pixels(job, stars)
     return StarMatch(astrometry, twin_distance(stars))
+
+
+def _match_by_stars_or_pixels(job: _MatchingJob, stars: Stars) -> Astrometry:
+    """The map that the stars give or, if they fail in a small stamp, the shift that its pixels give."""
+    match = _matcher_for(job.grid_stars)
+    try:
+        return match(stars, hint=lambda: map_between(job.grid_wcs, job.wcs, job.grid_shape))
+    except FrameError:
+        if job.stamp is None or job.grid_stamp is None:
+            raise
+        shifted = match_pixels(job.grid_stamp(), job.stamp(), grid_fwhm=match.grid.fwhm, frame_fwhm=stars.fwhm)
+        if shifted is None:
+            raise
+        return shifted
 
 
 @dataclass(frozen=True)
@@ -197,6 +230,7 @@ class _ResamplingJob:
     sky: float
     astrometry: Astrometry
     box: Box
+    registered: bool
 
 
 @dataclass(frozen=True)
@@ -215,14 +249,14 @@ def _resampling_jobs(camera: Camera, pixels: Mapping[str, FramePixels], box: Box
     for frame in camera.frames:
         summary = replace(summary_of(frame), dataset="")  # so that a frame can change datasets without being redone
         jobs[frame.name] = _ResamplingJob(
-            pixels[frame.name].read, summary, frame.sky, camera.astrometry[frame.name], box
+            pixels[frame.name].read, summary, frame.sky, camera.astrometry[frame.name], box, frame.registered
         )
     return jobs
 
 
 def resample_frame(job: _ResamplingJob) -> Resampled:
     """Bring one frame onto the working grid."""
-    aligned = align(job.read, job.summary, job.astrometry, job.box, sky=job.sky)
+    aligned = align(job.read, job.summary, job.astrometry, job.box, sky=job.sky, registered=job.registered)
     return Resampled(InMemory(aligned.frame), aligned.sky, aligned.fwhm, aligned.coverage)
 
 

@@ -12,6 +12,7 @@ from lensblend.data.arrays import Array, Position, row_medians
 from lensblend.data.box import Box
 from lensblend.data.frame import Frame
 from lensblend.data.masks import disc, grow
+from lensblend.errors import FrameError
 from lensblend.subtraction.basis import Basis
 from lensblend.subtraction.convolver import Convolver
 from lensblend.subtraction.design import build_design
@@ -42,7 +43,11 @@ class Subtractor:
     def __init__(self, reference: Reference, *, broad_fwhm: float, source: Position | None, degree: int = 2) -> None:
         basis = Basis.for_kernel(reference.fwhm, broad_fwhm)
         usable = reference.fittable(broad_fwhm, source)
-        self._design = build_design(reference.image, usable, basis, noise=reference.sky_sigma)
+        try:
+            self._design = build_design(reference.image, usable, basis, noise=reference.sky_sigma)
+        except FrameError:
+            reference.check_size(broad_fwhm)  # the plainer reason, if it is the true one
+            raise
         self._convolve = Convolver(reference.image, basis.radius)
         self._near_edges = reference.near_edges(_REACH * broad_fwhm)
         self._near_saturation = cache(reference.near_saturation)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -23,6 +24,8 @@ from lensblend.subtraction.design import build_design
 from lensblend.subtraction.fit import fit_kernel
 
 SOURCE_MASK = 3.0  # the least radius, in FWHM, within which the source is kept out of kernel fits
+_EDGE_MARGIN = 1.5  # FWHM
+_LEAST_ROOM = 16  # pixels of a frame's side that neither those margins nor the source may take
 _BRIGHT = 20  # times one frame's noise
 _ALIKE_SEEING = 1.15  # a FWHM over the anchor's
 _PEAK_MISMATCH = 0.3  # the share of a star's peak by which members may differ anywhere on it
@@ -58,9 +61,19 @@ class Reference:
         """Where such a kernel would draw on light that saturation lost, and all the masked pixels."""
         return grow(self.mask & np.uint8(Defect.SATURATED) != 0, reach) | (self.mask != 0)
 
+    def check_size(self, fwhm: float) -> None:
+        """Raise a `FrameError` if the image is too small to fit a kernel on, for frames with seeing up to that FWHM."""
+        needed = math.ceil(2 * _EDGE_MARGIN * fwhm + 2 * SOURCE_MASK * self.fwhm + _LEAST_ROOM)
+        rows, columns = self.image.shape
+        if min(rows, columns) < needed:
+            raise FrameError(
+                f"at {columns} × {rows} pixels it is too small to fit a kernel. Stars up to {fwhm:.1f} pixels wide "
+                f"need about {needed} pixels on a side, to leave some between the source and the edges"
+            )
+
     def fittable(self, fwhm: float, source: Position | None) -> Array:
         """The pixels that a kernel fit may use, for frames with seeing up to about that FWHM."""
-        usable = ~(self.near_edges(1.5 * fwhm) | self.near_saturation(1.5 * fwhm))
+        usable = ~(self.near_edges(_EDGE_MARGIN * fwhm) | self.near_saturation(1.5 * fwhm))
         if self.patched is not None:
             usable &= ~grow(self.patched, 2 * fwhm)
         if source is None:

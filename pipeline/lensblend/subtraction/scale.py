@@ -23,7 +23,7 @@ _FULL_SNR = 100  # beyond it, a star's error is the flat field's and not its pho
 _MOST_MASKED = 0.25  # of a star's stamp: frames with no darks have a hot pixel near every star
 _FEWEST_FOR_OFFSET = 2  # stars: a lone one has no other to predict it
 _FEWEST_FOR_SCATTER = 4
-_WORST_SCATTER = 0.25  # a frame whose stars scatter by more does not show the reference's sky
+_WORST_MISFIT = 0.25  # a frame whose stars scatter by more does not show the reference's sky
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,9 @@ class FluxScale:
     offset: float  # the constant stars' median fractional residual: 0 if the scale holds. NaN with no stars
     scatter: float  # of those residuals. NaN where they are too few to show it
     stars: int  # how many there were
-    error: float = math.nan  # fractional: the kernel's error at the source, the offset and its error, in quadrature
+    error: float = (
+        math.nan
+    )  # fractional: the kernel's error at the source, and what the stars miss by beyond their noise
 
     def applied_to(self, epoch: SubtractedEpoch) -> SubtractedEpoch:
         """The epoch with this scale, and with how well it is known."""
@@ -77,32 +79,39 @@ def measure_scale(epoch: SubtractedEpoch, source: Position, stars: Array) -> Flu
     background = frame.kernel.background(Box.around(source, 0)).item()
 
     difference, model = frame.star_stamps(stars, max(round(1.5 * epoch.fwhm), 2))
-    residuals = fractional_residuals(difference, model) + frame.kernel.left_out.at(stars)
+    in_fit = fractional_residuals(difference, model)
     snr = np.linalg.norm(_profiles(model), axis=(1, 2)) / epoch.quality.unit
-    clear = np.isfinite(residuals) & (snr > _LEAST_SNR)
+    clear = np.isfinite(in_fit) & (snr > _LEAST_SNR)
     count = int(clear.sum())
     if count < _FEWEST_FOR_OFFSET:
         return FluxScale(scale, background, math.nan, math.nan, stars=0, error=epoch.quality.flux_error)
 
-    residuals = residuals[clear]
-    weights = _left_out_weights(snr[clear])
+    # A frame is refused only if even the stars that fixed its kernel do not subtract.
+    own_weights = 1 / (snr[clear] ** -2.0 + _FULL_SNR**-2.0)
+    misfit = 1.4826 * float(weighted_median(np.abs(in_fit[clear]), own_weights))
+    if misfit > _WORST_MISFIT:
+        raise FrameError(f"after subtraction its brightest stars still scatter by {misfit:.0%}")
+
+    # A left-out star's residual holds its own noise, and that of the others, which predict it.
+    residuals = in_fit[clear] + frame.kernel.left_out.at(stars[clear])
+    weights = 1 / (1 / own_weights + 1 / (own_weights.sum() - own_weights))
     offset = float(weighted_median(residuals, weights))
-    offset_variance = 1 / weights.sum()
-    scatter = math.nan
-    if count >= _FEWEST_FOR_SCATTER:
-        scatter = _scatter(residuals - offset, weights)
-        offset_variance = max(offset_variance, scatter**2 * (weights**2).sum() / weights.sum() ** 2)
-    if scatter > _WORST_SCATTER:
-        raise FrameError(f"after subtraction its brightest stars still scatter by {scatter:.0%}")
-    error = math.sqrt(epoch.quality.flux_error**2 + offset**2 + offset_variance)
+    scatter = _scatter(residuals - offset, weights) if count >= _FEWEST_FOR_SCATTER else math.nan
+    error = math.hypot(epoch.quality.flux_error, _unexplained_error(residuals, weights, offset))
     return FluxScale(scale, background, offset, scatter, stars=count, error=error)
 
 
-def _left_out_weights(snr: Array) -> Array:
-    """The inverse variance of each star's fractional residual: its own noise, and that of those that predict it."""
-    own = 1 / (snr**-2.0 + _FULL_SNR**-2.0)
-    others = own.sum() - own
-    return 1 / (1 / own + 1 / others)
+def _unexplained_error(residuals: Array, weights: Array, offset: float) -> float:
+    """What the stars' disagreement adds to the error of the scale. The kernel's own error holds their noise already.
+
+    Args:
+        residuals: (stars,), each one's share of its light.
+        weights: (stars,), their inverse variances.
+        offset: their weighted median.
+    """
+    mean_variance = 1 / weights.sum()
+    chi2 = float(weighted_median(weights * residuals**2, weights))  # for each star. Noise alone gives about a half
+    return math.sqrt(max(offset**2 - mean_variance, (chi2 - 1) * mean_variance, 0))
 
 
 def _scatter(deviations: Array, weights: Array) -> float:

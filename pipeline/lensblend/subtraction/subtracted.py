@@ -28,7 +28,7 @@ _HALF_NAN = int(np.float16(np.nan).view(np.uint16))
 class SubtractionQuality:
     chi2: float  # of the kernel fit, for each pixel
     rejected: float  # the share of the fit's pixels rejected as outliers or variables
-    flux_error: float  # fractional, that the kernel's noise gives to a star at the source
+    flux_error: float  # fractional, that the kernel's error gives to a star at the source
     unit: float  # the frame's usual noise in a pixel, and the unit of its packed difference
 
 
@@ -79,7 +79,7 @@ class SubtractedEpoch(Epoch):
     scale: float = 1.0  # the frame's flux scale over the reference's, at the source; 1 until it is measured
     scale_offset: float = math.nan  # the constant stars' median fractional residual: 0 if the scale holds
     scale_stars: int = 0  # how many stars that rests on; with none, the offset is NaN
-    scale_error: float = math.nan  # fractional: the kernel's noise, the offset and its error, in quadrature
+    scale_error: float = math.nan  # fractional: the kernel's error, and what the stars miss by beyond noise
 
     @property
     def sky_variance(self) -> float:
