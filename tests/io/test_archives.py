@@ -189,6 +189,13 @@ def test_jwst_integrations_are_frames_with_their_own_times(camera, variance):
     assert camera.load(frames[2]).image == pytest.approx(stack[2] / 1000, rel=1e-6)
 
 
+def test_roman(camera, counts, variance):
+    mask = fits.ImageHDU(flags(counts, on_stars=4, bad=1, saturated=3), name="DQ")
+    planes = [fits.ImageHDU(counts, name="SCI"), fits.ImageHDU(np.sqrt(variance), name="ERR"), mask]
+    write(camera, "a.fits", camera.header(TELESCOP="ROMAN"), *planes)
+    assert_noise(camera, only_frame(camera)[1])
+
+
 def pixel_table(camera, mission, stack, days, quality):
     cells = {"format": f"{stack[0].size}E", "dim": f"({stack.shape[2]},{stack.shape[1]})", "unit": "e-/s"}
     columns = [

@@ -126,3 +126,15 @@ def test_few_stars_and_no_sky_level_give_the_gain_when_frames_are_pooled(camera)
         camera.write(f"{number}.fits", camera.counts(stars + camera.sky) - 500, GAIN=None)
     gains = {frame.gain for frame in camera.ingest().frames}
     assert list(gains) == [(pytest.approx(camera.gain, rel=0.2), "the data")]
+
+
+@pytest.mark.parametrize("has_errors", [True, False])
+def test_a_crowd_of_undersampled_stars_is_not_taken_for_noise(camera, has_errors):
+    stars = np.where(camera.rng.random((128, 128)) < 0.3, 2000 * camera.rng.pareto(1.2, (128, 128)), 0)
+    light = ndimage.gaussian_filter(stars.clip(max=1e5), 0.6) + camera.sky
+    pixels = camera.counts(light)
+    errors = [fits.ImageHDU(np.sqrt(pixels / camera.gain + 16), name="ERR")] if has_errors else []
+    fits.HDUList([fits.PrimaryHDU(pixels, camera.header()), *errors]).writeto(camera.folder / "a.fits")
+    record = camera.ingest()
+    assert record.frames[0].gain.value == pytest.approx(camera.gain, rel=0.02)
+    assert_noise_is_right(camera, camera.load(record.frames[0]), light, light / camera.gain)

@@ -123,6 +123,8 @@ def _contradicts(scatter: Scatter, noise: Noise) -> bool:
     expected = noise.variance_at(scatter.sky)
     if _agree(expected, scatter.variance) or (not scatter.is_white and scatter.variance < expected):
         return False
+    if scatter.is_upper_limit or _agree(expected, scatter.variance / scatter.smoothing):
+        return False
     if scatter.slope is None:
         return scatter.has_sky and scatter.variance > 3 * expected and noise.read_noise.card != ASSUMED
     sky_sides_with_stars = _agree(scatter.slope * scatter.sky + noise.floor, scatter.variance, _CLOSE_AGREEMENT)
@@ -166,8 +168,13 @@ def _matched_to_sky(scatter: Scatter, noise: Noise) -> Noise:
     as_stated = replace(noise, floor=max(noise.floor, least))
     as_shown = replace(noise, floor=max(unexplained, as_stated.floor))
 
+    is_stated = noise.gain.card not in (DATA, ASSUMED)
+    if scatter.is_upper_limit and is_stated and scatter.sky > 3 * np.sqrt(expected) and scatter.variance > expected:
+        return as_stated
     if not scatter.has_sky:  # its photons' noise is still there, so it goes into the floor
         return as_shown
+    if scatter.smoothing > 1 and _agree(expected, scatter.variance / scatter.smoothing, _CLOSE_AGREEMENT):
+        return as_stated  # the pixels as they are bear it out, so it was a crowd of sharp stars that looked smooth
     if scatter.smoothing > 1 and scatter.variance < _AGREEMENT * expected and noise.read_noise.card != ASSUMED:
         return replace(as_stated, warning=_RESAMPLED)
     if noise.read_noise.card == ASSUMED and unexplained > -0.2 * scatter.variance:

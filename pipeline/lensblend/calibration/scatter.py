@@ -20,7 +20,8 @@ from lensblend.data.box import Box
 from lensblend.data.noise import NOISE_BLOCK, pixel_variance
 
 _PATCH_RADIUS = 256  # pixels: only the middle of a large frame is measured
-_WELL_SAMPLED = 2.8  # FWHM, in pixels. Narrower stars have a chequerboard pattern of their own
+WELL_SAMPLED = 2.8  # FWHM, in pixels. Narrower stars have a chequerboard pattern of their own
+_ALIASED = 2.0  # in a crowd, narrower stars have more of that pattern than the noise has
 _HEIGHTS = (4, 10, 20, 40, 80)  # sigmas above the sky. Higher up, the flat's errors and the stars' own shapes show
 _SAMPLES_PER_INDEPENDENT = {1: 6.9, 2: 1.8}  # by the samples' spacing: the filters of neighbours share pixels
 _FEWEST_ON_SKY = 100  # samples
@@ -59,6 +60,7 @@ class Scatter:
         error: Of the variance, as a share of it.
         smoothing: The factor by which resampling has lowered the variance from pixel to pixel. 1 if none was seen.
         flanks: The noise on the stars, for `fit_slope`.
+        is_upper_limit: Whether the stars are so narrow and so many that most of `variance` may be theirs.
     """
 
     sky: float
@@ -68,6 +70,7 @@ class Scatter:
     error: float
     smoothing: float = 1.0
     flanks: tuple[Flank, ...] = ()
+    is_upper_limit: bool = False
 
     @property
     def has_sky(self) -> bool:
@@ -149,12 +152,14 @@ def measure_scatter(image: Array, masked: Array, fwhm: float, response: Response
     smoothing = 1.0
     for along_y, along_x in ((_LOW_PASS, _HIGH_PASS), (_HIGH_PASS, _LOW_PASS)):
         smoothing *= _smoothing_along_axis(_clipped_variance(filtered(along_y, along_x)[on_sky]) / variance)
-    least = _LEAST_SMOOTHING if fwhm >= _WELL_SAMPLED else _LEAST_SMOOTHING_IF_UNDERSAMPLED
+    if fwhm < _ALIASED and smoothing > _LEAST_SMOOTHING:  # no one resamples such frames: the excess is starlight
+        return Scatter(sky, variance, None, is_white=False, error=error, is_upper_limit=True)
+    least = _LEAST_SMOOTHING if fwhm >= WELL_SAMPLED else _LEAST_SMOOTHING_IF_UNDERSAMPLED
     if smoothing > max(least, np.exp(7 * error)):  # its own error is twice the variance's
         return Scatter(sky, variance * smoothing, None, is_white=False, error=2 * error, smoothing=smoothing)
 
     is_white = _clipped_variance(filtered(_CURVATURE, _CURVATURE)[on_sky]) < _LEAST_SMOOTHING * variance
-    flanks = _flanks(level - sky, chequer, variance, overlap) if fwhm >= _WELL_SAMPLED and is_white else ()
+    flanks = _flanks(level - sky, chequer, variance, overlap) if fwhm >= WELL_SAMPLED and is_white else ()
     return Scatter(sky, variance, fit_slope(flanks), is_white, error, flanks=flanks)
 
 

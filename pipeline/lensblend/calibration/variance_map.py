@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lensblend.calibration.maps import block_medians, sample
-from lensblend.calibration.scatter import measure_scatter
+from lensblend.calibration.scatter import WELL_SAMPLED, measure_scatter
 from lensblend.data.arrays import Array
 from lensblend.data.noise import NOISE_BLOCK, NoiseModel
 
@@ -32,12 +32,13 @@ def fit_variance_map(image: Array, masked: Array, variance: Array, gain: float, 
     height = image - sky
     pulls = measure_scatter(height / np.sqrt(variance), masked, fwhm)
     scale = pulls.variance if pulls else 1.0  # the true variance over the map's
-    is_bright = (height > _BRIGHT * np.sqrt(scale * sky_variance)) & ~masked
+    is_crowded = pulls is not None and pulls.is_upper_limit
+    is_bright = (height > _BRIGHT * np.sqrt((min(scale, 1) if is_crowded else scale) * sky_variance)) & ~masked
     excess = variance[is_bright] - sky_variance
     shows_stars = excess.size >= _FEWEST_BRIGHT and np.percentile(excess, 10) > 0.01 * sky_variance
     if shows_stars:
         # A resampled frame's map holds each pixel's own variance. On the scale of a star, its neighbours' add to it.
-        scale = max(scale, 1.0) if pulls and pulls.smoothing > 1 else 1.0
+        scale = max(scale, 1.0) if pulls and pulls.smoothing > 1 and fwhm >= WELL_SAMPLED else 1.0
         slope = scale * float(np.median(excess / height[is_bright]))
         floor = scale * variance - slope * image
     else:

@@ -281,6 +281,7 @@ ARCHIVES = (
         mask=lambda _: BitMask(bad=1 | 512, saturated=2),  # DO_NOT_USE and NON_SCIENCE. A jump has been fitted out
         mend=_jwst_cards,
     ),
+    Archive("Roman", marks={"TELESCOP": "(?i)roman"}, mask=lambda _: BitMask(bad=1, saturated=2)),  # as JWST's
     # Of the cadences: attitude tweaks, safe mode, coarse pointing, Earth pointing, momentum dumps, manual cuts.
     Archive("TESS", marks={"TELESCOP": "TESS$"}, mend=_kepler_cards, bad_quality=1 | 2 | 4 | 8 | 32 | 128),
     # Likewise, and detector anomalies, missing data and thruster firings.
