@@ -34,7 +34,9 @@ Lines = Iterator[str]
 
 
 def write_event(event: Scenario, folder: Path, *, window: int | None = None) -> Path:
-    simulation, config = simulate(event, seed=1), folder / "event.toml"
+    """Simulate the event into the folder, with a given and a fitted model. Returns its settings file."""
+    simulation = simulate(event, seed=1)
+    config = folder / "event.toml"
     write_frames(simulation, folder / "frames")
     x, y = (round(value) + 1 for value in simulation.source)
     config.write_text(
@@ -46,23 +48,29 @@ def write_event(event: Scenario, folder: Path, *, window: int | None = None) -> 
 
 
 def lensblend(*words: object, jobs: int = 1) -> Cost:
+    """The cost of that `lensblend` command."""
     return cost_of(sys.executable, "-m", "lensblend", *words, "--jobs", jobs)
 
 
 def run(config: Path, out: Path, *, jobs: int = 1) -> Cost:
+    """The cost of a run on the frames beside the settings file."""
     return lensblend("run", config.parent / "frames", "--config", config, "--out", out, jobs=jobs)
 
 
 def pair(folder: Path) -> Lines:
-    scale, fwhm = 0.8, 4.5
+    """The time and the quality of one subtraction at 2048², beside the peer's."""
+    scale = 0.8
+    fwhm = 4.5
     sharp = star_field(Psf(3.0, gradient=(0.05, 0.0)), size=2048, density=0.5)
     broad = star_field(Psf(fwhm, 1.1, 0.5, (-0.05, 0.1)), size=2048, density=0.5, scale=scale, noise_seed=1)
 
     def prepare() -> Subtractor:
         return Subtractor(as_reference(sharp.frame, fwhm=3.0, sky=500), broad_fwhm=fwhm, source=None)
 
-    subtract, other = prepare(), peer(sharp.frame.image, broad.frame.image, folder)
-    shared, each = cpu_of(prepare), cpu_of(lambda: subtract(broad.frame, fwhm=fwhm))
+    subtract = prepare()
+    other = peer(sharp.frame.image, broad.frame.image, folder)
+    shared = cpu_of(prepare)
+    each = cpu_of(lambda: subtract(broad.frame, fwhm=fwhm))
     yield f"One pair: {shared + each:.2f} s, {other.cpu / (shared + each):.1f} times faster than {other.name}"
     yield f"Each further frame: {each:.2f} s, {other.cpu / each:.1f} times faster"
     ours = subtract(broad.frame, fwhm=fwhm)
@@ -76,10 +84,13 @@ def pair(folder: Path) -> Lines:
 
 
 def whole(folder: Path, config: Path | None = None) -> Lines:
+    """The time, memory and disk of a whole run: on the user's event, or on 24 simulated frames of 2048²."""
     config = config or write_event(SURVEY, folder)
-    cost, workspace = run(config, folder / "out"), Workspace(folder / "out")
+    cost = run(config, folder / "out")
+    workspace = Workspace(folder / "out")
     count = len(json.loads((folder / "out/results.json").read_bytes())["frames"])
-    matched, shape = workspace.record("match", Matched), workspace.record("register", Registered).shape
+    matched = workspace.record("match", Matched)
+    shape = workspace.record("register", Registered).shape
     yield f"{count} frames of {shape[1]} × {shape[0]}: {in_words(cost)}"
     if HOTPANTS or shape == (2048, 2048):
         ranked = sorted((frame.registered for frame in matched.frames), key=lambda frame: frame.fwhm)
@@ -94,18 +105,16 @@ def whole(folder: Path, config: Path | None = None) -> Lines:
 
 
 def in_words(cost: Cost) -> str:
+    """A cost in seconds, in FFTs and in MB."""
     unit = one_fft()
     return f"{cost.cpu:.0f} s, {cost.cpu / unit:.0f} FFTs of {unit:.3f} s, {cost.memory:.0f} MB"
 
 
 def stage_times(out: Path) -> str:
-    """Of the last run of each stage, by the clock."""
-    return "; ".join(
-        f"{stage} {seconds} s"
-        for stage, seconds in dict(
-            re.findall(r"(\w+): done in (\S+)", (out / "lensblend.log").read_text("utf-8"))
-        ).items()
-    )
+    """How long the last run of each stage took by the clock, from the output folder's log."""
+    log = (out / "lensblend.log").read_text(encoding="utf-8")
+    last_runs = dict(re.findall(r"(\w+): done in (\S+)", log))
+    return "; ".join(f"{stage} {seconds} s" for stage, seconds in last_runs.items())
 
 
 def borrow_event(config: Path, folder: Path) -> Path:
@@ -118,14 +127,16 @@ def borrow_event(config: Path, folder: Path) -> Path:
 
 
 def workers(folder: Path, config: Path | None = None, *, tries: int = 3) -> Lines:
-    """Of each run's tries, the quickest is the one that the machine disturbed least."""
+    """Two workers against one, and the cost of adding a model. Of each run's tries, the quickest counts."""
     config = (
         borrow_event(config, folder / "event") if config else write_event(replace(SURVEY, frames={"I": 36}), folder)
     )
-    settings, costs = config.read_text(), []
+    settings = config.read_text()
+    costs = []
     for _ in range(tries):
         config.write_text(settings)
-        one, two = run(config, folder / "one"), run(config, folder / "two", jobs=2)
+        one = run(config, folder / "one")
+        two = run(config, folder / "two", jobs=2)
         names = [str(path.relative_to(folder / "one")) for path in (folder / "one/images").rglob("*.fits")]
         _, differ, missing = filecmp.cmpfiles(folder / "one", folder / "two", [*names, "results.json"], shallow=False)
         if differ or missing:
@@ -165,6 +176,7 @@ def stamps(folder: Path, config: Path | None = None) -> Lines:
 
 
 def scaling(folder: Path) -> Lines:
+    """How time and memory grow from 20 frames of 512² to 200."""
     events = {count: replace(SURVEY, size=512, frames={"I": count}) for count in (20, 200)}
     few, many = (run(write_event(event, folder / str(n)), folder / f"{n}/out") for n, event in events.items())
     yield f"Ten times the frames take {many.cpu / few.cpu:.1f} times the time"
@@ -174,18 +186,18 @@ def scaling(folder: Path) -> Lines:
 
 
 def window(folder: Path) -> Lines:
-    """A frame is located once `ingest` has found its stars and `register` has matched them."""
-    costs = {}
+    """What a window of 512² costs in frames of 4096², before and after `register` has located it."""
+    first = {}
+    once_located = {}
     for size in (512, 4096):
-        config = write_event(
-            replace(SURVEY, size=size, frames={"I": 10}, psf_gradient=0), folder / str(size), window=512
-        )
-        first = run(config, folder / f"{size}/out")
+        event = replace(SURVEY, size=size, frames={"I": 10}, psf_gradient=0)
+        config = write_event(event, folder / str(size), window=512)
+        first[size] = run(config, folder / f"{size}/out").cpu
         # Another window redoes all that follows the matching of stars.
         config.write_text(config.read_text().replace("window = 512", "window = 510"))
-        costs[size] = first.cpu, run(config, folder / f"{size}/out").cpu
-    yield f"A window in 4096² costs {costs[4096][1] / costs[512][1]:.2f} times one in 512² once it is located"
-    yield f"Locating it costs {(costs[4096][0] - costs[4096][1]) / 10:.2f} s for each frame of 4096²"
+        once_located[size] = run(config, folder / f"{size}/out").cpu
+    yield f"A window in 4096² costs {once_located[4096] / once_located[512]:.2f} times one in 512² once it is located"
+    yield f"Locating it costs {(first[4096] - once_located[4096]) / 10:.2f} s for each frame of 4096²"
 
 
 PARTS: dict[str, Callable[[Path], Lines]] = {
@@ -194,6 +206,7 @@ PARTS: dict[str, Callable[[Path], Lines]] = {
 
 
 def main() -> None:
+    """Run the chosen parts, each in a temporary folder, and print what they measure."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument(
@@ -214,7 +227,8 @@ def main() -> None:
     for name in arguments.parts or PARTS:
         with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
             print(name)
-            folder, on_event = Path(scratch), on_any_event.get(name)
+            folder = Path(scratch)
+            on_event = on_any_event.get(name)
             for line in on_event(folder, arguments.event) if on_event else PARTS[name](folder):
                 print(f"  {line}", flush=True)
 

@@ -24,10 +24,13 @@ from lensblend.steps.results import Registration
 
 
 def draw_event(rng: np.random.Generator, *, steep: bool) -> Scenario:
+    """A random event towards the bulge: its source, its lens's light, its crowding, its seeing and its sky."""
+
     def between(low: float, high: float) -> float:
         return math.exp(rng.uniform(math.log(low), math.log(high)))
 
-    source, lens = between(2500, 25_000), draw_lens(rng)
+    source = between(2500, 25_000)
+    lens = draw_lens(rng)
     event = Scenario(
         source_flux=source,
         source_colour=rng.normal(1.6, 0.2),
@@ -47,6 +50,7 @@ def draw_event(rng: np.random.Generator, *, steep: bool) -> Scenario:
 
 
 def run_trial(seed: int, *, steep: bool) -> dict[str, object]:
+    """Simulate and judge the event of that seed. Returns its line for the file: the trial, or else the error."""
     event = draw_event(np.random.default_rng(seed), steep=steep)
     simulation = simulate(event, seed)
     hjd = np.unique([frame.hjd for frame in simulation.frames])
@@ -75,14 +79,14 @@ def plot_coverage(campaigns: dict[str, list[Trial]], path: Path) -> None:
     from scipy.stats import binom
 
     figure = Figure((4.6, 4.2), layout="constrained")
-    axes, nominal = figure.subplots(), np.linspace(-3, 3, 121)
+    axes = figure.subplots()
+    nominal = np.linspace(-3, 3, 121)
     for index, (name, trials) in enumerate(campaigns.items()):
         sigmas = np.array([trial.lens_sigmas for trial in trials if trial.lens_sigmas is not None])
         if not index:
-            band = np.clip(
-                binom.ppf([[0.025], [0.975]], len(sigmas), special.ndtr(nominal)) / len(sigmas), 1e-4, 1 - 1e-4
-            )
-            axes.fill_between(nominal, *special.ndtri(band), color="0.9", label="chance, 95%")
+            counts = binom.ppf([[0.025], [0.975]], len(sigmas), special.ndtr(nominal))
+            by_chance = np.clip(counts / len(sigmas), 1e-4, 1 - 1e-4)
+            axes.fill_between(nominal, *special.ndtri(by_chance), color="0.9", label="chance, 95%")
         found = np.clip((sigmas <= nominal[:, None]).mean(axis=1), 1e-4, 1 - 1e-4)
         axes.plot(nominal, special.ndtri(found), drawstyle="steps-post", label=f"{name} ({len(sigmas)} events)")
     axes.plot(nominal, nominal, color="0.3", linewidth=0.8, linestyle="--")
@@ -94,10 +98,26 @@ def plot_coverage(campaigns: dict[str, list[Trial]], path: Path) -> None:
 
 
 def read_outcomes(path: Path) -> list[dict]:
+    """What `run_trial` gave for each seed so far."""
     return [json.loads(line) for line in path.read_text(encoding="utf-8").splitlines()] if path.exists() else []
 
 
+def report_campaign(name: str, outcomes: list[dict]) -> list[Trial]:
+    """Print the events that failed and the table of the others' checks. Returns those others."""
+    print(f"\nWith {name}:")
+    trials = []
+    for outcome in outcomes:
+        if "error" in outcome:
+            print(f"Seed {outcome['seed']}: {outcome['error']}")
+        else:
+            trials.append(Trial(**outcome["trial"]))
+    for check, result in summarise_trials(trials, one_band=False):
+        print(f"| {check} | {result} |")
+    return trials
+
+
 def main() -> None:
+    """Run the seeds that the folder still lacks, then print and plot all that it holds."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the outcomes, and the plot of both campaigns' coverage")
     parser.add_argument("--events", type=int, default=300)
@@ -115,15 +135,9 @@ def main() -> None:
             print(json.dumps(outcome), file=file)
 
     campaigns = {}
-    for name, outcomes in ((name, read_outcomes(path)) for name, path in files.items() if path.exists()):
-        campaigns[name] = [Trial(**outcome["trial"]) for outcome in outcomes if "trial" in outcome]
-        print(
-            f"\nWith {name}:", *(f"Seed {one['seed']}: {one['error']}" for one in outcomes if "error" in one), sep="\n"
-        )
-        print(
-            *(f"| {check} | {result} |" for check, result in summarise_trials(campaigns[name], one_band=False)),
-            sep="\n",
-        )
+    for name, path in files.items():
+        if path.exists():
+            campaigns[name] = report_campaign(name, read_outcomes(path))
     plot_coverage(campaigns, arguments.folder / "coverage.png")
 
 

@@ -10,6 +10,7 @@ from lensblend.coadd.weights import optimal_weights
 
 
 def draw() -> Figure:
+    """The figure: eq. 8 for a source fainter than the sky, and for one brighter."""
     magnification = np.linspace(1, 20, 100)
     figure = Figure(figsize=(5, 4), layout="constrained")
     axes = figure.subplots()

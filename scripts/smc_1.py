@@ -15,7 +15,8 @@ EPOCH = 2450978.0
 # The wide lens is the one simulated. Its t_0 and u_0 refer to the centre of mass, far from the caustic crossed.
 WIDE = {"t_0": EPOCH - 468, "u_0": 0.2797, "t_E": 190.0, "rho": 0.00058, "s": 3.65, "q": 0.36, "alpha": 173.15}
 CLOSE = {"t_0": EPOCH - 0.15, "u_0": -0.047, "t_E": 99.0, "rho": 0.00127, "s": 0.54, "q": 0.50, "alpha": 350.0}
-SOURCE, BLEND = 600.0, Blend(220.0, offset=(2.4, 1.4))
+SOURCE = 600.0  # counts
+BLEND = Blend(220.0, offset=(2.4, 1.4))
 
 
 def schedule() -> Array:
@@ -28,6 +29,7 @@ def schedule() -> Array:
 
 
 def observe(seed: int) -> Simulation:
+    """Simulate the frames of the wide lens."""
     times = schedule()
     event = Scenario(
         source_flux=SOURCE,
@@ -43,7 +45,7 @@ def observe(seed: int) -> Simulation:
 
 
 def settings(simulation: Simulation) -> str:
-    """s and q stay fixed, so that each fit remains the solution that it is named for."""
+    """The settings file's text. s and q stay fixed, so that each fit remains the solution that it is named for."""
     x, y = (round(value) + 1 for value in simulation.source)
     text = f'frames = "frames"\ntarget = {{ frame = "{simulation.frames[0].name}", x = {x}, y = {y} }}\n'
     for name, start in (("close", CLOSE), ("wide", WIDE)):
@@ -53,7 +55,9 @@ def settings(simulation: Simulation) -> str:
 
 
 def describe(event: lensblend.Event, simulation: Simulation) -> None:
-    results, scales = event.results, {frame.name: frame.scale for frame in simulation.frames}
+    """Print the simulated fluxes, then each model's fit and verdict, and the range of F_s that the images allow."""
+    results = event.results
+    scales = {frame.name: frame.scale for frame in simulation.frames}
     # The pipeline's unit of flux is a count of its reference, and the simulation's a count of a clear frame.
     unit = np.median([scales[row["file"]] / row["scale"] for row in event.lightcurve])
     peak = max(frame.magnification for frame in simulation.frames)
@@ -75,7 +79,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1, help="of the field, the weather and the noise")
     parser.add_argument("--jobs", type=int, help="the number of processes")
     arguments = parser.parse_args()
-    simulation, config = observe(arguments.seed), arguments.folder / "event.toml"
+    simulation = observe(arguments.seed)
+    config = arguments.folder / "event.toml"
     write_frames(simulation, arguments.folder / "frames")
     config.write_text(settings(simulation), encoding="utf-8")
     describe(lensblend.run(config=config, out=arguments.folder / "out", jobs=arguments.jobs), simulation)

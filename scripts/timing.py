@@ -21,6 +21,8 @@ _CONVOLUTIONS = 23  # what HOTPANTS costs at 2048², in FFT convolutions with a 
 
 @dataclass(frozen=True)
 class Cost:
+    """What one command took."""
+
     cpu: float  # seconds, workers included
     clock: float
     memory: float  # MB, of the largest process
@@ -37,6 +39,7 @@ sys.exit(status)
 
 
 def cost_of(*command: object) -> Cost:
+    """Run a command, and measure its time and memory. Stop if it fails."""
     start = time.perf_counter()
     done = subprocess.run([sys.executable, "-c", _WRAPPER, *map(str, command)], capture_output=True, text=True)
     if done.returncode:
@@ -46,7 +49,7 @@ def cost_of(*command: object) -> Cost:
 
 
 def cpu_of(work: Callable[[], object], repeats: int = 3) -> float:
-    """The least of a few tries, which is the one that the machine disturbed least."""
+    """The CPU seconds that `work` takes: the least of a few tries, which the machine disturbed least."""
     times = []
     for _ in range(repeats):
         start = time.process_time()
@@ -57,7 +60,8 @@ def cpu_of(work: Callable[[], object], repeats: int = 3) -> float:
 
 def one_fft() -> float:
     """The unit of cost: the CPU seconds to convolve a 2048² float64 image with a 21² kernel."""
-    image, kernel = np.random.default_rng(0).normal(size=(2048, 2048)), np.ones((21, 21))
+    image = np.random.default_rng(0).normal(size=(2048, 2048))
+    kernel = np.ones((21, 21))
     return cpu_of(lambda: fftconvolve(image, kernel, "same"), repeats=7)
 
 
@@ -75,15 +79,18 @@ def peer(reference: Array, frame: Array, folder: Path, *, saturation: float = 60
     """HOTPANTS with its default kernel and stamps, on a registered pair that still holds its sky."""
     if HOTPANTS is None:
         return Peer(f"{_CONVOLUTIONS} FFTs", _CONVOLUTIONS * one_fft())
-    paths = [folder / f"{name}.fits" for name in ("reference", "frame", "difference")]
-    for path, pixels in zip(paths, (reference, frame), strict=False):
-        fits.writeto(path, pixels.astype(np.float32), overwrite=True)
-    options = {"tmplim": paths[0], "inim": paths[1], "outim": paths[2], "tu": saturation, "iu": saturation}
-    words = [word for name, value in (options | {"c": "t", "n": "i", "v": 0}).items() for word in (f"-{name}", value)]
+    options: dict[str, object] = {"tu": saturation, "iu": saturation, "c": "t", "n": "i", "v": 0}
+    for option, pixels in (("tmplim", reference), ("inim", frame)):
+        options[option] = folder / f"{option}.fits"
+        fits.writeto(options[option], pixels.astype(np.float32), overwrite=True)
+    options["outim"] = folder / "difference.fits"
+    words = [word for name, value in options.items() for word in (f"-{name}", value)]
     cpu = min(cost_of(HOTPANTS, *words).cpu for _ in range(3))
-    difference, header = fits.getdata(paths[2], header=True)
-    return Peer("HOTPANTS", cpu, np.where(difference == np.float32(1e-30), np.nan, difference), float(header["KSUM00"]))
+    difference, header = fits.getdata(options["outim"], header=True)
+    masked = difference == np.float32(1e-30)  # HOTPANTS's mark for no data
+    return Peer("HOTPANTS", cpu, np.where(masked, np.nan, difference), float(header["KSUM00"]))
 
 
 def size_of(folder: Path) -> int:
+    """The bytes in all the files below a folder."""
     return sum((Path(root) / name).stat().st_size for root, _, names in os.walk(folder) for name in names)

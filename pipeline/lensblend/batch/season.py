@@ -30,11 +30,14 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class EventJob:
+    """One event's settings file and output folder."""
+
     config: Path
     out: Path
 
 
 def reduce_event(job: EventJob) -> None:
+    """Run every stage of the event that is out of date, in this process."""
     if not load_settings(job.config).frames:
         raise InputError(f'{job.config} names no frames. Put frames = "folder" above its first table.')
     run_event([], job.config, job.out, jobs=1, progress=Progress())
@@ -47,7 +50,15 @@ def run_season(
     progress: Progress,
     work: Callable[[EventJob], None] = reduce_event,
 ) -> list[EventOutcome]:
-    """An event that fails is listed with its cause. One that is up to date costs only the check."""
+    """Reduce many events, and write their table and index. One that fails is listed with its cause.
+
+    Args:
+        files: the events' settings files.
+        out: holds a folder for each event.
+        executor: runs the events, each as one job.
+        progress: is told as each ends.
+        work: what to do with one event.
+    """
     root = absolute(out)
     _read_register(root)  # refuses a folder that is not ours to use, before the lock leaves a file in it
     with locked(root):
@@ -57,14 +68,17 @@ def run_season(
         with logging_to(root / LOG), progress.task("events", len(jobs)) as advance:
             try:
                 for index, outcome in executor.as_done(work, jobs):
-                    outcomes[index] = _note(jobs[index].out.name, outcome if isinstance(outcome, Failed) else None)
+                    outcomes[index] = _logged_outcome(
+                        jobs[index].out.name, outcome if isinstance(outcome, Failed) else None
+                    )
                     advance()
             finally:
                 write_tables(root, outcomes)
     return outcomes
 
 
-def _note(name: str, failure: Failed | None) -> EventOutcome:
+def _logged_outcome(name: str, failure: Failed | None) -> EventOutcome:
+    """Log how the event of that name ended, and return that as its outcome."""
     if failure is None:
         log.info("%s: done", name)
         return EventOutcome(name)
@@ -74,6 +88,7 @@ def _note(name: str, failure: Failed | None) -> EventOutcome:
 
 
 def _read_register(root: Path) -> dict[str, Place]:
+    """The settings file of each event in a batch's folder, by the event's name. Refuses a folder that is not ours."""
     if (root / MANIFEST).exists():
         raise InputError(f"{root} holds one event's run. Choose another output folder for the batch.")
     if not (root / REGISTER).exists():
@@ -90,7 +105,11 @@ def _read_register(root: Path) -> dict[str, Place]:
 
 
 def _name_events(files: Sequence[Path], root: Path) -> dict[Path, str]:
-    """An event is named after its file, or after its folder where the file's name does not tell it from others."""
+    """The name of each settings file's event, which is also noted in the batch's register.
+
+    An event keeps the name that it had. A new one is named after its file, or after its folder where the file's name
+    does not tell it from others.
+    """
     places = _read_register(root)
     known = {path.resolve(): name for name, place in places.items() for path in place.candidates(root)}
     configs = list({path.resolve(): absolute(path) for path in files}.values())
@@ -102,12 +121,15 @@ def _name_events(files: Sequence[Path], root: Path) -> dict[Path, str]:
         if name is None or name in names.values():
             name = _free_name(config.stem if stems[config.stem] == 1 else config.parent.name, taken)
         taken.add(name.lower())
-        names[config], places[name] = name, Place.of(config, root)
+        names[config] = name
+        places[name] = Place.of(config, root)
     events = {name: place.model_dump() for name, place in places.items()}
     write_text(root / REGISTER, json.dumps({"format": FORMAT, "events": events}, indent=2) + "\n")
     return names
 
 
 def _free_name(wish: str, taken: set[str]) -> str:
+    """A name for a folder that is like `wish`, and in any case of letters is none of those `taken`."""
     safe = re.sub(r"[^\w+-]", "_", wish)[:60] or "event"
-    return next(name for name in chain([safe], (f"{safe}-{n}" for n in count(2))) if name.lower() not in taken)
+    numbered = (f"{safe}-{number}" for number in count(2))
+    return next(name for name in chain([safe], numbered) if name.lower() not in taken)

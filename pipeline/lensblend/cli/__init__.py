@@ -11,6 +11,7 @@ log = logging.getLogger(__name__)
 
 
 def main() -> None:
+    """Run the `lensblend` command. Any failure becomes one message and an exit status: 2 for bad input, or else 1."""
     os.environ.update(ONE_THREAD)  # before numpy is imported, so that it starts no threads
     tune_memory()
     from lensblend.cli.commands import app

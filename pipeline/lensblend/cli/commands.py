@@ -31,7 +31,7 @@ _FRAMES_HELP = "FITS files, folders (searched below too) or globs."
 
 
 def _path(text: str) -> Path:
-    """The shell leaves a ~ alone in --out=~/x, and make does so too."""
+    """A path with its ~ expanded. The shell leaves a ~ alone in --out=~/x, and make does so too."""
     return Path(os.path.expanduser(text))  # noqa: PTH111  (Path's raises on an unknown ~name)
 
 
@@ -65,7 +65,7 @@ def options(
 
 
 def _terminal(context: typer.Context, quiet: bool, verbose: bool) -> Terminal:
-    """--quiet and --verbose may stand before the command or after it."""
+    """Open the terminal, with --quiet and --verbose from before the command or from after it."""
     return Terminal.open(quiet=quiet or context.obj[0], verbose=verbose or context.obj[1])
 
 
@@ -262,6 +262,8 @@ def batch(
 
 
 def _stage_command(name: str) -> Callable[..., None]:
+    """The command that runs the stage of that name alone."""
+
     def command(
         context: typer.Context, out: Out, jobs: Jobs = None, quiet: Quiet = False, verbose: Verbose = False
     ) -> None:

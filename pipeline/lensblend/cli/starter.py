@@ -53,6 +53,7 @@ fit = "point-lens"
 
 
 def write_starter(sources: Sequence[str], path: Path) -> None:
+    """Write a settings file at `path` for the frames in these files, folders or globs. It replaces no file."""
     if os.path.lexists(path):
         raise InputError(f"{path} exists already. Name another file with --to.")
     places = [absolute(source) for source in sources]
@@ -62,6 +63,7 @@ def write_starter(sources: Sequence[str], path: Path) -> None:
 
 
 def _starter_text(sources: list[str], headers: Sequence[Mapping[str, Any]]) -> str:
+    """The file's text, with examples from the `headers`: one dict for each file, as `inspect --json` prints them."""
     science = [header for header in headers if header["kind"] not in _CALIBRATION_KINDS]
     pointed = next((header for header in science if header["ra"] is not None), None)
     return _TEMPLATE.format(
@@ -78,6 +80,7 @@ def _starter_text(sources: list[str], headers: Sequence[Mapping[str, Any]]) -> s
 
 
 def _findings(headers: Sequence[Mapping[str, Any]], science: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Some sentences on the kinds, bands and dates of the files."""
     lines = [f"Files found: {_tally([header['kind'] or 'unknown' for header in headers])}."]
     if bands := _known(science, "band"):
         lines.append(f"Frames: {_tally([f'in band {band}' for band in bands])}.")
@@ -89,6 +92,7 @@ def _findings(headers: Sequence[Mapping[str, Any]], science: Sequence[Mapping[st
 
 
 def _instrument_lines(science: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The commented lines of [instrument], with the headers' values where they give any."""
     lines = []
     for key, example, unit in [("band", "I", ""), ("gain", 1.0, "e-/ADU; "), ("read_noise", 5.0, "e-; ")]:
         values = Counter(_known(science, key))
@@ -98,10 +102,12 @@ def _instrument_lines(science: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def _known(headers: Sequence[Mapping[str, Any]], key: str) -> list[Any]:
+    """The value of `key` in each header that gives one."""
     return [header[key] for header in headers if header[key] is not None]
 
 
 def _tally(values: list[str]) -> str:
+    """How many there are of each value, as in "3 flat, 2 bias"."""
     return ", ".join(f"{count} {value}" for value, count in Counter(values).most_common())
 
 

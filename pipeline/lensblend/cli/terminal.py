@@ -19,7 +19,7 @@ _PREFIXES = {logging.WARNING: ("Warning: ", "yellow"), logging.ERROR: ("Error: "
 
 
 def printable(text: str) -> str:
-    """File names and header cards may hold control characters, which a terminal would obey."""
+    """The text with ? for each control character: names and cards may hold some, and a terminal would obey them."""
     return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
 
 
@@ -31,6 +31,8 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 class Terminal(logging.Handler, Progress):
+    """Prints the package's log and its progress bars on stderr."""
+
     def __init__(self, level: int) -> None:
         super().__init__(level)
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -38,7 +40,7 @@ class Terminal(logging.Handler, Progress):
 
     @classmethod
     def open(cls, *, quiet: bool = False, verbose: bool = False) -> Terminal:
-        """Takes the place of the terminal that was open before."""
+        """A terminal that takes the package's log, in the place of any that was open before."""
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # σ, in an ASCII locale
         terminal = cls(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
@@ -57,11 +59,13 @@ class Terminal(logging.Handler, Progress):
         self._console.print(prefix + printable(self.format(record)), style=style)
 
     def say(self, text: str = "") -> None:
+        """Print a result on stdout, unless --quiet was given."""
         if not self.quiet:
             print(printable(text), flush=True)
 
     @contextmanager
     def task(self, label: str, total: int) -> Iterator[Callable[[], None]]:
+        """Show a bar while the block runs. Call what it yields as each of the `total` jobs ends."""
         if self.quiet or not total or not self._console.is_terminal:
             yield lambda: None
             return

@@ -30,7 +30,8 @@ def median(values: Array) -> float:
 
 def row_medians(values: Array) -> Array:
     """The median along the last axis, of values without NaN. On short rows a sort beats `numpy.median`."""
-    ranked, count = np.sort(values), values.shape[-1]
+    ranked = np.sort(values)
+    count = values.shape[-1]
     return (ranked[..., (count - 1) // 2] + ranked[..., count // 2]) / 2
 
 
@@ -53,6 +54,12 @@ def weighted_median(values: Array, weights: Array) -> Array:
         (...), in the unit of `values`.
     """
     order = np.argsort(values, axis=0)
-    ranked, below = np.take_along_axis(values, order, 0), np.cumsum(weights[order], axis=0) / weights.sum()
-    low, high = (np.take_along_axis(ranked, np.argmax(below >= 0.5 + e, axis=0)[None], 0)[0] for e in (-1e-6, 1e-6))
-    return (low + high) / 2
+    ranked = np.take_along_axis(values, order, axis=0)
+    weight_so_far = np.cumsum(weights[order], axis=0) / weights.sum()
+
+    def first_to_reach(share: float) -> Array:
+        rank = np.argmax(weight_so_far >= share, axis=0, keepdims=True)
+        return np.take_along_axis(ranked, rank, axis=0).squeeze(axis=0)
+
+    # The two differ only where exactly half of the weight lies on each side of a gap.
+    return (first_to_reach(0.5 - 1e-6) + first_to_reach(0.5 + 1e-6)) / 2

@@ -106,14 +106,21 @@ def correlate(image: Array, stamp: Array) -> Array:
 
 @lru_cache(maxsize=32)
 def _phases(side: int, shape: Shape) -> tuple[Array, Array, Array]:
-    """A stamp is so much smaller than the image that matrix products beat a padded FFT.
+    """The three matrices with which `spectrum` transforms a stamp of that side onto an image of that shape.
 
-    Its rows are folded into even and odd parts, so that every product is of real matrices.
+    A stamp is so much smaller than the image that matrix products beat a padded FFT. Its rows are folded into even
+    and odd parts, so that every product is of real matrices.
+
+    Returns:
+        waves: (rows, side): along y, the sine for each odd part and the cosine for each even one.
+        fold: (side, side): takes the differences of rows on opposite sides of the middle, and then their sums.
+        along_x: (side, 2 × (columns // 2 + 1)): exp(−i k_x x), with real and imaginary parts side by side.
     """
     k_x, k_y = frequencies(shape)
     offsets = np.arange(side) - side // 2
     waves = np.where(offsets >= 0, np.cos(k_y * offsets), np.sin(k_y * offsets))
-    same, mirrored = np.eye(side), np.eye(side)[::-1]
+    same = np.eye(side)
+    mirrored = same[::-1]
     fold = np.where(offsets[:, None] >= 0, np.maximum(same, mirrored), same - mirrored)
     along_x = np.exp(-1j * offsets[:, None] * k_x)
     return waves.astype(np.float32), fold.astype(np.float32), along_x.astype(np.complex64).view(np.float32)

@@ -71,17 +71,22 @@ class NoiseModel:
         """
         box = box or Box.of(expected.shape)
         rows, columns = self.blocks_of(box)
-        floor, slope = (t if t.size == 1 else t.take(rows, 0).take(columns, 1) for t in (self.floor, self.slope))
-        return pixel_variance(floor, slope, expected)
+
+        def at_each_pixel(term: Array) -> Array:
+            return term if term.size == 1 else term.take(rows, axis=0).take(columns, axis=1)
+
+        return pixel_variance(at_each_pixel(self.floor), at_each_pixel(self.slope), expected)
 
     def blocks_of(self, box: Box) -> tuple[Array, Array]:
         """The blocks that give a box its terms: an index for each of its rows, and one for each of its columns."""
         return self._block(np.arange(box.x0, box.x1), np.arange(box.y0, box.y1))
 
     def _block(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """The row and the column of the block that holds each pixel, or else of the nearest block."""
         rows, columns = self.floor.shape
-        return _held(y // NOISE_BLOCK, rows), _held(x // NOISE_BLOCK, columns)
+        return _clipped(y // NOISE_BLOCK, rows), _clipped(x // NOISE_BLOCK, columns)
 
 
-def _held(indices: Array, count: int) -> Array:
+def _clipped(indices: Array, count: int) -> Array:
+    """The indices, held between 0 and `count` − 1. On small arrays this is quicker than `numpy.clip`."""
     return np.minimum(np.maximum(indices, 0), count - 1)

@@ -30,7 +30,10 @@ def towards_zenith(dates: Array, sites: Array, direction: tuple[float, float]) -
     Returns:
         (n, 2): towards the east and the north on the sky. NaN where the field is below the horizon.
     """
-    (latitude, longitude), (ra, dec) = np.radians(sites).T, np.radians(direction)
+    latitude, longitude = np.radians(sites).T
+    ra, dec = np.radians(direction)
     hour_angle = erfa.era00(dates, 0.0) + longitude - ra
-    altitude, angle = erfa.hd2ae(hour_angle, dec, latitude)[1], erfa.hd2pa(hour_angle, dec, latitude)
-    return np.c_[np.sin(angle), np.cos(angle)] / np.tan(np.where(altitude > 0, altitude, np.nan))[:, None]
+    _, altitude = erfa.hd2ae(hour_angle, dec, latitude)
+    tan_altitude = np.tan(np.where(altitude > 0, altitude, np.nan))
+    parallactic_angle = erfa.hd2pa(hour_angle, dec, latitude)
+    return np.c_[np.sin(parallactic_angle), np.cos(parallactic_angle)] / tan_altitude[:, None]

@@ -61,6 +61,6 @@ def code_checksum() -> str:
     for folder, subfolders, names in os.walk(package):
         subfolders[:] = sorted(name for name in subfolders if name != "__pycache__")
         for name in sorted(names):
-            if name.endswith((".py", ".html", ".css", ".js")):
+            if name.endswith((".py", ".html", ".css", ".js", ".mplstyle", ".bib")):
                 digest.update(Path(folder, name).read_bytes())
     return digest.hexdigest()[:20]

@@ -22,7 +22,10 @@ _this_thread = threading.local()
 
 
 class Cluster(Executor):
+    """An executor whose jobs go to the workers of a Dask scheduler."""
+
     def __init__(self, address: str) -> None:
+        """Connect to the scheduler at that address, such as tcp://HOST:8786."""
         try:
             from distributed import Client
         except ImportError as error:
@@ -34,8 +37,8 @@ class Cluster(Executor):
         self._address = address
         self._remote = self._client.get_executor(pure=False)
         self._threads = 0
-        self._looked = self._had_workers = time.monotonic()
-        self._look()
+        self._last_checked = self._last_had_workers = time.monotonic()
+        self._check_health()
 
     @property
     def capacity(self) -> int:
@@ -49,16 +52,19 @@ class Cluster(Executor):
     def wait(self, futures: Iterable[Future[Any]]) -> set[Future[Any]]:
         while True:
             done = wait(futures, timeout=POLL, return_when=FIRST_COMPLETED).done
-            if time.monotonic() - self._looked >= POLL or self._client.status != "running":
-                self._look()
+            if time.monotonic() - self._last_checked >= POLL or self._client.status != "running":
+                self._check_health()
             if done:
                 return done
 
     def close(self) -> None:
         self._client.close()
 
-    def _look(self) -> None:
-        """Workers come and go. Dask would wait for ever where none is left."""
+    def _check_health(self) -> None:
+        """Count the workers' threads. Stop if the scheduler is gone, or if it has long had no workers.
+
+        Dask itself would wait for ever.
+        """
         advice = "Start it again and repeat the command: finished work is kept."
         gone = StageError(f"The scheduler at {self._address} is gone. {advice}")
         if self._client.status != "running":
@@ -67,10 +73,10 @@ class Cluster(Executor):
             self._threads = sum(self._client.nthreads().values())
         except Exception as error:  # Dask has many ways to say so, down to AttributeError
             raise gone from error
-        self._looked = time.monotonic()
+        self._last_checked = time.monotonic()
         if self._threads:
-            self._had_workers = self._looked
-        elif self._looked - self._had_workers > WORKER_PATIENCE:
+            self._last_had_workers = self._last_checked
+        elif self._last_checked - self._last_had_workers > WORKER_PATIENCE:
             minutes = WORKER_PATIENCE / 60
             raise StageError(f"The cluster at {self._address} has had no workers for {minutes:.0f} minutes. {advice}")
 
@@ -85,6 +91,7 @@ def _relay(task: bytes, version: str) -> Done[Any] | Failed:
 
 
 def _pass_on(future: Future[Any], remote: Future[Any]) -> None:
+    """Give Dask's result to our own future. A job that Dask lost counts as failed, and may be tried again."""
     try:
         future.set_result(remote.result())
     except Exception as error:

@@ -25,6 +25,8 @@ _FEWEST_ROUNDS = 12  # so that no worker is left long alone with the last batch
 
 @dataclass(frozen=True)
 class Done(Generic[Result]):
+    """A job's result."""
+
     value: Result
 
 
@@ -39,6 +41,7 @@ class Failed:
 
     @classmethod
     def of(cls, error: Exception) -> Failed:
+        """The failure that this exception stands for."""
         trace = "".join(traceback.format_exception(error))
         if isinstance(error, LensblendError):
             return cls(str(error), trace, error)
@@ -46,6 +49,7 @@ class Failed:
 
 
 def attempt(work: Callable[[Job], Result], job: Job) -> Done[Result] | Failed:
+    """Do the job here, and return its result or its failure."""
     try:
         return Done(work(job))
     except Exception as error:
@@ -77,6 +81,7 @@ class Executor:
         return 1
 
     def submit(self, work: Callable[[Job], Result], job: Job) -> Future[Done[Result] | Failed]:
+        """Start the job. Its future never raises: a failure is a `Failed`."""
         future: Future[Done[Result] | Failed] = Future()
         future.set_result(attempt(work, job))
         return future
@@ -89,6 +94,7 @@ class Executor:
         """Stop at once, abandoning the jobs in flight."""
 
     def in_order(self, work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Done[Result] | Failed]:
+        """Each job's outcome, in the order of the jobs, with at most `capacity` in flight."""
         waiting = iter(jobs)
         flying: deque[Future[Done[Result] | Failed]] = deque()
         while True:
@@ -120,7 +126,8 @@ class Executor:
         if size < 2 or self.capacity == 1:
             yield from self.as_done(work, jobs)
             return
-        indices, lost = in_batches(range(len(jobs)), size), list[int]()
+        indices = in_batches(range(len(jobs)), size)
+        lost: list[int] = []
         for batch, outcome in self.as_done(partial(_attempt_each, work), in_batches(jobs, size)):
             if isinstance(outcome, Done):
                 yield from zip(indices[batch], outcome.value, strict=True)

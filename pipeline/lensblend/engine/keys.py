@@ -59,6 +59,7 @@ class KeyMaker:
         return self._seen[id(value)][1]
 
     def _of_compound(self, value: object) -> str:
+        """The fingerprint of an array, a record or a dataclass."""
         if isinstance(value, np.ndarray):
             return fingerprint(value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest())
         if isinstance(value, BaseModel):
@@ -68,6 +69,7 @@ class KeyMaker:
         raise TypeError(f"A job cannot be given a {type(value).__name__}, which has no fingerprint.")
 
     def _stored(self, entry: Entry) -> str | None:
+        """The fingerprint of the files under a stored key, or None if there are none."""
         if entry.store not in self._stores:
             self._stores[entry.store] = self._checksums.of_keys(entry.store)
         return self._stores[entry.store].get(key_of(entry.key))

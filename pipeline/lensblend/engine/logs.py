@@ -22,16 +22,21 @@ class _ToRoot(logging.Handler):
 
 @contextmanager
 def logging_to(path: Path) -> Iterator[None]:
+    """Within the block, also append all of the package's log to that file. Other handlers see what they did before."""
     handler = _LogFile(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)-7s %(message)s"))
-    level, handlers, propagate = PACKAGE_LOG.level, PACKAGE_LOG.handlers, PACKAGE_LOG.propagate
+    level = PACKAGE_LOG.level
+    handlers = PACKAGE_LOG.handlers
+    propagate = PACKAGE_LOG.propagate
     onward = [_ToRoot(PACKAGE_LOG.getEffectiveLevel())] if propagate else []
-    PACKAGE_LOG.handlers, PACKAGE_LOG.propagate = [*handlers, handler, *onward], False
+    PACKAGE_LOG.handlers = [*handlers, handler, *onward]
+    PACKAGE_LOG.propagate = False
     PACKAGE_LOG.setLevel(logging.DEBUG)
     try:
         yield
     finally:
-        PACKAGE_LOG.handlers, PACKAGE_LOG.propagate = handlers, propagate
+        PACKAGE_LOG.handlers = handlers
+        PACKAGE_LOG.propagate = propagate
         PACKAGE_LOG.setLevel(level)
         with suppress(OSError):
             handler.close()

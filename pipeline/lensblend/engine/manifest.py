@@ -107,6 +107,7 @@ def matches_anything(path: Path) -> bool:
 
 
 def refuse_if_taken(path: Path) -> None:
+    """Raise `InputError` if a file of the user's lies where one of ours is to go."""
     if os.path.lexists(path):
         raise InputError(
             f"{path} is in the way, and lensblend did not write it. Move it, or choose another output folder."
@@ -131,6 +132,7 @@ def locked(root: Path) -> Iterator[None]:
 
 
 def _take(descriptor: int, root: Path) -> bool:
+    """Try to lock the open file. False if another process holds it; True too where the file system has no locks."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

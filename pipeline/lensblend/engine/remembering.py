@@ -74,6 +74,7 @@ class RememberingMapper(StepMapper):
         return self._context.map(label, work, jobs)
 
     def each(self, label: str, work: Callable[[Job], Result], jobs: Mapping[str, Job]) -> Outcomes[Result]:
+        """Do the jobs that have no stored outcome, in parallel, and return the outcomes of all."""
         packing = self._packings.get(work, _AS_IT_IS)
         entries = self._entries(work, jobs)
         tasks = {entry.key: _Task(work, jobs[name], packing.save, entry) for name, entry in entries.items()}
@@ -88,6 +89,7 @@ class RememberingMapper(StepMapper):
         return outcomes
 
     def once(self, work: Callable[..., Result], *arguments: object, **options: object) -> Result:
+        """The stored result of `work` on these arguments, or else a new one, which is stored."""
         packing = self._packings.get(work, _AS_IT_IS)
         (entry,) = self._entries(work, {"": (arguments, options)}).values()
         item = self._context.recall(entry.key, packing.item)
@@ -99,6 +101,7 @@ class RememberingMapper(StepMapper):
     def together(
         self, work: SharedWork[Job, Result], jobs: Mapping[str, Job], *, reusable: Callable[[Result], bool] = always
     ) -> dict[str, Result]:
+        """Give `work` only the jobs that lack a stored and `reusable` result, and store what it yields."""
         packing = self._packings.get(work, _AS_IT_IS)
         entries = self._entries(work, jobs)
         results = {}
@@ -114,5 +117,6 @@ class RememberingMapper(StepMapper):
         return {name: results[name] for name in jobs}
 
     def _entries(self, work: object, jobs: Mapping[str, object]) -> dict[str, Entry]:
+        """Each job's place in the store, by name, under the key of the function and the job."""
         keys = KeyMaker(self._context.checksums)
         return {name: Entry(self._context.store, keys.key(work, job)) for name, job in jobs.items()}

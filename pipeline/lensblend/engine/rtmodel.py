@@ -57,6 +57,21 @@ class _RunningFit:
 
 
 @dataclass(frozen=True)
+class _RunningFit:
+    """One of RTModel's fits, in its own process."""
+
+    name: str
+    process: subprocess.Popen[bytes]
+    started: float  # seconds, by `time.monotonic`
+
+    def has_ended(self) -> bool:
+        """Whether the process is over. One that has taken too long is killed."""
+        if time.monotonic() - self.started > _LONGEST_FIT:
+            self.process.kill()
+        return self.process.poll() is not None
+
+
+@dataclass(frozen=True)
 class RTModelRun:
     """A search in the folder `event`, which holds the light curves. Each finished step leaves a mark there."""
 
@@ -82,10 +97,11 @@ class RTModelRun:
         self._step("finalize", [self.programs / "Finalizer", self.event])
 
     def _mark(self, step: str) -> Path:
+        """The file whose presence says that this step is done."""
         return self.event / "done" / step
 
     def _step(self, step: str, command: Sequence[str | Path]) -> None:
-        """Run one of RTModel's programs to its end, with its output in the log, unless that step is done."""
+        """Run the command to its end, unless its step is done already."""
         if self._mark(step).exists():
             return
         with (self.event / _LOG).open("ab") as output:
@@ -95,11 +111,11 @@ class RTModelRun:
         self._mark(step).touch()
 
     def _fit_all(self, kind: str) -> None:
-        """Fit from every starting point of this kind of model that has no mark yet, `jobs` at a time."""
+        """Run RTModel's fit from each starting point of that kind which is not yet done, `jobs` at a time."""
         label = _LABELS[kind]
         fits = [f"{kind}{index:04d}" for index in range(count_starts(self.event, kind))]
         waiting = [fit for fit in fits if not self._mark(fit).exists()]
-        running: dict[str, _RunningFit] = {}
+        running: list[_RunningFit] = []
         finished = len(fits) - len(waiting)
         failed = 0
         log.info("%s: %d starting points, %d done before", label, len(fits), finished)
@@ -107,24 +123,26 @@ class RTModelRun:
             with self.progress.task(label, len(waiting)) as advance:
                 while waiting or running:
                     while waiting and len(running) < self.jobs:
-                        fit = waiting.pop(0)
-                        running[fit] = _RunningFit(self._start(fit), time.monotonic())
+                        name = waiting.pop(0)
+                        running.append(_RunningFit(name, self._start(name), time.monotonic()))
                     time.sleep(0.01)
-                    for fit in [fit for fit, one in running.items() if one.has_ended()]:
-                        failed += bool(running.pop(fit).process.returncode)
+                    for fit in [one for one in running if one.has_ended()]:
+                        running.remove(fit)
+                        self._mark(fit.name).touch()
                         finished += 1
-                        self._mark(fit).touch()
+                        failed += fit.process.returncode != 0
                         advance()
                         if finished % max(len(fits) // 10, 25) == 0:  # for a log file, which shows no bar
                             log.info("%s: %d of %d", label, finished, len(fits))
         finally:
-            for one in running.values():
-                one.process.kill()
-                one.process.wait()
+            for fit in running:
+                fit.process.kill()
+                fit.process.wait()
         if failed:
             log.warning("%s: %d of RTModel's %d fits crashed or ran out of time.", label, failed, len(fits))
 
     def _start(self, fit: str) -> subprocess.Popen[bytes]:
+        """Start RTModel's Levenberg–Marquardt fit from the starting point of that name."""
         (self.event / "PreModels" / f"{fit}.txt").unlink(missing_ok=True)  # what a stopped fit had appended
         return subprocess.Popen(
             [self.programs / "LevMar", self.event, fit, "."],

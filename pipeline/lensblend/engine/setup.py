@@ -78,6 +78,7 @@ class Setup:
         return cls(frames, absolute(config), read_text(config)) if config else cls(frames, None, "")
 
     def _with_found_models(self, root: Path) -> Setup:
+        """The same, with the models that `lensblend search` left in that output folder."""
         if not (root / FOUND_MODELS).exists():
             return self
         found = load_settings(root / FOUND_MODELS)

@@ -114,6 +114,7 @@ def statuses(
 
 
 def _changed_inputs(stage: Stage, state: State, settings: Settings) -> Iterator[str]:
+    """A phrase for each of the stage's settings or files that is not as it was in its last run."""
     try:
         now = input_fingerprints(stage, settings)
     except InputError as error:
@@ -143,6 +144,7 @@ def _and_the_rest(files: Sequence[str]) -> str:
 
 
 def _earlier_faults(state: State, earlier: list[Status], runs: dict[str, str | None]) -> Iterator[str]:
+    """A phrase for each earlier stage that is out of date, or that has run again since this one read it."""
     for status in earlier:
         if status.condition != "done":
             yield f"{status.stage} is {status.condition}"

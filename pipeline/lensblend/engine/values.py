@@ -51,6 +51,7 @@ def load_value(entry: Entry) -> Any:
 
 
 def _packed(value: Any, arrays: dict[str, Array]) -> object:
+    """The value in a form that JSON can hold. Each array within it is added to `arrays`, and replaced by its name."""
     if isinstance(value, Enum):
         return {"type": _name_of(type(value)), "fields": {"value": value.value}}
     if isinstance(value, np.generic):
@@ -72,6 +73,7 @@ def _packed(value: Any, arrays: dict[str, Array]) -> object:
 
 
 def _unpacked(packed: Any, arrays: Mapping[str, Array]) -> Any:
+    """The inverse of `_packed`."""
     match packed:
         case list():
             return [_unpacked(item, arrays) for item in packed]
@@ -102,6 +104,7 @@ def _name_of(kind: type) -> str:
 
 
 def _type_named(name: str) -> type:
+    """The class of that name, if it is one of lensblend's own types of result. No other may be built from a file."""
     module, _, own_name = name.partition(":")
     if module.startswith("lensblend.") and "__" not in module:
         kind = getattr(import_module(module), own_name)

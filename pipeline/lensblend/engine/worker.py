@@ -30,6 +30,7 @@ _TAKEN = b""
 
 
 def pack(work: Callable[[Any], Any], job: object) -> bytes:
+    """A job and its function, as the bytes that go to a worker."""
     return pickle.dumps((work, job), pickle.HIGHEST_PROTOCOL)
 
 
@@ -69,6 +70,7 @@ class Worker:
         return self._process.stdin, self._process.stdout
 
     def _start(self) -> subprocess.Popen[bytes]:
+        """A new process, which imports from the same places as this one and runs `serve`."""
         program = f"import sys; sys.path[:] = {list(map(str, sys.path))!a}; from {__name__} import serve; serve()"
         return subprocess.Popen(
             [sys.executable, "-c", program, *self._preload],
@@ -92,6 +94,7 @@ class Worker:
                 self._process = self._start()
 
     def _hand_over(self, task: bytes) -> bool:
+        """Send the job to the process, and say whether it took it."""
         try:
             _send(task, self._pipes[0])
             return pickle.load(self._pipes[1]) == _TAKEN
@@ -99,6 +102,7 @@ class Worker:
             return False
 
     def _fate(self) -> str:
+        """How the process ended, in words for a message."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(timeout=5)
         self._stop()
@@ -137,6 +141,7 @@ def _listen(tasks: SimpleQueue[bytes]) -> None:
 
 
 def _reply_to(task: bytes) -> bytes:
+    """Do a packed job. Returns its outcome and the libraries' warnings, pickled."""
     remarks: list[str] = []
     with warnings_to(remarks.append):
         outcome = attempt(_unpack_and_do, task)

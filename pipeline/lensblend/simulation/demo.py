@@ -76,13 +76,13 @@ def write_demo(folder: Path, sites: int = 1) -> None:
 
 
 def _settings_file() -> Path:
-    """A wheel holds it beside this module, and a checkout in data/."""
+    """The demo's settings. A wheel holds them beside this module, and a checkout in data/."""
     packaged = Path(__file__).with_name("demo.toml")
     return packaged if packaged.exists() else Path(__file__).parents[3] / "data" / "demo.toml"
 
 
 def _rival_table(event: Scenario) -> str:
-    """A brighter source, less magnified, which gives the very same light curve."""
+    """The text of a table of A(t) for a brighter source, less magnified, which gives the very same light curve."""
     hjd = np.arange(event.season[0] - 1, event.season[1] + 1, 0.02)
     rival = 1 + (event.magnification(hjd) - 1) / _RIVAL_SOURCE
     rows = (f"{date:.2f} {value:.6f}\n" for date, value in zip(hjd, rival, strict=True))
@@ -90,7 +90,10 @@ def _rival_table(event: Scenario) -> str:
 
 
 def _refuse_to_overwrite(files: dict[Path, bytes], frames: Path) -> None:
-    """Others' files among the frames count too, since a run would take them for part of the demo."""
+    """Raise `InputError` if a file differs from its content in `files`, or if others lie among the `frames`.
+
+    A run would take those for part of the demo.
+    """
     try:
         taken = [path for path in (frames, *frames.parents) if path.exists() and not path.is_dir()]
         taken += [path for path in sorted(frames.glob("[!.]*")) if path not in files]

@@ -69,12 +69,13 @@ def catalogue_text(simulation: Simulation, *, faintest: float = 18.5) -> str:
 
 
 def _sexagesimal(value: float) -> str:
+    """Hours or degrees as text, such as -30:01:48.00."""
     minutes, seconds = divmod(round(abs(value) * 3600, 2), 60)
     return f"{'-' if value < 0 else ''}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:05.2f}"
 
 
 def _wcs_cards(frame: SimulatedFrame) -> Iterator[tuple[str, str | float]]:
-    """North is up and east is left in the first frame."""
+    """The keywords and values of the frame's exact TAN projection. North is up and east left in the first frame."""
     pixel = frame.telescope.pixel if frame.telescope else 1.0
     cd = np.diag([-1, 1]) @ frame.matrix.T * pixel**2 * PIXEL_SCALE / 3600
     for i, kind in enumerate(("RA---TAN", "DEC--TAN")):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _MOST_SIGMAS = 2.5  # of a dither, a rotation or the seeing
 _HOUR_ANGLES = 60.0  # degrees either side of the meridian
 _MEAN_COLOUR = 1.6  # V − I of a star that neither refraction nor a colour term affects
 _YEAR = 365.25  # days
+_SOURCE = 0  # its index among the stars of a `_Sky`
+_FIRST_BLEND = 1
 
 
 @dataclass(frozen=True)
@@ -70,26 +73,36 @@ def simulate(event: Scenario, seed: int = 0) -> Simulation:
     x, y = (event.size - 1) / 2 + field_rng.uniform(-0.5, 0.5, 2)
     source = event.source or (float(x), float(y))
     field = _field(event, source, field_rng)
-    stars = Catalogue(
-        np.vstack([(0, 0), *(blend.offset for blend in event.blends), field.positions - source]),
-        np.array([event.source_flux, *(blend.flux for blend in event.blends), *field.flux]),
-        np.array([event.source_colour, *(blend.colour for blend in event.blends), *field.colour]),
-    )
-    motion = motion_rng.normal(0, event.proper_motion, field.positions.shape)
-    sky = _Sky(stars, np.vstack([(0, 0), *(blend.motion for blend in event.blends), motion]), sum(event.season) / 2)
+    sky = _whole_sky(event, source, field, motion_rng)
     frames = _observe_season(event, sky, source, schedule_rng, frames_rng)
     for telescope, rng in zip(event.other_telescopes, others_rng.spawn(len(event.other_telescopes)), strict=True):
         theirs = _as_seen_by(event, telescope)
         x, y = (theirs.size - 1) / 2 + telescope.matrix @ np.subtract(source, (event.size - 1) / 2)
         taken = _observe_season(theirs, sky, (float(x), float(y)), *rng.spawn(2))
         frames += [replace(frame, name=f"frame_{len(frames) + index:04d}.fits") for index, frame in enumerate(taken)]
-    fluxes = {band: flux_in(band, stars.flux, stars.colour) for band in sorted({frame.band for frame in frames})}
-    f_s = {band: float(flux[0]) for band, flux in fluxes.items()}
-    f_b = {band: float(flux[1 : 1 + len(event.blends)].sum()) for band, flux in fluxes.items()}
+    f_s = {}
+    f_b = {}
+    for band in sorted({frame.band for frame in frames}):
+        flux = flux_in(band, sky.stars.flux, sky.stars.colour)
+        f_s[band] = float(flux[_SOURCE])
+        f_b[band] = float(flux[_FIRST_BLEND : _FIRST_BLEND + len(event.blends)].sum())
     return Simulation(event, frames, source, field, f_s, f_b)
 
 
+def _whole_sky(event: Scenario, source: Position, field: Catalogue, rng: np.random.Generator) -> _Sky:
+    """The source, its blends and the field in one catalogue, with proper motions drawn for the field."""
+    stars = Catalogue(
+        positions=np.vstack([(0, 0), *(blend.offset for blend in event.blends), field.positions - source]),
+        flux=np.array([event.source_flux, *(blend.flux for blend in event.blends), *field.flux]),
+        colour=np.array([event.source_colour, *(blend.colour for blend in event.blends), *field.colour]),
+    )
+    field_motion = rng.normal(0, event.proper_motion, field.positions.shape)
+    motion = np.vstack([(0, 0), *(blend.motion for blend in event.blends), field_motion])
+    return _Sky(stars, motion, epoch=sum(event.season) / 2)
+
+
 def _field(event: Scenario, source: Position, rng: np.random.Generator) -> Catalogue:
+    """The field's stars, over a box that every dithered and turned frame lies within, less those to be cleared."""
     swing = min(1.0, math.radians(_MOST_SIGMAS * event.rotation)) * event.size
     swing += 0.25 * event.size * bool(event.other_telescopes)  # for the corners of their turned frames
     margin = math.ceil(_MOST_SIGMAS * event.dither + swing + 3 * event.fwhm)
@@ -115,21 +128,29 @@ def _as_seen_by(event: Scenario, telescope: Telescope) -> Scenario:
     )
 
 
-def _schedule(event: Scenario, rng: np.random.Generator) -> list[tuple[float, str]]:
+class _Exposure(NamedTuple):
+    """One line of a schedule."""
+
+    date: float
+    band: str
+
+
+def _schedule(event: Scenario, rng: np.random.Generator) -> list[_Exposure]:
     """Dates and bands in order. Frames in the other bands follow some of the first band's, as a survey takes them."""
     count = next(iter(event.frames.values()))
     if event.times is None:
-        (start, end), even = event.season, (np.arange(count) + rng.uniform(size=count)) / count * 2 - 1
+        start, end = event.season
+        even = (np.arange(count) + rng.uniform(size=count)) / count * 2 - 1  # from −1 to 1
         # A fifth power, with a little of the first, puts half the frames in the middle seventh of the season.
         times = (start + end) / 2 + (end - start) / 2 * (0.25 * even + 0.75 * even**5)
     else:
         times = np.sort(event.times)
     visits = []
     for order, (band, wanted) in enumerate(event.frames.items()):
-        followed = ((np.arange(wanted) + 0.5) * count / wanted).astype(int)
-        repeats = np.arange(wanted) - np.searchsorted(followed, followed)
+        followed = ((np.arange(wanted) + 0.5) * count / wanted).astype(int)  # the first band's frame that each follows
+        repeats = np.arange(wanted) - np.searchsorted(followed, followed)  # how many others follow it before this one
         delays = (order + len(event.frames) * repeats) * _FILTER_CHANGE
-        visits += [(float(hjd), band) for hjd in times[followed] + delays]
+        visits += [_Exposure(float(hjd), band) for hjd in times[followed] + delays]
     return sorted(visits)
 
 
@@ -158,46 +179,80 @@ def _observe_season(
     event: Scenario, sky: _Sky, source: Position, schedule_rng: np.random.Generator, frames_rng: np.random.Generator
 ) -> list[SimulatedFrame]:
     """All the frames of one telescope."""
-    schedule, site = _schedule(event, schedule_rng), event.telescope or Telescope(name="")
+    schedule = _schedule(event, schedule_rng)
     zeniths = np.zeros((len(schedule), 2))
     if event.refraction:
-        angles = schedule_rng.uniform(-_HOUR_ANGLES, _HOUR_ANGLES, len(schedule))
-        moved = (date_at_hour_angle(site, hjd, angle) for (hjd, _), angle in zip(schedule, angles, strict=True))
-        dates, bands = zip(*sorted(zip(moved, (band for _, band in schedule), strict=True)), strict=True)
-        zeniths = np.array([towards_zenith(site, jd) for jd in dates])
-        schedule = list(zip(corrected_dates(np.array(dates), DIRECTION)[0].tolist(), bands, strict=True))
-    magnifications = np.asarray(event.magnification(np.array([hjd for hjd, _ in schedule])), float)
-    return [
-        _observe(event, _Visit(index, hjd, band, float(magnifications[index]), source, zeniths[index]), sky, rng)
-        for index, ((hjd, band), rng) in enumerate(zip(schedule, frames_rng.spawn(len(schedule)), strict=True))
-    ]
+        site = event.telescope or Telescope(name="")
+        schedule = _while_field_is_up(schedule, site, schedule_rng)
+        zeniths = np.array([towards_zenith(site, exposure.date) for exposure in schedule])
+        hjds, _ = corrected_dates(np.array([exposure.date for exposure in schedule]), DIRECTION)
+    else:
+        hjds = np.array([exposure.date for exposure in schedule])
+    magnifications = np.asarray(event.magnification(hjds), float)
+    frames = []
+    for index, rng in enumerate(frames_rng.spawn(len(schedule))):
+        visit = _Visit(
+            index=index,
+            hjd=float(hjds[index]),
+            band=schedule[index].band,
+            magnification=float(magnifications[index]),
+            source=source,
+            zenith=zeniths[index],
+        )
+        frames.append(_observe(event, visit, sky, rng))
+    return frames
+
+
+def _while_field_is_up(schedule: list[_Exposure], site: Telescope, rng: np.random.Generator) -> list[_Exposure]:
+    """The schedule with each exposure moved, by under a day, to a random hour angle. Its dates are then JDs in UT."""
+    angles = rng.uniform(-_HOUR_ANGLES, _HOUR_ANGLES, len(schedule))
+    return sorted(
+        _Exposure(date_at_hour_angle(site, exposure.date, angle), exposure.band)
+        for exposure, angle in zip(schedule, angles, strict=True)
+    )
 
 
 def _observe(event: Scenario, visit: _Visit, sky: _Sky, rng: np.random.Generator) -> SimulatedFrame:
     """One frame, with its own seeing, pointing and weather."""
-    psf, site, stars = _draw_psf(event, rng), event.telescope or Telescope(name=""), sky.stars
-    dx, dy, turn = _bounded(rng, 3) * (event.dither, event.dither, math.radians(event.rotation)) * (visit.index > 0)
+    site = event.telescope or Telescope(name="")
+    psf = _draw_psf(event, rng)
+    pointing_scatter = (event.dither, event.dither, math.radians(event.rotation))
+    dx, dy, turn = _bounded(rng, 3) * pointing_scatter * (visit.index > 0)  # the first frame defines the grid
     matrix = np.array([[math.cos(turn), -math.sin(turn)], [math.sin(turn), math.cos(turn)]]) @ site.matrix
-    source = visit.source[0] + float(dx), visit.source[1] + float(dy)
+    x, y = visit.source
+    source = (x + float(dx), y + float(dy))
     scale = site.throughput * rng.uniform(*event.transparency)
-    level = event.sky * math.exp(event.sky_scatter * rng.normal())
+    sky_level = event.sky * math.exp(event.sky_scatter * rng.normal())
 
+    stars = sky.stars
     redder = stars.colour - _MEAN_COLOUR
     counts = scale * flux_in(visit.band, stars.flux, stars.colour) * 10 ** (0.4 * site.colour_term * redder)
-    counts[0] *= visit.magnification
-    for index, blend in enumerate(event.blends, start=1):
-        counts[index] *= 1.0 if blend.variation is None else blend.variation(np.array([visit.hjd]))[0]
-    # The air lifts blue stars further towards the zenith than red ones.
+    counts[_SOURCE] *= visit.magnification
+    for index, blend in enumerate(event.blends, start=_FIRST_BLEND):
+        if blend.variation is not None:
+            counts[index] *= blend.variation(np.array([visit.hjd]))[0]
     offsets = stars.positions + sky.motion * (visit.hjd - sky.epoch) / _YEAR
+    # The air lifts blue stars further towards the zenith than red ones.
     offsets -= event.refraction * np.outer(redder, visit.zenith)
 
-    expected = level + render((event.size, event.size), source + offsets @ matrix.T, counts, psf)
-    pixels = expose(expected, rng, gain=event.gain, read_noise=event.read_noise, saturation=event.saturation)
-    name, truth = f"frame_{visit.index:04d}.fits", (psf, level, scale, visit.magnification, source, matrix)
-    return SimulatedFrame(name, visit.band, visit.hjd, pixels, *truth, event.telescope)
+    expected = sky_level + render((event.size, event.size), source + offsets @ matrix.T, counts, psf)
+    return SimulatedFrame(
+        name=f"frame_{visit.index:04d}.fits",
+        band=visit.band,
+        hjd=visit.hjd,
+        pixels=expose(expected, rng, gain=event.gain, read_noise=event.read_noise, saturation=event.saturation),
+        psf=psf,
+        sky=sky_level,
+        scale=scale,
+        magnification=visit.magnification,
+        source=source,
+        matrix=matrix,
+        telescope=event.telescope,
+    )
 
 
 def _draw_psf(event: Scenario, rng: np.random.Generator) -> Psf:
+    """One frame's PSF: its seeing, its ellipse, and the direction in which it widens across the frame."""
     seeing, plus, cross = _bounded(rng, 3)
     slope = rng.uniform(0, 2 * math.pi)
     return Psf(

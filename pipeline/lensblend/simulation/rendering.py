@@ -45,11 +45,16 @@ class Psf:
             shape: The frame's rows and columns, which the result has too.
             position: The star's 0-based (x, y) in pixels.
         """
-        alpha, (xx, xy, yy) = self.alphas(np.array([position]), shape)[0], self.form()
+        (alpha,) = self.alphas(np.array([position]), shape)
+        form = self.form()
+        star_x, star_y = position
         rows, columns = np.indices(shape)
-        offsets = [((columns + i - position[0]) / alpha, (rows + j - position[1]) / alpha) for i, j in self.subpixels()]
-        profile = np.mean([(1 + xx * x**2 + 2 * xy * x * y + yy * y**2) ** -3 for x, y in offsets], axis=0)
-        return 2 / (math.pi * alpha**2) * profile
+        samples = []
+        for step_x, step_y in self.subpixels():
+            x = (columns + step_x - star_x) / alpha
+            y = (rows + step_y - star_y) / alpha
+            samples.append((1 + form.xx * x**2 + 2 * form.xy * x * y + form.yy * y**2) ** -3)
+        return 2 / (math.pi * alpha**2) * np.mean(samples, axis=0)
 
     def alphas(self, positions: Array, shape: tuple[int, int]) -> Array:
         """Moffat's core radius α in pixels, shape (n,), at `positions`, shape (n, 2), on a frame of this shape."""
@@ -58,7 +63,8 @@ class Psf:
 
     def form(self) -> EllipseTerms:
         """The terms of the squared elliptical radius. Their determinant is 1, so the ellipse keeps its area."""
-        cos, sin, ratio = math.cos(self.angle), math.sin(self.angle), self.elongation
+        cos, sin = math.cos(self.angle), math.sin(self.angle)
+        ratio = self.elongation
         return EllipseTerms(
             xx=cos**2 / ratio + sin**2 * ratio, xy=cos * sin * (1 / ratio - ratio), yy=sin**2 / ratio + cos**2 * ratio
         )
@@ -78,10 +84,13 @@ def render(shape: tuple[int, int], positions: Array, flux: Array, psf: Psf) -> A
         flux: Each star's total counts, shape (n,).
         psf: Their profile.
     """
-    positions, flux = np.asarray(positions, float).reshape(-1, 2), np.asarray(flux, float).ravel()
-    alphas, subpixels = psf.alphas(positions, shape), psf.subpixels()
+    positions = np.asarray(positions, float).reshape(-1, 2)
+    flux = np.asarray(flux, float).ravel()
+    alphas = psf.alphas(positions, shape)
+    subpixels = psf.subpixels()
     peaks = 2 * flux / (math.pi * alphas**2)
-    reach = alphas * math.sqrt(psf.elongation) * np.maximum((np.abs(peaks) / _FAINTEST) ** (1 / 6), _LEAST_REACH)
+    reach_in_alphas = np.maximum((np.abs(peaks) / _FAINTEST) ** (1 / 6), _LEAST_REACH)  # the wings fall as r⁻⁶
+    reach = alphas * math.sqrt(psf.elongation) * reach_in_alphas
     image = np.zeros(shape)
     for step in subpixels:
         _add_stars(image, np.ascontiguousarray(positions - step), peaks / len(subpixels), alphas, reach, psf.form())
@@ -90,12 +99,29 @@ def render(shape: tuple[int, int], positions: Array, flux: Array, psf: Psf) -> A
 
 @compiled(fastmath=True, error_model="numpy")
 def _add_stars(image: Array, positions: Array, peaks: Array, alphas: Array, reach: Array, form: EllipseTerms) -> None:
+    """Add each star's Moffat profile to the image, in place.
+
+    Args:
+        image: (rows, columns), in counts.
+        positions: (n, 2): 0-based x and y.
+        peaks: (n,): counts in a pixel at each star's centre.
+        alphas: (n,): each star's core radius, in pixels.
+        reach: (n,): half the side of the square in which it is drawn, in pixels.
+        form: the profile's ellipse.
+    """
     for star in range(len(peaks)):
-        x, y, peak = positions[star, 0], positions[star, 1], peaks[star]
-        xx, xy, yy = form.xx / alphas[star] ** 2, form.xy / alphas[star] ** 2, form.yy / alphas[star] ** 2
-        left, right = max(0, math.ceil(x - reach[star])), max(0, math.ceil(x + reach[star]))
-        for row in range(max(0, math.ceil(y - reach[star])), min(image.shape[0], math.ceil(y + reach[star]))):
-            line, dy = image[row, left:right], row - y
+        x, y = positions[star, 0], positions[star, 1]
+        peak = peaks[star]
+        xx = form.xx / alphas[star] ** 2
+        xy = form.xy / alphas[star] ** 2
+        yy = form.yy / alphas[star] ** 2
+        left = max(0, math.ceil(x - reach[star]))
+        right = max(0, math.ceil(x + reach[star]))
+        bottom = max(0, math.ceil(y - reach[star]))
+        top = min(image.shape[0], math.ceil(y + reach[star]))
+        for row in range(bottom, top):
+            line = image[row, left:right]
+            dy = row - y
             for i in range(len(line)):
                 dx = left + i - x
                 base = 1 + xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy
