@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from lensblend.report.manuscript import ECSV, latex_table, manuscript_files
 from lensblend.report.symbols import number_to_latex, to_latex
 
-NAMES = ["θ_E free", "u_0<0 & 50%", "Müller's #1", "x^2 {Λ}~\\", "透镜", "rejected"]
+NAMES = ["θ_E free", "u_0<0 & 50%", "#1 of Müller's", "x^2 {Λ}~\\", "透镜", "rejected"]
 PREAMBLES = {
     "article": r"\documentclass{article}\setlength{\textwidth}{6.5in}\begin{document}",
     "aastex631": r"\documentclass[twocolumn]{aastex631}\begin{document}\title{An event}",

@@ -9,6 +9,7 @@ from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from lensblend.inference.verdict import conclusion
+from lensblend.io.tables.text_column import text_column
 from lensblend.products.quantities import Entry
 from lensblend.report import values
 from lensblend.report.contents import Findings
@@ -74,7 +75,7 @@ def values_table(findings: Findings) -> Table:
         filled = [blank if cell is None else cell for cell in cells]
         table[name] = MaskedColumn(filled, mask=[cell is None for cell in cells], **about)
 
-    table["model"] = list(models)
+    table["model"] = text_column(list(models), "The model's name")
     table["verdict"] = [diagnosis.verdict for diagnosis in diagnoses]
     add("tension", [diagnosis.tension for diagnosis in diagnoses], description="Evidence against it, in sigmas")
     add("conclusion", [conclusion(diagnosis) for diagnosis in diagnoses], blank="")
