@@ -106,3 +106,24 @@ def test_the_index_rounds_fluxes_as_the_report_does(tmp_path):
     write(tmp_path, {"a/results.json": json.dumps({"models": {"true": {"bands": {"I": band}}}})})
     write_tables(tmp_path, [EventOutcome("a")])
     assert "3870 ± 190" in (tmp_path / "index.html").read_text()
+
+
+def test_the_table_holds_a_real_runs_posterior_and_limits(finished, tmp_path):
+    results = finished.results
+    quantiles = [14, 16, 18, 20, 25, 30, 35]
+    results["models"]["true"] |= {"posterior": {"joint": {"t_E": quantiles}}, "exact": False}
+    results["odds"] = {"probabilities": {"true": {"light_curve": 0.5, "joint": 0.9}}}
+    write(tmp_path, {"a/results.json": json.dumps(results)})
+    write_tables(tmp_path, [EventOutcome("a")])
+    table = Table.read(tmp_path / "verdicts.ecsv")
+    assert [tuple(row) for row in table["model", "band", "exact"]] == [
+        (model, band, model == "rival") for model in ("true", "rival") for band in "IV"
+    ]
+    true = results["models"]["true"]
+    assert tuple(table["t_E_16", "t_E", "t_E_84", "probability"][0]) == (18, 20, 25, 0.9)
+    assert table["galactic_mass"][0] == true["lens"]["galactic"]["mass"][3]
+    assert table["lens_flux_high"][1] == true["bands"]["V"]["lens_flux"]["high"]
+    assert table["f_s_high"].tolist() == [results["scan"]["high"], None] * 2
+    page = (tmp_path / "index.html").read_text()
+    assert "20.0 +5.0/" in page
+    assert "rival†" in page

@@ -129,7 +129,7 @@ def test_the_starter_file_loads_with_or_without_its_examples(lensblend, headers,
     assert "# Frames: 1 in band I." in path.read_text()
     path.write_text(re.sub(r"(?m)^# (?=\w+ = |\[)", "", path.read_text()))
     settings = load_settings(path)
-    assert (settings.target.frame, settings.instrument.gain, len(settings.models)) == ("é.fits", 1.9, 3)
+    assert (settings.target.frame, settings.instrument.gain, len(settings.models)) == ("é.fits", 1.9, 4)
 
 
 def test_the_version_is_the_one_to_cite(lensblend):

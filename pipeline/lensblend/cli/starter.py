@@ -24,6 +24,8 @@ _TEMPLATE = """\
 {found}
 format = {format}
 frames = {frames}
+# Frames to leave out, by name or glob:
+# exclude = ["cloudy_*.fits"]
 
 [target]
 # With no position, the strongest variable in the field is taken.
@@ -36,10 +38,15 @@ frames = {frames}
 # dec = {dec:.5f}
 # To work on only this many pixels around it:
 # window = 512
+# To count the light within this many pixels of it as the blend, and not that within about one FWHM:
+# blend_radius = 4.0
 
 [instrument]
 # Each of these overrides the headers. `lensblend inspect` shows which cards were read.
 {instrument}
+# psf = "psf.fits"  # the image of a star, from which the fit of the PSF starts
+# times = "times.csv"  # a table of the frames' times, where the headers have none
+# registered = true  # if the frames already lie on one grid
 
 [models.fitted]
 fit = "point-lens"
@@ -47,8 +54,26 @@ fit = "point-lens"
 # More models, to be judged side by side:
 # [models.published]
 # parameters = {{ t_0 = {t_0:.2f}, u_0 = 0.1, t_E = 25.0 }}
+# errors = {{ u_0 = 0.01, t_E = 2.0 }}  # without them it is taken as exact, and its limits are too tight
+# [models.chain]
+# samples = "chain.csv"  # a posterior from any code: a column for each parameter
 # [models.theirs]
 # table = "magnification.txt"  # two columns: HJD and magnification
+
+# Another observatory's photometry, which is fitted along with these frames:
+# [observations.ogle]
+# file = "phot.dat"
+# band = "I"
+
+# For calibrated magnitudes and the lens's mass: stars of known place and magnitude, or the magnitude of one count.
+# [catalogue]
+# file = "catalogue.csv"
+# [zero_points]
+# I = 28.0
+
+# Towards the bulge, the posteriors take their prior from a model of the Galaxy. For broad priors instead:
+# [prior]
+# galactic = false
 """
 
 

@@ -23,14 +23,17 @@ def write_results(workspace, done):
     write_text(workspace.root / "results.json", json.dumps({"done": done, "total": total}))
 
 
-def summary_rows(workspace):
-    return ["what", "value"], [["total", workspace.record("register", register.Summed).total]]
+def closing_tables(workspace):
+    total = workspace.record("register", register.Summed).total
+    return [SimpleNamespace(head=["what", "value"], rows=[["total", total]])]
 
 
 STAND_INS = {
     "lensblend.stages.order": SimpleNamespace(STAGES=STAGES),
     "lensblend.products.results": SimpleNamespace(write_results=write_results),
-    "lensblend.report.closing_table": SimpleNamespace(summary_rows=summary_rows, physical_rows=lambda _: ([], [])),
+    "lensblend.report.closing_table": SimpleNamespace(
+        stored_findings=lambda workspace: workspace, closing_tables=closing_tables, closing_sentences=lambda _: []
+    ),
 }
 
 
