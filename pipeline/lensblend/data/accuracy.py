@@ -1,4 +1,4 @@
-"""The constants that can move a verdict, in one place. docs/method.md says how each was chosen."""
+"""The constants that can move a verdict, in one place, each with its reason. See also docs/method.md."""
 
 from __future__ import annotations
 
