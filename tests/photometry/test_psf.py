@@ -7,16 +7,19 @@ from hypothesis import strategies as st
 
 from lensblend.data.box import Box
 from lensblend.data.masks import disc
+from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.photometry.psf import (
     centroid_of,
     fwhm_of,
     in_unit_of,
     moffat,
     render,
+    resized,
     shape_modes,
     star_in,
     stars_and_slopes,
 )
+from lensblend.photometry.psf_start import first_guess
 from lensblend.simulation import Psf
 
 PSF, SHAPE = Psf(3.5, elongation=1.2, angle=0.5), (36, 44)
@@ -77,3 +80,9 @@ def test_no_change_of_shape_moves_the_sum_or_the_light_in_the_core(fwhm, elongat
     core = disc((radius, radius), 2 * fwhm, psf.shape)
     assert reshaped.sum() == pytest.approx(psf.sum())
     assert reshaped[core].sum() == pytest.approx(psf[core].sum(), rel=0.03)
+
+
+def test_a_supplied_psf_is_turned_onto_the_grid():
+    along_x = Psf(3.5, elongation=1.4).image((31, 31), (15, 15))
+    turned = first_guess(3.5, SuppliedPsf(along_x, orientation=np.array([[0, 1], [-1, 0]])))
+    np.testing.assert_allclose(resized(turned, 15), along_x.T, atol=0.03 * along_x.max())

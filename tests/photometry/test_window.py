@@ -51,10 +51,11 @@ def dataset_of(reduction):
 def answer(event, reduction):
     """F_s in the counts of a clear frame, F_b / F_s, and the light curve with its errors, over F_s."""
     dataset = dataset_of(reduction)
-    magnification = np.array([frame.magnification for frame in event.frames])
+    frames = [event.frames[int(point.name)] for point in dataset.points]
+    magnification = np.array([frame.magnification for frame in frames])
     flux, error = np.transpose([(point.delta_flux, point.delta_flux_err) for point in dataset.points])
     f_s, offset = np.polyfit(magnification, flux, 1, w=1 / error)
-    unit = np.median([point.scale / frame.scale for point, frame in zip(dataset.points, event.frames, strict=True)])
+    unit = np.median([point.scale / frame.scale for point, frame in zip(dataset.points, frames, strict=True)])
     return f_s * unit, (offset + dataset.calibration.zero_point) / f_s, (flux - offset) / f_s, error / f_s
 
 

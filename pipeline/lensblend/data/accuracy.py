@@ -16,6 +16,7 @@ class Accuracy:
 
     # The source's PSF, in each of its `shape_modes`, as a share of the PSF.
     source_shape_error: float = 0.008  # how far the PSF of the field's stars may miss it
+    rough_shape_error: float = 0.04  # the same, where those stars are too few or faint, or the source is among them
     star_shape_error: float = 0.002  # and how far any other star may then miss it, for its colour and place
     # Share of its peak by which any pixel of the wings may miss it. Without this, the ripples of a sharp frame's model
     # far from a saturated core get most of the weight, and noise in a model biases a fitted flux low.

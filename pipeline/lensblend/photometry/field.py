@@ -60,7 +60,7 @@ class PsfOptions:
 
     supplied: SuppliedPsf | None = None  # the shape to start from instead
     fixed: Array | None = None  # a PSF from elsewhere, which is kept as it is
-    target: Position | None = None  # on the picture. It may be blended or lie on a galaxy, so other stars serve first
+    target: Position | None = None  # on the picture. It may be blended or lie on a galaxy, so it serves only at need
 
     def first_guess(self, fwhm: float) -> Array:
         return first_guess(fwhm, self.supplied) if self.fixed is None else self.fixed
@@ -222,9 +222,11 @@ def _with_refined_psf(picture: Picture, field: Field, position: Position, option
     eligible = np.ones(len(field.flux), bool)
     if options.target is not None:
         clear = np.linalg.norm(field.xy - options.target, axis=1) > _TARGET_RADIUS * fwhm
-        if enough_for_psf(field.flux[clear], picture, field.psf):
+        if options.supplied or enough_for_psf(field.flux[clear], picture, field.psf):
             eligible = clear
             picture = replace(picture, variance=_without_weight_at(options.target, picture.variance, fwhm))
+    if not eligible.any():
+        return field
 
     count = min(eligible.sum(), max(_FEWEST_PSF_STARS, int(_PSF_STAR_SHARE * len(field.flux))))
     chosen = eligible & (field.flux >= np.sort(field.flux[eligible])[-count])

@@ -33,6 +33,7 @@ _CORE_PRIOR = 0.1  # as a share of the PSF, as are the next two
 _GRADIENT_PRIOR = 0.02
 _WING_PRIOR = 0.4
 _SUPPLIED_PRIORS = 0.1  # of those, where the fit starts from a supplied PSF
+_ELONGATION_PRIOR = 0.03  # as a share of such a PSF: tracking and focus change its second moments
 _WIDTH_PRIOR = 0.3  # the share by which such a PSF may be stretched in one fit
 _OUTLIER = 3.0  # sigmas, at which a pixel has half of its weight
 
@@ -141,7 +142,9 @@ def _components(fwhm: float, supplied: SuppliedPsf | None) -> list[_Component]:
     if supplied is not None:
         step = 0.02
         wider = resized(first_guess(fwhm * (1 + step), supplied), len(guess) // 2)
-        changes = [replace(change, prior=_SUPPLIED_PRIORS * change.prior) for change in changes]
+        changes = [
+            replace(one, prior=_ELONGATION_PRIOR if one.varies else _SUPPLIED_PRIORS * one.prior) for one in changes
+        ]
         changes.append(_Component((wider - guess) / step, _WIDTH_PRIOR))
     return [_Component(guess, prior=np.inf), *changes]
 

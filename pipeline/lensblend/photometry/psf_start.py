@@ -27,7 +27,7 @@ def first_guess(fwhm: float, supplied: SuppliedPsf | None = None) -> Array:
     profile = moffat(fwhm, radius, _MOFFAT_BETA)
     if supplied is None:
         return profile
-    stretched = _stretched(supplied.image, fwhm, radius)
+    stretched = _stretched(supplied, fwhm, radius)
     covered = np.isfinite(stretched)
     stretched *= profile[covered].sum() / stretched[covered].sum()
     return np.where(covered, stretched, profile)
@@ -35,16 +35,18 @@ def first_guess(fwhm: float, supplied: SuppliedPsf | None = None) -> Array:
 
 def supplied_fwhm(supplied: SuppliedPsf) -> float:
     """Its FWHM, in the frames' pixels."""
-    return fwhm_of(_about_peak(supplied.image)[0]) / supplied.oversampling
+    stamp, _ = _about_peak(supplied.image)
+    return fwhm_of(stamp) / supplied.oversampling
 
 
-def _stretched(image: Array, fwhm: float, radius: int) -> Array:
-    """The image of a star, resampled about its centre of light to that FWHM and radius. NaN beyond its edges."""
+def _stretched(supplied: SuppliedPsf, fwhm: float, radius: int) -> Array:
+    """The PSF, resampled about its centre of light to that FWHM and radius on the grid's axes. NaN beyond its edges."""
+    image = supplied.image
     stamp, peak = _about_peak(image)
     own_fwhm = fwhm_of(stamp)
-    x, y = peak + centroid_of(stamp, own_fwhm)
+    centre = peak + centroid_of(stamp, own_fwhm)
     offsets = np.arange(-radius, radius + 1) * own_fwhm / fwhm
-    rows, columns = np.meshgrid(y + offsets, x + offsets, indexing="ij")
+    columns, rows = centre[:, None, None] + np.tensordot(supplied.orientation, np.meshgrid(offsets, offsets), 1)
     inside = (rows >= 0) & (rows <= image.shape[0] - 1) & (columns >= 0) & (columns <= image.shape[1] - 1)
     return np.where(inside, ndimage.map_coordinates(image, [rows, columns], float, order=5, mode="nearest"), np.nan)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import Delaunay
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset
@@ -84,6 +85,7 @@ class _FieldStars:
     stars: PointSources  # on the dataset's grid
     resolved: Array  # (stars,): which are bright enough to count one by one
     psf: Array
+    shape_error: float  # of that PSF, as `fit_source` takes it
     proven: PointSources | None  # as in `Neighbourhood`
 
 
@@ -180,7 +182,17 @@ def _fit_field_stars(
         field = fit_known_stars(picture, xy, fwhm=reference.fwhm, position=here, psf=options)
         resolved = best.neighbourhood.resolved
     proven = None if constant_xy is None else measured_at(constant_xy, reference, field.psf)
-    return _FieldStars(box, picture, PointSources(field.flux, field.xy + origin), resolved, field.psf, proven)
+    clear = np.linalg.norm(field.xy - here, axis=1) > CLEARANCE * reference.fwhm
+    is_well_known = options.fixed is not None or enough_for_psf(field.flux[clear], picture, field.psf)
+    return _FieldStars(
+        box=box,
+        picture=picture,
+        stars=PointSources(field.flux, field.xy + origin),
+        resolved=resolved,
+        psf=field.psf,
+        shape_error=ACCURACY.source_shape_error if is_well_known else ACCURACY.rough_shape_error,
+        proven=proven,
+    )
 
 
 def _psf_of_stars_at(xy: Array, reference: Reference, supplied_psf: SuppliedPsf | None) -> Array | None:
@@ -229,9 +241,11 @@ def _find_variables(
             on_star = [PositionPrior((x, y), radius), *priors[1:]]
             return fit_source(stamps, field.psf, on_star, seeing=seeing, held=True), best is not None
 
-    if best is None:
-        return find_source_and_neighbours(stamps, field.psf, priors, seeing=seeing, target=target), strongest.varies
-    return find_source_and_neighbours(stamps, field.psf, priors, seeing=seeing, target=None), True
+    choose_near = target if best is None else None
+    found = find_source_and_neighbours(
+        stamps, field.psf, priors, seeing=seeing, target=choose_near, shape_error=field.shape_error
+    )
+    return found, strongest.varies or best is not None
 
 
 def _median_fwhm(dataset: Dataset[SubtractedEpoch], source: Source) -> float:

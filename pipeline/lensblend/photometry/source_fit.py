@@ -80,12 +80,15 @@ class _Unknowns:
         changes: (changes, side, side), those of the source's x, y and shape, at those sizes.
     """
 
-    def __init__(self, psf: Array, priors: Sequence[PositionPrior], *, flux_noise: float, held: bool) -> None:
+    def __init__(
+        self, psf: Array, priors: Sequence[PositionPrior], *, flux_noise: float, shape_error: float, held: bool
+    ) -> None:
         """The arguments are those of `fit_source`. `flux_noise` is the photon error of a faint star's flux."""
         self._psf = psf
         self._start = np.array([prior.position for prior in priors])
         self._position_errors = np.repeat([prior.error for prior in priors], 2)
         self._flux_noise = flux_noise
+        self._shape_error = shape_error
         self._held = held
         self.fwhm = fwhm_of(psf)
         self.modes = shape_modes(psf, self.fwhm)
@@ -103,7 +106,7 @@ class _Unknowns:
         """(unknowns,). Besides its photon noise, the reference has `reference_jitter`: a flux for each change."""
         errors = np.empty(self.count)
         errors[self.shift] = self._position_errors[:2]
-        errors[self.shape] = ACCURACY.source_shape_error
+        errors[self.shape] = self._shape_error
         errors[self.noise] = np.hypot(self._flux_noise, reference_jitter)
         errors[self.neighbour_shifts] = self._position_errors[2:]
         return errors
@@ -212,7 +215,13 @@ class _Solution:
 
 
 def fit_source(
-    stamps: Sequence[Stamp], psf: Array, priors: Sequence[PositionPrior], *, seeing: float, held: bool = False
+    stamps: Sequence[Stamp],
+    psf: Array,
+    priors: Sequence[PositionPrior],
+    *,
+    seeing: float,
+    shape_error: float = ACCURACY.source_shape_error,
+    held: bool = False,
 ) -> SourceFit:
     """Fit the positions of the source and its variable neighbours, and the source's PSF, to many differences.
 
@@ -224,12 +233,14 @@ def fit_source(
         psf: the reference's, from the field's stars. It sums to 1.
         priors: where the source is, and then each variable neighbour.
         seeing: the frames' usual FWHM in pixels, which sizes the part of the stamps that is fitted.
+        shape_error: how far `psf` may miss the source's in each of its `shape_modes`, as a share of it.
         held: keep the source's position and PSF as they are given, since the differences cannot tell them.
     """
     fitted_box = _fitted_box(priors, seeing)
     stamps = [part_of(stamp, fitted_box) for stamp in stamps]
     pixel_variance = np.median([np.median(stamp.variance) for stamp in stamps])
-    unknowns = _Unknowns(psf, priors, flux_noise=np.sqrt(pixel_variance / (psf**2).sum()), held=held)
+    flux_noise = np.sqrt(pixel_variance / (psf**2).sum())
+    unknowns = _Unknowns(psf, priors, flux_noise=flux_noise, shape_error=shape_error, held=held)
 
     solution = _solve(stamps, unknowns, seeing=seeing)
     model = unknowns.model(solution.values)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset
@@ -55,7 +56,13 @@ def stamps_for_source_fit(dataset: Dataset[SubtractedEpoch], position: Position,
 
 
 def find_source_and_neighbours(
-    stamps: Sequence[Stamp], psf: Array, priors: Sequence[PositionPrior], *, seeing: float, target: Position | None
+    stamps: Sequence[Stamp],
+    psf: Array,
+    priors: Sequence[PositionPrior],
+    *,
+    seeing: float,
+    target: Position | None,
+    shape_error: float = ACCURACY.source_shape_error,
 ) -> SourceFit:
     """Fit the source, and add the stars that vary around it until the differences ask for no more.
 
@@ -66,10 +73,11 @@ def find_source_and_neighbours(
         seeing: the frames' usual FWHM in pixels, which sizes the part of the stamps that is fitted.
         target: if the first prior is only the strongest variable near some position, that position. Of the variables
             found, the nearest to it is then the source.
+        shape_error: see `fit_source`.
     """
     known_neighbours = len(priors) - 1
     source, *neighbours = priors
-    fit = fit_source(stamps, psf, priors, seeing=seeing)
+    fit = fit_source(stamps, psf, priors, seeing=seeing, shape_error=shape_error)
     while len(neighbours) < _MOST_NEIGHBOURS:
         trials = fit_trial_stars(stamps, fit.source.psf, fit.positions)
         if trials is None:
@@ -81,7 +89,7 @@ def find_source_and_neighbours(
         candidate = PositionPrior(found, _SEARCH_ERROR)
         if target is not None and math.dist(found, target) < math.dist(fit.source.position, target):
             source, candidate = candidate, source
-        attempt = fit_source(stamps, psf, [source, *neighbours, candidate], seeing=seeing)
+        attempt = fit_source(stamps, psf, [source, *neighbours, candidate], seeing=seeing, shape_error=shape_error)
 
         still_significant = strongest_variable(trials, mismatch=attempt.mismatch.usual()) is not None
         separations = np.linalg.norm(attempt.neighbours[known_neighbours:] - attempt.source.position, axis=1)

@@ -20,6 +20,7 @@ from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.frame import Frame
 from lensblend.data.noise import NoiseModel
+from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.engine.records import Record
 from lensblend.engine.storage import Entry, Store, fingerprint
 from lensblend.engine.workspace import Workspace
@@ -30,7 +31,7 @@ from lensblend.io.exposure import Exposure
 from lensblend.io.files import stamp_of
 from lensblend.io.library import MasterRequest, StoredMaster
 from lensblend.io.masters import make_master
-from lensblend.io.psf_planes import PsfImage, read_psf_image
+from lensblend.io.psf_planes import read_psf_image
 from lensblend.io.recipe import FrameMaps, FrameRecipe, MasterKeys
 from lensblend.io.reduction import load_file, measure_file, read_hot_pixels
 from lensblend.io.sorting import ListedFrame
@@ -239,7 +240,7 @@ def load_stars(entry: Entry) -> Stars:
     return Stars.from_arrays(entry.load())
 
 
-def load_psf(source: PsfSource) -> PsfImage:
+def load_psf(source: PsfSource) -> SuppliedPsf:
     """The PSF that came with a frame, at that frame's seeing and on its own pixel axes."""
     return read_psf_image(_path_of(source.path), source.plane)
 

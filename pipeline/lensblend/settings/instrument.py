@@ -80,6 +80,7 @@ class Instrument(Section):
     registered: bool | None = None  # true if the frames already lie on one grid
     bad_bits: BitSum | None = None  # of the frames' masks
     times: Path | None = None  # a table of the frames' times, which replace those of their headers
+    psf: Path | None = None  # a FITS file with the image of a star, from which the fit of the PSF starts
     cards: CardNames = CardNames()
 
     @property
@@ -105,6 +106,7 @@ class DatasetSettings(Section):
     calibrated: bool | None = None
     registered: bool | None = None
     bad_bits: BitSum | None = None
+    psf: Path | None = None
     calibration: tuple[Path, ...] = ()  # files, folders or globs of its own bias, dark and flat frames
 
     @field_validator("files", "calibration", mode="before")

@@ -42,11 +42,12 @@ def inputs(settings: Settings) -> dict[str, object]:
     files = sorting.watched_files(settings.frames, settings.dataset_rules)
     read: dict[str, object] = {
         "the frames": [(path.as_uri(), signature_of(path)) for path in files],
-        "the [instrument] settings": settings.instrument,
+        "the [instrument] settings": settings.instrument.model_dump(exclude={"psf"}),
         "the target's frame, ra or dec": (settings.target.frame, _target(settings)),
     }
-    if settings.datasets:
-        read["the [datasets] settings"] = settings.datasets
+    if settings.datasets:  # a PSF is not read before `photometry`
+        tables = settings.datasets.items()
+        read["the [datasets] settings"] = {name: table.model_dump(exclude={"psf"}) for name, table in tables}
     if settings.exclude:
         read["the setting exclude"] = settings.exclude
     if settings.instrument.times:

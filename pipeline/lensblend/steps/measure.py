@@ -11,6 +11,7 @@ from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.points import Point
 from lensblend.records.photometry import BandPhotometry, Measured, NeighbourSummary
 from lensblend.settings.schema import Settings
+from lensblend.steps.psfs import supplied_psfs
 from lensblend.steps.results import Photometry, Subtraction
 
 
@@ -18,11 +19,13 @@ def measure(subtraction: Subtraction, settings: Settings, *, mapper: StepMapper 
     """Find the source on the differences, measure it in every frame, and mark what passed through the field."""
     with_plans = [(dataset, subtraction.plans[dataset.name]) for dataset in subtraction.subtracted_datasets]
     untimed = {frame.name for frame in subtraction.ingested.frames if not frame.timed}
+    psfs = supplied_psfs(subtraction, settings)
     found = measure_light_curves(
         with_plans,
         subtraction.matched.target,
         untimed=untimed,
         blend_radius=settings.target.blend_radius,
+        psfs=psfs.by_dataset,
         mapper=mapper,
     )
     found = with_transients(found, mapper=mapper)
@@ -42,8 +45,8 @@ def measure(subtraction: Subtraction, settings: Settings, *, mapper: StepMapper 
             for star in dataset.variable_neighbours
         ],
         set_aside=found.set_aside,
-        warnings=found.warnings,
-        notes=found.notes,
+        warnings=psfs.warnings + found.warnings,
+        notes=psfs.notes + found.notes,
     )
     return Photometry.after(subtraction, measured=record, datasets={one.name: one for one in found.datasets})
 

@@ -1,0 +1,90 @@
+"""The PSF from which each dataset's own is fitted, where the user or an archive gave one. Part of `measure`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from lensblend.data.arrays import Array
+from lensblend.data.box import Box
+from lensblend.data.supplied_psf import SuppliedPsf
+from lensblend.errors import FrameError, InputError
+from lensblend.io.psf_planes import read_psf_image
+from lensblend.photometry.psf_start import supplied_fwhm
+from lensblend.records.ingest import IngestedFrame
+from lensblend.records.ingest_store import load_psf
+from lensblend.records.register import Grid
+from lensblend.registration.sky import map_between
+from lensblend.settings.schema import Settings
+from lensblend.steps.results import Subtraction
+
+_MOST_STRETCH = 1.8  # between a PSF's FWHM and the reference's. Seeing seldom explains more, and a lost OVERSAMP does
+
+
+@dataclass
+class SuppliedPsfs:
+    """What was found, and what the user should hear of it."""
+
+    by_dataset: dict[str, SuppliedPsf] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def psf_files(settings: Settings) -> dict[str | None, Path]:
+    """The files that the settings name: by dataset, and under None the one for every other dataset."""
+    named: dict[str | None, Path | None] = {name: table.psf for name, table in settings.datasets.items()}
+    return {name: path for name, path in (named | {None: settings.instrument.psf}).items() if path}
+
+
+def read_user_psf(path: Path) -> SuppliedPsf:
+    """The PSF in a file that the settings name."""
+    if not path.exists():
+        raise InputError(f"The setting psf names {path}, which does not exist.")
+    try:
+        return read_psf_image(path)
+    except FrameError as error:
+        raise InputError(f"{path} cannot serve as a psf: {error}.") from error
+
+
+def supplied_psfs(subtraction: Subtraction, settings: Settings) -> SuppliedPsfs:
+    """For each dataset, the user's PSF; or else the archive's for the frame that gave the reference its seeing."""
+    files = psf_files(settings)
+    frames = {frame.name: frame for frame in subtraction.ingested.frames}
+    found = SuppliedPsfs()
+    for dataset in subtraction.subtracted_datasets:
+        reference = subtraction.matched.references[dataset.name]
+        anchor = frames[reference.members[0]]
+        if path := files.get(dataset.name, files.get(None)):
+            psf = read_user_psf(path)
+            origin = f"the one in {path.name}"
+        elif anchor.psf:
+            origin = f"the one that came with {anchor.name}"
+            try:
+                psf = load_psf(anchor.psf)
+            except FrameError as error:
+                found.warnings.append(f"The PSF of {dataset.label} is fitted without {origin}: {error}.")
+                continue
+            psf = replace(psf, orientation=_orientation(anchor, subtraction.registered.grid_of(dataset.name)))
+        else:
+            continue
+
+        found.by_dataset[dataset.name] = psf
+        found.notes.append(f"The PSF of {dataset.label} starts from {origin}.")
+        fwhm = supplied_fwhm(psf)
+        if not 1 / _MOST_STRETCH < fwhm / reference.fwhm < _MOST_STRETCH:
+            found.warnings.append(
+                f"The PSF of {dataset.label} starts from {origin}, whose FWHM of {fwhm:.1f} pixels was stretched to "
+                f"the reference's {reference.fwhm:.1f}. Check that it is this camera's, and its card OVERSAMP."
+            )
+    return found
+
+
+def _orientation(frame: IngestedFrame, grid: Grid) -> Array:
+    """(2, 2): the turn, with any mirroring, from a grid's axes to a frame's. Without their WCS it is taken as none."""
+    to_frame = None if frame.name == grid.grid else map_between(grid.wcs, frame.wcs, grid.shape)
+    if to_frame is None:
+        return np.eye(2)
+    (jacobian,) = to_frame.jacobian(np.array([Box.of(grid.shape).centre]))
+    return np.asarray(jacobian / np.sqrt(abs(np.linalg.det(jacobian))))
