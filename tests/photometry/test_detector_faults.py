@@ -17,7 +17,7 @@ FLUXES = 2e4 * np.r_[np.ones(8), np.geomspace(1.2, 25, 22)]
 
 def brighter_fatter(light):
     """Each pixel passes a share of its charge to those around it, and the share grows with the charge."""
-    passed = light**2 / 2e5
+    passed = light**2 / 6e4
     return light - passed + ndimage.uniform_filter(passed, 3)
 
 

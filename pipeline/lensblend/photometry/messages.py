@@ -11,6 +11,7 @@ from lensblend.photometry.reference_fit import ReferenceFit
 
 _SLOPE_TOLERANCE = 0.02
 _SERIOUS_FAULT = 0.02  # the share of the light at the source that a detector's fault must leave in B to be named
+_CERTAIN_FAULT = 4.0  # and its sigmas. One that is less sure is still in the errors
 
 
 def photometry_warnings(dataset: MeasuredDataset, fit: ReferenceFit) -> list[str]:
@@ -30,7 +31,7 @@ def photometry_warnings(dataset: MeasuredDataset, fit: ReferenceFit) -> list[str
             "times the flux that the PSF measures, so F_s, F_b and the light curve are off by that factor as counts. "
             "The PSF's wings are wrong: give more stars with a larger [target] window, or give psf under [instrument]."
         )
-    if (fault := fit.variables.fault) and fault.share_in_b > _SERIOUS_FAULT:
+    if (fault := fit.variables.fault) and fault.sigmas > _CERTAIN_FAULT and fault.share_in_b > _SERIOUS_FAULT:
         warnings.append(
             f"In {dataset.label} the source's shape changes with its brightness ({fault.sigmas:.1f}σ). It looks most "
             f"like {fault.name}, which would leave {fault.share_in_b:.0%} of the light at the source in B. The errors "

@@ -138,6 +138,14 @@ class _Unknowns:
         return np.vstack([by_place_and_shape, changes * self.sizes[:, None], neighbour_slopes])
 
 
+@dataclass(frozen=True)
+class _PatternFit:
+    """A `_LinearFit` with one more pattern."""
+
+    amplitude: Value
+    residuals: Array  # as in `_LinearFit`
+
+
 class _LinearFit:
     """One Gauss–Newton step: the fit of all the frames' linearised equations together, for a given jitter.
 
@@ -180,10 +188,10 @@ class _LinearFit:
         chi2 = np.einsum("ft,ftu,fu->", self.residuals, self._products, self.residuals)
         self.covariance = self._inverse * max(1.0, chi2 / sum(frame.pixels for frame in frames))
 
-    def amplitudes_of(self, patterns: Array) -> list[Value]:
-        """The amplitude of each further pattern, if it alone were fitted beside the unknowns.
+    def with_each(self, patterns: Array) -> list[_PatternFit]:
+        """The fit of each further pattern, alone, beside the unknowns.
 
-        Some frames miss their PSF far more than others, so the error is at least what the frames' own scatter gives.
+        Some frames miss their PSF far more than others, so an error is at least what the frames' own scatter gives.
 
         Args:
             patterns: (frames, patterns, changes), each as a sum of the changes of the source's place and shape.
@@ -201,7 +209,10 @@ class _LinearFit:
         leverage = np.clip((weighted * distinct).sum(2) / total, 0, 0.9)
         if_left_out = (evidence - amplitudes * leverage * total) / (total * (1 - leverage))  # the jackknife
         errors = np.sqrt(np.maximum(1 / total, (if_left_out**2).sum(0)))
-        return [Value(*pair) for pair in zip(amplitudes.tolist(), errors.tolist(), strict=True)]
+        return [
+            _PatternFit(Value(amplitude, error), self.residuals - amplitude * distinct[:, index])
+            for index, (amplitude, error) in enumerate(zip(amplitudes.tolist(), errors.tolist(), strict=True))
+        ]
 
 
 @dataclass(frozen=True)
@@ -346,16 +357,21 @@ def _detector_faults(solution: _Solution, unknowns: _Unknowns, *, slope: float) 
     light = np.array([max(frame.light, frame.flux_err) for frame in solution.frames])
     patterns = np.array([fault_patterns(flux * psf, slope) for flux in light]) - fault_patterns(0 * psf, slope)
 
+    as_changes = unknowns.as_changes(patterns - np.median(patterns, axis=0))
+
     # With the shape all but free, only a change with brightness counts, and no mere error of the stars' PSF.
-    free_fit = _LinearFit(solution.frames, unknowns, solution.values, solution.jitter, looser=_FREE)
-    amplitudes = free_fit.amplitudes_of(unknowns.as_changes(patterns - np.median(patterns, axis=0)))
-    sigmas = np.abs([amplitude.sigmas for amplitude in amplitudes])
+    # A strong fault passes for jitter, so the jitter is measured again once the likeliest fault is taken out.
+    jitter = solution.jitter
+    for _ in range(2):
+        fits = _LinearFit(solution.frames, unknowns, solution.values, jitter, looser=_FREE).with_each(as_changes)
+        sigmas = np.abs([fit.amplitude.sigmas for fit in fits])
+        likeliest = int(sigmas.argmax())
+        jitter = _jitter(solution.frames, fits[likeliest].residuals, unknowns.sizes)
     significant = sigmas > ACCURACY.detector_fault_sigmas
     if not significant.any():
         return np.zeros((0, *psf.shape)), None
 
     errors = np.array([frame.flux_err for frame in solution.frames])
-    left = left_in_b(patterns, light, errors) * np.array([one.value for one in amplitudes])[:, None, None]
-    likeliest = int(sigmas.argmax())
+    left = left_in_b(patterns, light, errors) * np.array([fit.amplitude.value for fit in fits])[:, None, None]
     share_in_b = float(np.linalg.norm(left[likeliest]) / np.linalg.norm(psf) / light.min())
     return left[significant], DetectorFault(FAULTS[likeliest], float(sigmas[likeliest]), share_in_b)
