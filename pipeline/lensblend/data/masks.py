@@ -21,7 +21,7 @@ def grow(mask: Array, radius: float) -> Array:
         before = grown.copy()
         grown[..., 1:, :] |= before[..., :-1, :]
         grown[..., :-1, :] |= before[..., 1:, :]
-        if step % 2:
+        if step % 2:  # every other step takes in the diagonal neighbours too, which rounds the diamond
             before = grown.copy()
         grown[..., 1:] |= before[..., :-1]
         grown[..., :-1] |= before[..., 1:]

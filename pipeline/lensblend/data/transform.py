@@ -134,6 +134,7 @@ class Transform:
         return Transform(coefficients)
 
     def arrays(self) -> dict[str, Array]:
+        """The map as named arrays, for the store."""
         return {"transform": self.coefficients}
 
     @classmethod
@@ -147,6 +148,7 @@ class Transform:
         return cls(np.array(coefficients))
 
     def _slopes(self) -> tuple[Array, Array]:
+        """The coefficients of the map's derivatives along x and along y, in the form of `coefficients`."""
         orders = np.arange(1, self.degree + 1) / _UNIT
         return self.coefficients[:, 1:] * orders[:, None], self.coefficients[:, :, 1:] * orders
 
@@ -165,10 +167,12 @@ def fit_terms(terms: Array, images: Array, weights: Array) -> Array:
 
 @cache
 def _exponents(degree: int) -> tuple[Array, ...]:
+    """The powers i and j, each of shape (terms,), of every term xⁱ yʲ with i + j up to that degree."""
     return np.nonzero(np.add.outer(np.arange(degree + 1), np.arange(degree + 1)) <= degree)
 
 
 def _powers(values: Array, degree: int) -> Array:
+    """(n, degree + 1): the powers from 0 up of the (n,) coordinates, taken in thousands of pixels."""
     powers = np.ones((len(values), degree + 1))
     for power in range(degree):
         powers[:, power + 1] = powers[:, power] * (values / _UNIT)
@@ -176,10 +180,12 @@ def _powers(values: Array, degree: int) -> Array:
 
 
 def _at_points(coefficients: Array, points: Array) -> Array:
+    """(n, 2): the two polynomials with these `coefficients`, at the (n, 2) points."""
     _, across, up = coefficients.shape
     return ((_powers(points[:, 0], across - 1) @ coefficients) * _powers(points[:, 1], up - 1)).sum(axis=2).T
 
 
 def _on_mesh(coefficients: Array, x: Array, y: Array) -> Array:
+    """(2, rows, columns): the two polynomials with these `coefficients`, at the columns `x` and the rows `y`."""
     _, across, up = coefficients.shape
     return _powers(y, up - 1) @ coefficients.transpose(0, 2, 1) @ _powers(x, across - 1).T

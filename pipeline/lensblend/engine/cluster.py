@@ -50,6 +50,7 @@ class Cluster(Executor):
         return future
 
     def wait(self, futures: Iterable[Future[Any]]) -> set[Future[Any]]:
+        """Block until a job is done, checking meanwhile that the cluster is still there."""
         while True:
             done = wait(futures, timeout=POLL, return_when=FIRST_COMPLETED).done
             if time.monotonic() - self._last_checked >= POLL or self._client.status != "running":

@@ -150,6 +150,7 @@ class Context:
         return self.store.folder / f"{key}.json"
 
     def _stored(self, key: str, item: type[_Item[R]]) -> R | Rejected | None:
+        """The stored outcome of the job with this key, or None if the job is to be done."""
         if self.redo and key not in self._redone:
             return None
         try:

@@ -14,7 +14,7 @@ from lensblend.errors import InputError
 
 
 def local_executor(jobs: int | None, *, preload: Sequence[str] = ()) -> Executor:
-    """Workers start at once and import `preload`, while the caller does its own imports."""
+    """An executor with that many processes, or this process alone for 1. Workers begin at once to import `preload`."""
     jobs = default_jobs() if jobs is None else jobs
     if jobs < 1:
         raise InputError(f"jobs is {jobs}, and must be 1 or more.")
@@ -45,6 +45,7 @@ class Pool(Executor):
         self._threads.shutdown()
 
     def _do(self, task: bytes) -> Done[Any] | Failed:
+        """Do a packed job on the next idle worker, and wait for its outcome."""
         worker = self._idle.get()
         try:
             return worker.do(task)

@@ -43,6 +43,7 @@ class Setup:
 
     @classmethod
     def _remembered(cls, root: Path) -> Setup:
+        """What the folder's manifest names. Its copy of the settings serves if their file is gone."""
         manifest = Manifest.read(root)
         frames = tuple(manifest.find(place, root) for place in manifest.frames)
         if manifest.settings is None:
@@ -72,6 +73,7 @@ class Setup:
 
     @classmethod
     def _new(cls, frames: tuple[Path, ...], config: Path | Mapping[str, Any] | None) -> Setup:
+        """The setup of these frames, with a settings file, a dict of its tables, or no settings."""
         if isinstance(config, Mapping):
             checked = settings_from(tables_of(config))
             return cls(frames, None, "", tables=checked.model_dump(mode="json", exclude_unset=True))

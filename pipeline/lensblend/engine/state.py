@@ -54,6 +54,7 @@ class State(Record):
 
     @classmethod
     def read(cls, workspace: Workspace, stage: str) -> State | None:
+        """That stage's state, or None if it is missing or damaged."""
         try:
             return cls.model_validate_json((workspace.store(stage).folder / STATE).read_bytes())
         except (FileNotFoundError, ValueError):

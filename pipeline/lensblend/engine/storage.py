@@ -48,6 +48,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write the file in UTF-8, whole or not at all."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
@@ -153,6 +154,7 @@ def damaged(path: Path) -> StageError:
 
 @contextmanager
 def _naming_damage(path: Path) -> Iterator[None]:
+    """Turn a failure to parse that file into an error that names it."""
     try:
         yield
     except _DAMAGE as error:

@@ -15,8 +15,10 @@ MOST_DEFAULT_JOBS = 16  # a login node's hundreds of cores are not ours to take 
 CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 _GC_THRESHOLD = 20_000  # at Python's 700, the collector walks the libraries' many objects far too often
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # glibc's numbers for them
-_MOST_KEPT, _LARGEST_REUSED = 64 << 20, 32 << 20  # bytes
+_M_TRIM_THRESHOLD = -1  # glibc's numbers for two of `mallopt`'s settings
+_M_MMAP_THRESHOLD = -3
+_MOST_KEPT = 64 << 20  # bytes of freed memory
+_LARGEST_REUSED = 32 << 20  # bytes in one array
 
 
 def tune_memory() -> None:

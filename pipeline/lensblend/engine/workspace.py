@@ -24,6 +24,7 @@ class Workspace:
     root: Path
 
     def store(self, stage: str) -> Store:
+        """That stage's folder of working files."""
         return Store(self.root / WORK / stage)
 
     def record(self, stage: str, kind: type[R]) -> R:
@@ -35,7 +36,7 @@ class Workspace:
             raise damaged(path) from error
 
     def record_if_any(self, stage: str, kind: type[R]) -> R | None:
-        """None also where the record is damaged, so that running the stage again mends it."""
+        """That stage's record, or None if it is missing or damaged, so that running the stage again mends it."""
         try:
             return self.record(stage, kind)
         except (FileNotFoundError, StageError):
@@ -54,5 +55,5 @@ class Workspace:
 
 @lru_cache(maxsize=20)
 def _parse(kind: type[StageRecord], text: bytes) -> StageRecord:
-    """Every later stage reads a record again, and that of a thousand frames takes a tenth of a second to parse."""
+    """The record in this JSON. It is cached, since every later stage reads it again."""
     return kind.model_validate_json(text)
