@@ -19,9 +19,9 @@ _TRAIL_LENGTH = 3.0  # pixels, in which a trail fades by a factor of e
 _TRAIL = np.exp(-np.arange(12) / _TRAIL_LENGTH)
 _FAINT_FLOOR = 10.0  # electrons: so that the root of the light has no infinite slope on empty sky
 
+# In the order of `fault_patterns`. Its first two widen a bright star so alike that one name stands for both.
 FAULTS = (
-    "a response that is not linear at high counts",
-    "bright stars that are wider than faint ones (the brighter-fatter effect)",
+    *["a response that is not linear at high counts, or the brighter-fatter effect"] * 2,
     "a response that is not linear at low counts",
     *["charge-transfer trails along the columns"] * 2,
     *["charge-transfer trails along the rows"] * 2,
