@@ -141,8 +141,8 @@ def lens_from_frames(event: TrueEvent, rng: np.random.Generator) -> Json:
         season=(T_0 - 4 * event.t_E, T_0 + 4 * event.t_E),
         density=rng.uniform(0.4, 1.2),
         clear_radius=0,
-        size=88,
-        frames={"I": 22, "V": 4},
+        size=80,
+        frames={"I": 20, "V": 4},
         fwhm=rng.uniform(2.8, 4.2),
         transparency=(1.0, 1.0),  # so that the reference has the simulator's zero points
         saturation=1e6,

@@ -59,6 +59,16 @@ def test_the_source_and_the_lens_get_their_true_values(calibrated):
     assert model["bands"]["I"]["lens_mag_limit"] > mag
 
 
+def test_a_model_with_no_errors_gets_a_galactic_mass_from_the_limit_on_its_light(calibrated):
+    model = calibrated.results["models"]["a_1"]
+    lens = model["lens"]
+    assert lens["galactic"]["mass"][1] < lens["mass"]["value"] < lens["galactic"]["mass"][5]
+    assert lens["images_weighed"]
+    assert lens["light_origin"] is model["bands"]["I"]["lens_mag"] is None
+    assert any("only as an upper limit" in sentence for sentence in model["caveats"])
+    assert "samples" not in lens["galactic"]
+
+
 def test_the_report_the_manuscript_and_a_seasons_table_hold_those_values(calibrated):
     out = calibrated.out
     lens = json.loads((out / "results.json").read_text())["models"]["a_1"]["lens"]
