@@ -245,6 +245,6 @@ def _with_galactic_lens(values: ModelValues, weighed: Weighed, evidence: ImageEv
     if weighed.with_images and evidence and evidence.source_light is None:
         return values.noting(
             "Light on the source may be an error of this model's F_s, so the Galactic model uses it only as an upper "
-            "limit. Fit the model, or give it `errors` or `samples`, for the lens's light to be weighed."
+            "limit. Weighing the lens by its light needs a fit, `samples`, or `parameters` with `errors` and no table."
         )
     return values

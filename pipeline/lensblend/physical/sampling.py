@@ -64,6 +64,7 @@ class SolvedModel:
         correlations: None if nothing was fitted. Then any errors that the model causes in F_s move together.
         adequate: False where the light curve rejects the model.
         samples: Of its posterior from the light curves alone. None for a model that is taken as exact.
+        peak_time: The HJD of its highest magnification, if that is known.
     """
 
     parameters: Mapping[str, float]
@@ -72,6 +73,12 @@ class SolvedModel:
     correlations: Correlations | None = None
     adequate: bool = True
     samples: Samples | None = None
+    peak_time: float | None = None
+
+    @property
+    def frame_date(self) -> float | None:
+        """The HJD of the geocentric frame that t_E and π_E are in. For a table, which states none, that of its peak."""
+        return self.parameters.get("t_0_par", self.parameters.get("t_0", self.peak_time))
 
     def is_measured(self, name: str) -> bool:
         """Whether a positive parameter was given, or was fitted and lies 3σ above zero."""

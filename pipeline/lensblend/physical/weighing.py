@@ -143,9 +143,7 @@ def _draw_candidates(
     f_s = {name: values[rows] for name, values in (model.samples or draws).f_s.items()}
     offset = {name: values[rows] for name, values in model.samples.offset.items()} if model.samples else {}
 
-    known = EventConstraints(
-        t_E=Measured(parameters["t_E"], 0.0), t_0_par=model.parameters.get("t_0_par", model.parameters.get("t_0"))
-    )
+    known = EventConstraints(t_E=Measured(parameters["t_E"], 0.0), t_0_par=model.frame_date)
     if theta_star is not None and "rho" in parameters:
         # θ* goes as √F_s, so each sample has its own. What is left of its error is the clump's and the relation's.
         per_root_flux = theta_star / np.sqrt(draws.f_s[field.red])

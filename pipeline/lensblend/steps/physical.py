@@ -11,7 +11,7 @@ from lensblend.physical.model import model_values
 from lensblend.physical.results import PhysicalValues
 from lensblend.physical.sampling import SolvedModel
 from lensblend.physical.sky import local_sky
-from lensblend.records.model import Model
+from lensblend.records.model import Curve, Model
 from lensblend.settings.physical import as_value
 from lensblend.settings.schema import Settings
 from lensblend.steps.field import field_values
@@ -39,5 +39,18 @@ def physical_values(
 def _solved_model(model: Model) -> SolvedModel:
     """What the light curves alone say of a model. The images are added later, once."""
     fluxes = {name: SourceAndBlend(**dict(one)) for name, one in model.bands.items()}
-    samples = model.samples["light_curve"].arrays() if model.samples else None
-    return SolvedModel(model.parameters, model.errors, fluxes, model.correlations, model.adequate, samples)
+    return SolvedModel(
+        parameters=model.parameters,
+        errors=model.errors,
+        fluxes=fluxes,
+        correlations=model.correlations,
+        adequate=model.adequate,
+        samples=model.samples["light_curve"].arrays() if model.samples else None,
+        peak_time=model.curve and _peak_time(model.curve),
+    )
+
+
+def _peak_time(curve: Curve) -> float:
+    """The HJD of the highest magnification, which is the same in any band."""
+    magnification = next(iter(curve.magnification.values()))
+    return curve.hjd[magnification.index(max(magnification))]
