@@ -212,6 +212,7 @@ def run_trial(seed: int, *, frames: bool) -> Json:
 
 
 def print_coverage(outcomes: list[Json]) -> None:
+    """How often each range holds the truth, and whether the remnants and the lit lenses are as many as was said."""
     print("\n| The truth lies within | ±1σ (68.3%) | ±2σ (95.4%) | ±3σ (99.7%) |\n| --- | --- | --- | --- |")
     for quantity in ("mass", "distance"):
         truth = np.array([one["truth"][quantity] for one in outcomes])
@@ -240,6 +241,7 @@ def narrowing(outcome: Json) -> float:
 
 
 def print_narrowing(outcomes: list[Json]) -> None:
+    """How much the images narrow the mass, for each kind of event."""
     groups: dict[str, Callable[[Json], bool]] = {
         "All": lambda one: True,
         "Light is seen on the source": lambda one: bool(one["origin"]),
@@ -261,6 +263,7 @@ def read_outcomes(path: Path) -> list[Json]:
 
 
 def main() -> None:
+    """Run the events that the folder lacks, and print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the outcomes")
     parser.add_argument("--events", type=int, default=200)

@@ -98,7 +98,7 @@ def _why_no_pi_E(model: SolvedModel) -> list[str]:
 
 def _why_no_theta_E(model: SolvedModel) -> str | None:
     """A sentence if the model's parameters give neither θ_E nor a limit on it."""
-    if "t_E" not in model.parameters:
+    if "t_E" not in model.parameters and "rho" not in model.parameters:
         return (
             "θ_E, μ_rel, the mass and the distance need lens parameters, which this model does not have. A table may "
             "be given t_E, rho, pi_E_N and pi_E_E as its `parameters`."

@@ -22,7 +22,7 @@ from lensblend.physical.results import JOHNSON_COUSINS, FieldValues
 _COLOUR_SCATTER = 0.1  # magnitudes of V−I, at one mass
 _SOURCE_COLOUR_0, _SOURCE_COLOUR_SCATTER = 0.85, 0.25  # the dereddened V−I of the bulge's sources
 _TYPICAL_COLOUR = 2.0  # the observed V−I of the stars that set a zero point
-_WEIGHT_ERROR = 0.1  # of a known filter's `colour_weight`
+_WEIGHT_ERROR = 0.1  # of one telescope's `colour_weight`: no two filters of one name are quite alike
 _UNKNOWN_WEIGHT, _UNKNOWN_WEIGHT_ERROR = 0.4, 0.4  # a filter that is not known is taken to lie between g and z
 
 _EXTINCTION_SCATTER = 0.4  # in ln A_I, about the usual at a latitude
@@ -172,7 +172,7 @@ def _draw_dust(field: FieldValues, latitude: float, rng: np.random.Generator, co
 def _draw_colour_weights(
     field: FieldValues, datasets: list[str], rng: np.random.Generator, count: int
 ) -> dict[str, Array]:
-    """Each dataset's `Passband.colour_weight`, shape (count,), with its error. Datasets of one filter share it."""
+    """Each dataset's `Passband.colour_weight`, shape (count,), with its error."""
     known = {band: passband.colour_weight for band, passband in PASSBANDS.items()}
     if field.clump and field.diagram:
         terms = field.terms
@@ -183,12 +183,10 @@ def _draw_colour_weights(
         }
         known = by_terms | known if terms == JOHNSON_COUSINS else known | by_terms
     by_band = {
-        band: rng.normal(known[band], _WEIGHT_ERROR, count)
-        if band in known
-        else rng.normal(_UNKNOWN_WEIGHT, _UNKNOWN_WEIGHT_ERROR, count)
+        band: known[band] if band in known else rng.normal(_UNKNOWN_WEIGHT, _UNKNOWN_WEIGHT_ERROR, count)
         for band in dict.fromkeys(map(field.band_of, datasets))
     }
-    return {name: by_band[field.band_of(name)] for name in datasets}
+    return {name: rng.normal(by_band[field.band_of(name)], _WEIGHT_ERROR, count) for name in datasets}
 
 
 def _clump_flux(field: FieldValues, dataset: str) -> float | None:

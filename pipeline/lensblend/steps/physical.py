@@ -46,7 +46,7 @@ def _solved_model(model: Model) -> SolvedModel:
         correlations=model.correlations,
         adequate=model.adequate,
         samples=model.samples["light_curve"].arrays() if model.samples else None,
-        peak_time=model.curve and _peak_time(model.curve),
+        peak_time=_peak_time(model.curve) if model.curve else None,
     )
 
 
