@@ -57,15 +57,16 @@ def test_ztf(camera, counts):
     stem = "ztf_20190608123456_000281_zr_c03_o_q1_"
     camera.write(f"{stem}sciimg.fits", counts, FILTER="ZTF r", MAGZP=26.2, RA="18:16:00", **TAN)
     mask = flags(counts, on_stars=2 | 2048, bad=128, saturated=256, dtype="i2")
-    fits.writeto(camera.folder / f"{stem}mskimg.fits", mask)
     fits.writeto(camera.folder / f"{stem}sciimgdaopsfcent.fits", np.outer(np.hanning(25), np.hanning(25)))
+    (camera.folder / "masks").mkdir()
+    fits.writeto(camera.folder / "masks" / f"{stem}mskimg.fits", mask)
     fits.CompImageHDU(counts - 500, camera.header()).writeto(camera.folder / f"{stem}scimrefdiffimg.fits.fz")
     record, _ = only_frame(camera)
     assert (record.band, record.unit.zero_point) == ("ZTF_r", 26.2)
     assert camera.ingest().ra == pytest.approx(TAN["CRVAL1"])
     assert load_psf(record.psf).image.shape == (25, 25)
     (camera.folder / f"{stem}sciimg.fits").unlink()
-    (camera.folder / f"{stem}mskimg.fits").unlink()
+    (camera.folder / "masks" / f"{stem}mskimg.fits").unlink()
     (camera.folder / f"{stem}sciimgdaopsfcent.fits").unlink()
     with pytest.raises(InputError, match=r"difference image.*Download the sciimg"):
         camera.ingest()
@@ -241,6 +242,18 @@ def test_an_unknown_mask_on_the_stars_names_the_setting_that_reads_it(camera, co
         camera.ingest()
     frame = camera.load(camera.ingest(bad_bits=[1, 4]).frames[0])
     assert [tuple(place) for place in np.argwhere(frame.mask)] == [BAD, SATURATED]
+
+
+def test_pixels_that_were_made_linear_again_are_not_decoded_twice(camera, counts):
+    assert np.array_equal(camera.reduce(counts, BSOFTEN=16.0, BOFFSET=200.0)[1].image, counts)
+
+
+def test_a_renamed_weight_file_is_no_frame_and_is_warned_of(camera, counts, variance):
+    camera.write("tu1.fits", counts, PRODTYPE="image")
+    camera.write("tu2.fits", 1 / variance, PRODTYPE="wtmap")
+    record = camera.ingest()
+    assert [frame.name for frame in record.frames] == ["tu1.fits"]
+    assert "were not used" in record.warnings[0]
 
 
 def test_a_weight_map_that_rises_on_the_stars_is_a_variance(camera, counts, variance):

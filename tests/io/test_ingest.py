@@ -9,11 +9,13 @@ import pytest
 from astropy.io import fits
 from scipy import ndimage
 
+from lensblend.data.box import Box
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import FrameError, InputError
 from lensblend.records import ingest_store
 from lensblend.records.ingest import Ingested
 from lensblend.stages import ingest
+from lensblend.steps.prepare import GivenFrame, prepare
 
 
 def test_useless_frames_are_set_aside_with_a_reason(camera):
@@ -137,6 +139,25 @@ def test_a_bare_array_becomes_the_frame_that_its_file_does(camera, prepared, dty
     assert np.array_equal(frame.mask, stored.mask)
     assert np.array_equal(frame.noise.variance(frame.image), stored.noise.variance(frame.image))
     assert np.array_equal(pixels, before)
+
+
+def test_a_series_of_arrays_gives_the_masks_noise_warnings_and_notes_of_its_files(camera):
+    """Sharp stars, a hot pixel and a wrong gain: all that takes several frames to see."""
+    images = {}
+    for number in range(6):
+        pixels = camera.counts(np.roll(camera.light(fwhm=2.2), 9 * number, axis=0) + 400 * number)
+        pixels[50, 60] += 300
+        images[camera.write(f"{number}.fits", pixels, GAIN=None, RDNOISE=None).name] = pixels
+    of_files = camera.ingest(gain=5.0, read_noise=8.0)
+    given = [GivenFrame(name, pixels, 2457912.0, 2457912.0, "I") for name, pixels in images.items()]
+    of_arrays = prepare(given, camera.settings(gain=5.0, read_noise=8.0), None)
+    assert "contradicts the gain" in " ".join(of_files.warnings)
+    assert "hot pixels" in of_files.notes[0]
+    assert (of_arrays.ingested.warnings, of_arrays.ingested.notes) == (of_files.warnings, of_files.notes)
+    for record in of_files.frames:
+        stored, in_memory = camera.load(record), of_arrays.pixels[record.name].read(Box.of(record.shape))
+        assert np.array_equal(in_memory.mask, stored.mask)
+        assert np.array_equal(in_memory.noise.variance(stored.image), stored.noise.variance(stored.image))
 
 
 def test_a_bare_arrays_mask_is_kept_and_its_shape_checked(camera, prepared):

@@ -75,6 +75,17 @@ def test_a_cube_takes_its_times_and_bands_from_a_table(camera, table, is_inside)
     assert list(camera.ingest(times=times, exclude=["cube.fits[3]"]).set_aside) == ["cube.fits[3]"]
 
 
+@pytest.mark.parametrize(
+    ("time", "cards"),
+    [(57912.0, {"MJDREF": 0.0}), (86400.0, {"MJDREF": 57911.0}), (1.0, {"JDREF": JD - 1, "TIMEUNIT": "d"})],
+)
+def test_a_column_named_time_counts_from_its_headers_zero(camera, time, cards):
+    stack = np.array([camera.counts(camera.light()) for _ in range(2)])
+    rows = fits.BinTableHDU(np.rec.fromarrays([[time, time + 900]], names=["TIME"]), fits.Header(cards))
+    fits.HDUList([fits.PrimaryHDU(stack, camera.header()), rows]).writeto(camera.folder / "cube.fits")
+    assert camera.earth_jd(camera.ingest().frames[0]) == pytest.approx(JD, abs=2e-6)
+
+
 def test_the_settings_leave_frames_out_by_name_or_pattern(camera):
     for name in ("a.fits", "b.fits", "cloudy/c.fits", "cloudy/d.fits"):
         camera.write(name)

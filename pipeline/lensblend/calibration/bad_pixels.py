@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import FWHM_PER_SIGMA, Array
 from lensblend.data.compiled import compiled
 from lensblend.data.noise import NoiseModel, pixel_variance
@@ -23,7 +24,7 @@ REACH = _RING + 2 + _FILL_REACH  # no pixel's mask or stand-in depends on anothe
 
 _CUBIC_NOISE = np.sqrt(1 + 34 / 36)  # of a pixel less the cubic's prediction of it, in sigmas of one pixel
 _LINE_NOISE = np.sqrt(1.5)  # the same for the mean of its two neighbours
-_SIGMAS = 5.0
+_SIGMAS = ACCURACY.cosmic_ray_sigmas
 _SIGMAS_BESIDE_A_HIT = 3.5
 _HALO_CONTRAST = 20.0  # for each unit of sharpness: diffraction rings are half as wide as the core, and dark between
 _SMOOTH_HALO = 0.14  # the sharpness of a star of 4 pixels' FWHM, whose rings a cubic can follow

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.masks import grow
 from lensblend.errors import FrameError
@@ -21,7 +22,6 @@ _ROUNDS = 4
 REACH = 2 * _ROUNDS  # pixels: no restored value depends on a pixel farther off than this
 
 _LEAST_SHARE = 0.03  # of the pixels: fewer do no harm
-_MOST_LOST = 0.15  # of the frame
 _SIDE = 5  # pixels: a square of this side that is wholly clipped says nothing of the light in it
 _SMOOTHING = np.array([1, 4, 6, 4, 1], np.float32) / 16
 _BRIGHT = 3.0  # sigmas: brighter pixels count only as this, so that a star's core is not smoothed into its wings
@@ -83,7 +83,7 @@ def find_clipping(raw: Array) -> Clipping | None:
     sigma = float(np.median(heights) / (special.ndtri((1 + share) / 2) - special.ndtri(share)))
     if heights.min() > 0.4 * sigma:
         return None
-    if lost.mean() > _MOST_LOST:
+    if lost.mean() > ACCURACY.most_clipped:
         raise FrameError(
             f"its pixels were clipped at {level:g}, and {lost.mean():.0%} of the frame is left with no value above "
             "that. Use the frame as it was before its sky was subtracted"

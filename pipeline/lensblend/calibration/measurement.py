@@ -36,7 +36,7 @@ TOO_SMALL = (
     "it is only {columns} × {rows} pixels, which is too small to hold the stars that a kernel is fitted on. Get a "
     "larger cutout, of 100 pixels or more"
 )
-_STAMP_SIDE = 48  # pixels: in a smaller frame, a lack of stars is no sign of cloud
+_STAMP_SIDE = 64  # pixels: in a smaller frame, a lack of stars is no sign of cloud
 
 _COLOURS_EVENED = (
     "BAYERPAT says that the pixels lie under a colour mosaic, so their four kinds were evened out and are measured "

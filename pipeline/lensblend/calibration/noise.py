@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lensblend.calibration.scatter import Response, Scatter
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.noise import NoiseModel
 from lensblend.data.reading import Reading
 
@@ -16,7 +17,7 @@ DATA = "the data"
 EXTENSION = "the error extension"
 ASSUMED = "an assumption"
 
-_AGREEMENT = 1.35  # the factor within which two variances are the same
+_AGREEMENT = ACCURACY.noise_agreement  # the factor within which two variances are the same
 _CLOSE_AGREEMENT = 1.2
 _CLEAR_DISAGREEMENT = 1.7  # the factor by which the stars alone must differ from a gain to refute it
 _MASTERS_NOISE = 1.08  # a larger excess on the sky is real, as the masters' own noise is

@@ -14,6 +14,11 @@ class Accuracy:
     star_error: float = 0.01  # of a model of a star, beside the star itself
     subtraction_error: float = 0.02  # the most that a constant star leaves in a sound difference
 
+    # A frame's own pixels.
+    noise_agreement: float = 1.35  # factor within which their noise bears out a gain: small frames scatter by 1.2
+    cosmic_ray_sigmas: float = 5.0  # for a pixel to be masked as too sharp: noise gives one in a few million
+    most_clipped: float = 0.15  # share of a frame that clipping may wipe out: beyond it, what is left is biased high
+
     # The source's PSF, in each of its `shape_modes`, as a share of the PSF.
     source_shape_error: float = 0.008  # how far the PSF of the field's stars may miss it
     rough_shape_error: float = 0.04  # the same, where those stars are too few or faint, or the source is among them

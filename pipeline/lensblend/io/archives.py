@@ -177,8 +177,8 @@ def _hst_mask(header: Header) -> MaskMeaning:
     """SDQFLAGS, but for warm pixels, which the dark mends, and cosmic rays that were fitted out of a ramp."""
     serious = int(header.number("SDQFLAGS") or 31743)
     mended = 64 | (8192 if header.text("DETECTOR") == "IR" else 0)
-    if header.text("INSTRUME") not in ("ACS", "WFC3"):
-        mended = 0  # the other cameras give these bits other meanings
+    if header.text("INSTRUME") in ("WFPC2", "NICMOS", "STIS"):
+        mended = 0  # the older cameras give these bits other meanings
     return BitMask(bad=serious & ~mended, saturated=256 | 2048)
 
 
@@ -204,8 +204,11 @@ def _jwst_cards(header: Header) -> dict[str, str | float]:
 
 def _kepler_cards(header: Header) -> dict[str, str | float]:
     """The band, and the exposure in seconds: EXPOSURE is in days, and in a pixel table is that of all its rows."""
-    cards: dict[str, str | float] = {"FILTER": header.text("TELESCOP")}
-    if days := (header.number("TIMEDEL") or 0) * (header.number("DEADC") or 1) or header.number("EXPOSURE"):
+    cards: dict[str, str | float] = {}
+    if not any(header.each("band")):
+        cards["FILTER"] = header.text("TELESCOP")
+    days = (header.number("TIMEDEL") or 0) * (header.number("DEADC") or 1) or header.number("EXPOSURE") or 0
+    if 0 < days < 1 and "EXPTIME" not in header.cards:
         cards["EXPTIME"] = days * DAY
     dated = with_absolute_times(header)
     start = dated.number("MJD-BEG")

@@ -24,6 +24,8 @@ _ROLE_WORDS: dict[Role, str] = {
 }
 _IMAGE_WORD = re.compile(r"[._-](sci(img)?|ima?ge?|dr[zc])$")
 
+_ByProduct = dict[tuple[tuple[str, str], str], Path]  # by the `exposure` and the `word` of a `_Product`
+
 
 @dataclass(frozen=True)
 class GroupedFiles:
@@ -57,10 +59,11 @@ def group_files(files: Sequence[FrameFile]) -> GroupedFiles:
     """
     folders = {folder: _Folder.read(folder) for folder in {file.path.parent for file in files}}
     products = {file.path: product for file in files if (product := _product(file.path.name))}
-    listed_words = defaultdict(set)
-    for product in products.values():
-        listed_words[product.exposure].add(product.word)
-    with_companions = [replace(file, companions=folders[file.path.parent].companions_of(file.path)) for file in files]
+    # An archive's names are unique, so its files belong together even if they were sorted into folders by kind.
+    anywhere = {(product.exposure, product.word): path for path, product in products.items()}
+    with_companions = [
+        replace(file, companions=folders[file.path.parent].companions_of(file.path, anywhere)) for file in files
+    ]
     taken = {companion.path for file in with_companions for companion in file.companions}
 
     grouped = GroupedFiles()
@@ -71,7 +74,7 @@ def group_files(files: Sequence[FrameFile]) -> GroupedFiles:
         if product is None:
             grouped.frames.append(file)
             continue
-        best = next((word for word in product.names.frames if word in listed_words[product.exposure]), None)
+        best = next((word for word in product.names.frames if (product.exposure, word) in anywhere), None)
         if product.word == best:
             grouped.frames.append(file)
         elif best is not None:
@@ -96,7 +99,7 @@ class _Folder:
     """
 
     by_stem: dict[str, list[CompanionFile]]
-    by_product: dict[tuple[tuple[str, str], str], Path]
+    by_product: _ByProduct
 
     @classmethod
     def read(cls, folder: Path) -> _Folder:
@@ -114,13 +117,14 @@ class _Folder:
                     by_stem[match["stem"]].append(CompanionFile(role, folder / name))
         return cls(by_stem, by_product)
 
-    def companions_of(self, path: Path) -> tuple[CompanionFile, ...]:
-        """The files that describe one of the folder's frames."""
+    def companions_of(self, path: Path, anywhere: _ByProduct) -> tuple[CompanionFile, ...]:
+        """The files that describe one of the folder's frames. An archive's may also be among those `anywhere`."""
         stem = _stem(path.name)
         found = list(self.by_stem.get(stem) or self.by_stem.get(_IMAGE_WORD.sub("", stem), []))
         if product := _product(path.name):
             for word, role in product.names.frames.get(product.word, {}).items():
-                if beside := self.by_product.get((product.exposure, word)):
+                key = product.exposure, word
+                if beside := self.by_product.get(key) or anywhere.get(key):
                     found.append(CompanionFile(role, beside))
         return tuple(dict.fromkeys(found))
 

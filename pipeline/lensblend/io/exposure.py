@@ -30,6 +30,8 @@ from lensblend.io.recipe import Layout
 from lensblend.io.time_tables import Row, has_time, rows_as_cards, with_row
 from lensblend.io.wcs import WcsCards, read_wcs
 
+_LARGEST_ASINH = 30.0  # it would stand for 10¹² times the noise
+
 
 @dataclass(frozen=True)
 class HeaderRequest:
@@ -142,7 +144,13 @@ def mended_header(plane: Plane, path: Path, keywords: Mapping[str, Sequence[str]
 
 def address_of(plane: Plane) -> PlaneAddress:
     """Where to find the plane again, and the scale on which it is stored."""
-    return PlaneAddress(plane.number, plane.column, asinh=asinh_scale(Header(plane.cards)))
+    asinh = asinh_scale(Header(plane.cards))
+    if asinh:
+        rows, columns = plane.shape[-2:]
+        some_rows = plane.read(Box(0, rows // 2, columns, min(rows // 2 + 128, rows)))
+        if np.any(np.abs(some_rows) > _LARGEST_ASINH):
+            asinh = None  # another program has made the pixels linear, and left the cards
+    return PlaneAddress(plane.number, plane.column, asinh=asinh)
 
 
 def kind_of(facts: Facts, path: Path) -> Reading[Kind] | None:

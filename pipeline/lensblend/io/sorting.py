@@ -184,6 +184,11 @@ def calibration_frames(
     """
     if others := [frame.name for frame in frames if frame.exposure.kind == "other"]:
         messages.notes.append(f"Passed over as neither science, bias, dark nor flat: {some(others)}.")
+    if strays := [frame.name for frame in frames if frame.exposure.facts.kind == Reading("other", "PRODTYPE")]:
+        messages.warnings.append(
+            f"Weight and quality files were not used, since no frame's name goes with theirs: {some(strays)}. Give "
+            "them the archive's own names, or names such as a.weight.fits and a.mask.fits for a.fits."
+        )
     taken = {frame.file for frame in science}
     found = [frame for frame in frames if frame.exposure.kind in CALIBRATION_KINDS and frame.file not in taken]
     mosaics = list(dict.fromkeys(frame.file for frame in found if frame.exposure.chip))
@@ -220,9 +225,7 @@ def nothing_usable(frames: Sequence[ListedFrame], set_aside: dict[str, str]) -> 
     if not set_aside:
         kinds = Counter(frame.exposure.kind for frame in frames)
         found = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-        return InputError(
-            f"No frames of the sky were found, only {found}. `lensblend inspect` shows how each was told."
-        )
+        return InputError(f"No frames of the sky were found, only {found}. `lensblend inspect` shows what each is.")
     [(reason, _)] = Counter(set_aside.values()).most_common(1)
     name = next(name for name in set_aside if set_aside[name] == reason)
     return InputError(f"No frames are of use: all {len(set_aside)} were set aside. {name}: {reason}.")

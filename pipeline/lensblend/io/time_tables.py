@@ -231,7 +231,7 @@ def _julian_date(value: str | bytes | float, words: str, header: Header) -> floa
     if offset := _OFFSET.search(words):
         return value + float(offset[1])
     zero = reference_time(header)
-    if zero is not None and "MJD" not in words:
+    if zero is not None and zero != MJD_ZERO and "MJD" not in words:  # astropy writes MJDREF = 0 with any WCS
         is_in_days = words.endswith((" D", " DAY", " DAYS")) or "JD" in words
         seconds = DAY if is_in_days else time_unit(header)
         return None if seconds is None else zero + value * seconds / DAY
