@@ -13,7 +13,7 @@ import lensblend
 def posterior_picture(event: lensblend.Event) -> Figure:
     """The posterior of the light on the source, above B, its model, the hidden stars and the residual."""
     figure = Figure(figsize=(7.2, 5.2), layout="constrained")
-    above, below = figure.subfigures(2)
+    above, below = figure.subfigures(2, squeeze=False).flat
     plot = event.plot
     plot.light_on_source(above.subplots(2, height_ratios=(3, 1)))
     plot.scene(below.subplots(1, 4))
@@ -23,7 +23,7 @@ def posterior_picture(event: lensblend.Event) -> Figure:
 def paper_picture(event: lensblend.Event) -> Figure:
     """Four figures of the fitted model: its light curve, its B, its corner plot, and its lens."""
     figure = Figure(figsize=(7.6, 6.8), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=(3, 3.8))
+    above, below = figure.subfigures(2, height_ratios=(3, 3.8), squeeze=False).flat
     curve, blend = above.subfigures(1, 2, width_ratios=(2, 1))
     corner, lens = below.subfigures(1, 2)
     plot = event.plot

@@ -38,6 +38,12 @@ def test_a_figure_goes_on_the_users_axes_and_keeps_to_their_space(plot, name):
     assert dict(matplotlib.rcParams) == style
 
 
+def test_axes_that_were_placed_by_hand_are_shared_out_too(plot):
+    top, bottom = plot.scan(Figure().add_axes((0.5, 0.2, 0.4, 0.6)))
+    assert (top.get_position().y1, bottom.get_position().y0) == pytest.approx((0.8, 0.2))
+    assert top.get_position().y0 > bottom.get_position().y1
+
+
 def test_the_docs_list_every_figure():
     page = (Path(__file__).parents[1] / "docs" / "figures.md").read_text(encoding="utf-8")
     assert [name for name in FIGURES if f"`{name}`" not in page] == []

@@ -25,7 +25,8 @@ def page_of():
     """The page of these contents, with the figures of those kinds drawn."""
 
     def make(contents, kinds=()):
-        plan, drawn = plan_figures(contents), {}
+        plan = plan_figures(contents)
+        drawn = {}
         for name, figure in plan.figures.items():
             if name[0] in kinds:
                 svg = render(figure, ["svg"])["svg"].decode() if name[0] in SHOWN_AS_DRAWN else ""
@@ -142,8 +143,11 @@ class Variations:
     @staticmethod
     def frames(contents, count):
         """That many frames of one band, whose stamps are large and all noise, which compresses worst."""
-        single, random = Variations.one_band(contents), np.random.default_rng(1)
-        band, model, own = single.first_dataset, single.modelled.models["only"], single.measured.points
+        single = Variations.one_band(contents)
+        random = np.random.default_rng(1)
+        band = single.first_dataset
+        model = single.modelled.models["only"]
+        own = single.measured.points
         origins = [own[index % len(own)] for index in range(count)]
         points = [
             changed(p, name=f"night_{i:04}/frame.fits", hjd=p.hjd + random.normal(0, 0.1))

@@ -50,6 +50,7 @@ def test_a_chart_of_very_many_points_stays_small():
 
 
 def test_a_tile_has_x_to_the_right_and_y_up_and_its_ticks_point_at_the_source():
+    """Read back from the pixels of the PNG."""
     image = np.zeros((20, 20))
     image[13, 15] = np.nan  # whose colour the colour bar lacks
     figure = Figure(COLUMN, strips=[Strip("I", [ImagePanel("", "", image, Stretch(1, 12), (15, 13), ScaleBar(0, ""))])])

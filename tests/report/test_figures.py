@@ -23,14 +23,17 @@ def test_the_models_curve_passes_through_the_points_and_its_residuals_give_its_c
     event = vary.models(contents, ["one"])
     for band, fluxes in event.modelled.models["one"].bands.items():
         flux, residuals = light_curve(event, band, magnitudes=False).panels
-        points, (curve,), pulls = marks(flux, Points)[0], marks(flux, LineMark), marks(residuals, Points)[0]
+        points = marks(flux, Points)[0]
+        (curve,) = marks(flux, LineMark)
+        pulls = marks(residuals, Points)[0]
         assert pulls.y == pytest.approx((points.y - np.interp(points.x, curve.x, curve.y)) / points.y_err, abs=0.5)
         assert pulls.y @ pulls.y == pytest.approx(fluxes.chi2, rel=0.01)
 
 
 def test_another_observatory_is_put_on_the_bands_flux_scale(contents, vary):
     flux = light_curve(vary.observed(contents, 50), contents.first_dataset).panels[0]
-    far, curve = next(one for one in marks(flux, Points) if one.label == "far"), marks(flux, LineMark)[0]
+    far = next(one for one in marks(flux, Points) if one.label == "far")
+    curve = marks(flux, LineMark)[0]
     assert far.y == pytest.approx(np.interp(far.x, curve.x, curve.y))
 
 
@@ -105,7 +108,8 @@ def test_the_diagram_puts_the_source_and_the_blend_where_the_table_does(contents
 
 def test_the_blend_is_ringed_where_b_is_brightest_near_the_source(contents):
     tile = DatasetTiles(contents, contents.first_dataset).blend(contents.leading_model)
-    blend, aperture = tile.stars.blend.ring, tile.stars.aperture
+    blend = tile.stars.blend.ring
+    aperture = tile.stars.aperture
     inside = distance_from(aperture.centre, tile.values.shape) < aperture.radius
     row, column = np.unravel_index(np.where(inside, tile.values, -np.inf).argmax(), inside.shape)
     assert blend.centre == pytest.approx((column, row), abs=0.8)

@@ -15,7 +15,9 @@ MARKUP = "</script></pre><blink a='1'>\"&amp; {{ 7 * 7 }}"
 class Parsed(HTMLParser):
     def __init__(self, page):
         super().__init__()
-        self.tags, self.text, self.addresses = [], "", []
+        self.tags = []
+        self.text = ""
+        self.addresses = []
         self.feed(page)
 
     def handle_starttag(self, tag, attributes):
@@ -30,7 +32,8 @@ class Parsed(HTMLParser):
 def test_every_models_card_comes_first_with_its_verdict_and_fluxes(contents, page_of):
     cards = page_of(contents).partition('id="scan"')[0].split("<article")[1:]
     for card, (name, found) in zip(cards, contents.diagnosed.models.items(), strict=True):
-        text, fluxes = Parsed(card).text, contents.modelled.models[name].bands[contents.first_dataset]
+        text = Parsed(card).text
+        fluxes = contents.modelled.models[name].bands[contents.first_dataset]
         assert all(part in text for part in (name, found.verdict))
         assert with_error(fluxes.f_s, fluxes.f_s_err) in text
         f_b = found.bands[contents.first_dataset].f_b

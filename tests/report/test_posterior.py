@@ -102,6 +102,7 @@ def test_a_rising_event_has_its_forecast_in_the_terminal_on_the_page_and_on_the_
 
 
 def test_both_signs_of_u_0_and_the_odds_of_rivals_are_given(sampled, page_of):
+    """In the terminal, the table and the page. The unlikely sign may have no quantiles."""
     quantiles = summarised(draws(20.0, 0.1))
     signs = [
         SignOfU0(1, {"u_0": 0.1}, 0.0, Probability(0.6, 0.8), quantiles, quantiles),

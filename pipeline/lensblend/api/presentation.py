@@ -110,10 +110,10 @@ class Presentation(Views):
         return gather(self._result(Verdicts), self._settings())
 
     def _findings(self) -> Findings:
-        from lensblend.report.gather import gather_findings
+        from lensblend.report.contents import Findings
         from lensblend.steps.results import Verdicts
 
-        return gather_findings(self._result(Verdicts))
+        return Findings.of(self._result(Verdicts).records)
 
 
 def sampled_model(findings: Findings, name: str | None) -> str:

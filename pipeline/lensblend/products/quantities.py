@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Entry:
     error: float | None = None  # the mean of `above` and `below`, where there are those
     low: float | None = None
     high: float | None = None
+    _: KW_ONLY
     above: float | None = None  # from a posterior's median to its 84th percentile
     below: float | None = None  # and to its 16th
     unconstrained: bool = False  # it was fitted, but the data say nothing of it

@@ -8,10 +8,7 @@ from lensblend.engine.workspace import Workspace
 from lensblend.inference.verdict import conclusion
 from lensblend.products import quantities
 from lensblend.products.quantities import Quantity, Rows
-from lensblend.records.diagnose import Diagnosed
-from lensblend.records.ingest import Ingested
-from lensblend.records.model import Modelled
-from lensblend.records.photometry import Measured
+from lensblend.records.together import Records
 from lensblend.report import posterior, values
 from lensblend.report.contents import Findings
 from lensblend.report.numbers import UNKNOWN, known
@@ -23,12 +20,7 @@ _GALACTIC = (quantities.GALACTIC_MASS, quantities.GALACTIC_DISTANCE, quantities.
 
 def stored_findings(workspace: Workspace) -> Findings:
     """The numbers in an output folder in which `diagnose` has run."""
-    return Findings(
-        measured=workspace.record("photometry", Measured),
-        modelled=workspace.record("model", Modelled),
-        diagnosed=workspace.record("diagnose", Diagnosed),
-        datasets=workspace.record("ingest", Ingested).datasets,
-    )
+    return Findings.of(Records.stored(workspace, ("ingest", "rescale", "photometry", "model", "diagnose")))
 
 
 def closing_tables(findings: Findings) -> list[TextTable]:

@@ -16,6 +16,7 @@ from lensblend.records.images import Imaged
 from lensblend.records.ingest import DatasetSummary
 from lensblend.records.model import Modelled
 from lensblend.records.photometry import Measured
+from lensblend.records.together import Records
 from lensblend.report.marks import Style
 from lensblend.report.numbers import unit_name
 from lensblend.report.orientation import Orientation
@@ -108,6 +109,22 @@ class Findings:
     diagnosed: Diagnosed
     datasets: list[DatasetSummary] = field(default_factory=list)  # as `ingest` sorted the frames
     flux_units: dict[str, str] = field(default_factory=dict)  # by dataset, where they are known
+
+    @staticmethod
+    def of(records: Records) -> Findings:
+        """From the records of a run in which every model has been judged."""
+        assert records.ingested is not None
+        assert records.rescaled is not None
+        assert records.measured is not None
+        assert records.modelled is not None
+        assert records.diagnosed is not None
+        return Findings(
+            measured=records.measured,
+            modelled=records.modelled,
+            diagnosed=records.diagnosed,
+            datasets=records.ingested.datasets,
+            flux_units={name: unit.label for name, unit in records.rescaled.units.items()},
+        )
 
     @property
     def first_dataset(self) -> str:

@@ -293,4 +293,4 @@ class _PlainTicks(Formatter):
 
 def _size(axes: Axes) -> Array:
     """Their width and height in inches."""
-    return axes.bbox.size / axes.figure.dpi
+    return np.array(axes.bbox.size) / axes.figure.dpi

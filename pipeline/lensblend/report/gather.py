@@ -64,7 +64,7 @@ def gather(verdicts: Verdicts, settings: Settings, folder: Path | None = None) -
     notes = replace(records, diagnosed=None).notes  # its notes are the verdicts, which the models' cards give
     direction = verdicts.ingested.direction
     return Contents(
-        **vars(gather_findings(verdicts)),
+        **vars(Findings.of(records)),
         grid=grid.grid,
         source=one_based(verdicts.measured.source_in(grid.grid)),
         variables=[VariableStar(one_based(star.position), star.significance) for star in verdicts.matched.variables],
@@ -83,17 +83,6 @@ def gather(verdicts: Verdicts, settings: Settings, folder: Path | None = None) -
             name: {band: _combined_pictures(verdicts, made, round(radius)) for band, made in bands.items()}
             for name, bands in verdicts.imaged.combined.items()
         },
-    )
-
-
-def gather_findings(verdicts: Verdicts) -> Findings:
-    """The numbers alone, for which no image is read."""
-    return Findings(
-        measured=verdicts.measured,
-        modelled=verdicts.modelled,
-        diagnosed=verdicts.diagnosed,
-        datasets=verdicts.ingested.datasets,
-        flux_units={name: unit.label for name, unit in verdicts.rescaled.units.items()},
     )
 
 
@@ -125,10 +114,12 @@ def _pictures(verdicts: Verdicts, dataset: MeasuredDataset, radius: float, wcs: 
     box = Box.around(dataset.from_main.of(source), round(radius * dataset.from_main.scale_at(source)))
     diagnoses = {name: one for name, one in verdicts.diagnosed.models.items() if dataset.name in one.bands}
 
-    # Every B has the reference's sky, so one level serves them all. It is best measured on a deep image.
+    # Every B has the reference's sky, so one level serves them all. It is measured on the image of least noise:
+    # a B, unless every model is so loose that its B is mostly noise.
     reference_path = verdicts.imaged.references[dataset.name]
-    deep_path = next((one.bands[dataset.name].paths["B_best"] for one in diagnoses.values()), reference_path)
-    sky = _sky_around(verdicts.shelf.get(deep_path, grid), box)
+    paths = [reference_path, *(one.bands[dataset.name].paths["B_best"] for one in diagnoses.values())]
+    candidates = [verdicts.shelf.get(path, grid) for path in paths]
+    sky = _sky_around(min(candidates, key=lambda image: finite_median(image.cut(box, "ERR"))), box)
 
     best = next(iter(verdicts.datasets.values()))
     distances = np.hypot(*(best.neighbourhood.xy - best.source).T)

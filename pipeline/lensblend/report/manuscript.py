@@ -50,7 +50,7 @@ def latex_table(findings: Findings, models: Sequence[str] | None = None) -> str:
     every = list(findings.modelled.models)
     columns = [every.index(name) for name in models or every]
     sections = values.value_sections(findings)
-    tables = []
+    tables: list[str] = []
     for group in _even_groups(columns, _MOST_COLUMNS):
         names = [values.model_names(findings)[column] for column in group]
         for page in _pages(_of_columns(sections, group)):

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.ticker import FixedFormatter
 
@@ -106,9 +107,11 @@ def _divided(axes: Axes, cells: list[tuple[int, int]], heights: list[float]) -> 
         grid = place.subgridspec(*shape, height_ratios=heights, hspace=0.08, wspace=0.08)
         axes.set_subplotspec(grid[cells[0]])
         return [axes, *(axes.figure.add_subplot(grid[cell]) for cell in cells[1:])]
+    # Axes that were placed by hand lie in no grid.
+    figure = cast(Figure, axes.figure)
     box = axes.get_position()
     edges = {"left": box.x0, "right": box.x1, "bottom": box.y0, "top": box.y1}
     free_grid = GridSpec(*shape, height_ratios=heights, hspace=0.08, wspace=0.08, **edges)
-    first, *others = (free_grid[cell].get_position(axes.figure) for cell in cells)
+    first, *others = (free_grid[cell].get_position(figure) for cell in cells)
     axes.set_position(first)
-    return [axes, *(axes.figure.add_axes(other.bounds) for other in others)]
+    return [axes, *(figure.add_axes(other.bounds) for other in others)]
