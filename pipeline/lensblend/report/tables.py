@@ -76,7 +76,12 @@ def four_flux_table(contents: Contents) -> TextTable:
     solved = contents.diagnosed.four_fluxes
     if solved is None:
         return TextTable(head, [])
-    rows = [[contents.label(name), _value(f_s), _value(solved.f_b[name])] for name, f_s in solved.f_s.items()]
+    rows = []
+    for dataset, f_s in solved.f_s.items():
+        f_b = solved.f_b[dataset]
+        is_constrained = f_s.error < abs(f_s.value + f_b.value)  # else either could be all of the baseline's light
+        cells = [Entry.of(flux) if is_constrained else Entry(unconstrained=True) for flux in (f_s, f_b)]
+        rows.append([contents.label(dataset), *map(entry_text, cells)])
     return TextTable(head, rows)
 
 
