@@ -254,8 +254,8 @@ def test_the_notes_say_how_each_table_was_read(run, table, tmp_path):
 def test_photometry_that_is_upside_down_is_noticed(run, tmp_path):
     np.savetxt(tmp_path / "x.dat", np.c_[TIMES, -500 * magnification(TIMES, TRUTH), np.full(TIMES.size, 5.0)])
     result = run({"m": {"parameters": TRUTH}}, observations={"x": {"file": tmp_path / "x.dat"}})
-    assert not result.models["m"].adequate
-    assert "F_s is negative in observations 'x'" in result.warnings[0]
+    assert (result.models["m"].adequate, result.models["m"].observations) == (True, {})
+    assert "observations 'x' are set aside, because the star fades in them" in result.warnings[0]
 
 
 def test_a_fit_that_hardly_magnifies_a_changing_star_still_finishes(run):

@@ -18,6 +18,7 @@ from scipy.special import logsumexp
 
 from lensblend.data.arrays import Array
 from lensblend.data.quantiles import effective_samples, resampled
+from lensblend.errors import InputError
 from lensblend.lensing.minima import descend, parallax_starts, whole_starts
 from lensblend.lensing.parameters import POINT_LENS, Parameters, has_parallax, sign_of_u_0
 from lensblend.lensing.problem import predictor
@@ -101,6 +102,8 @@ def _explore(density: SingleLensDensity, starts: Array, rng: np.random.Generator
     worth_trying = starts[np.argsort(log_tempered(starts))[-MOST_STARTS:]]
     candidates = rng.choice(worth_trying, shape[0]) + scales * rng.standard_normal(shape)
     ranking = log_tempered(candidates) + np.log(scales[:, 0]) + rng.gumbel(size=shape[0])
+    if not np.isfinite(ranking.max()):
+        raise InputError("the prior gives no weight to any lens that fits the light curve. Widen it.")
     walkers = candidates[np.argsort(ranking)[-WALKERS:]]
 
     moves = [(emcee.moves.StretchMove(), 0.5), (emcee.moves.DEMove(), 0.3), (emcee.moves.DEMove(gamma0=0.1), 0.2)]
@@ -108,7 +111,8 @@ def _explore(density: SingleLensDensity, starts: Array, rng: np.random.Generator
     seeded = np.random.MT19937(rng.integers(2**32)).state
     with np.errstate(invalid="ignore"):  # a walker outside the prior may propose to stay outside
         sampler.run_mcmc(emcee.State(walkers, random_state=seeded), STEPS, skip_initial_state_check=True)
-    return sampler.get_chain(discard=STEPS // 2, thin=2, flat=True)
+    later_half = {"discard": STEPS // 2, "thin": 2, "flat": True}
+    return sampler.get_chain(**later_half)[np.isfinite(sampler.get_log_prob(**later_half))]
 
 
 def _importance_sample(

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lensblend.data.source_light import SourceLight
+from lensblend.errors import InputError
 from lensblend.lensing import vbm
 from lensblend.lensing.curves import DETECTED
 from lensblend.lensing.messages import LOOSE, other_sign_warnings
@@ -153,8 +154,9 @@ class _Weigher:
         has_best_fit = set(spec.samples) <= set(spec.parameters)
         is_loose = messages.relative_spread(posterior.summary.light_curve["f_s"]) > LOOSE
         if is_loose and self.images and not has_best_fit:
-            solution = self._solution_at(summary.central_draw(draws, self.lens), spec.limb_darkening, draws)
-            return self._result(solution, _at_joint_solution(posterior), draws, log_occam=None)
+            moved = self._solution_at(summary.central_draw(draws, self.lens), spec.limb_darkening, draws)
+            if moved:
+                return self._result(moved, _at_joint_solution(posterior), draws, log_occam=None)
         solution = with_sampled_errors(self.solution, posterior.light_curve, self.data.light_curves)
         return self._result(solution, posterior, draws, log_occam=None)
 
@@ -169,10 +171,10 @@ class _Weigher:
         log_occam = draws.log_total(joint=False) if "t_0" in self.solution.errors else None
         if log_occam is not None and "u_0" in self.solution.errors and not has_parallax(self.lens):
             log_occam += math.log(2)  # the path's mirror image gives the very same light curve
-        if not (self.solution.adequate and self._is_loose()):
-            return self._result(self.solution, posterior, draws, log_occam)
-        solution = self._solution_at(self._joint_lens(by_sign[own_sign]), spec.limb_darkening, by_sign[own_sign])
-        return self._result(solution, _at_joint_solution(posterior), draws, log_occam)
+        own_side = by_sign[own_sign]
+        if self._is_loose() and (moved := self._solution_at(self._joint_lens(own_side), spec.limb_darkening, own_side)):
+            return self._result(moved, _at_joint_solution(posterior), draws, log_occam)
+        return self._result(self.solution, posterior, draws, log_occam)
 
     def _sides(self) -> list[Parameters]:
         """A lens on each side that must be sampled. Only parallax tells the two signs of u_0 apart."""
@@ -243,13 +245,20 @@ class _Weigher:
         every_point = [np.ones(curve.times.size, bool) for curve in curves]
         return descend(curves, predictor(curves, self.event.coordinates), lens, free, every_point).parameters
 
-    def _solution_at(self, lens: Parameters, limb_darkening: Mapping[str, float], draws: Draws) -> ModelSolution:
-        """The model's solution moved to another `lens`, with the errors of the joint posterior of these `draws`."""
-        moved = self.data.solve(GivenLens(lens, limb_darkening))
+    def _solution_at(self, lens: Parameters, limb_darkening: Mapping[str, float], draws: Draws) -> ModelSolution | None:
+        """The model's solution moved to another `lens`, with the errors of the joint posterior of these `draws`.
+
+        It is None if that lens changes too little over the frames to separate B from S.
+        """
+        try:
+            moved = self.data.solve(GivenLens(lens, limb_darkening))
+        except InputError:
+            return None
         samples = summary.equal_samples(draws, self.lens, self.event.datasets, self.rng, joint=True, own_prior=False)
         return replace(
             with_sampled_errors(moved, samples, self.data.light_curves),
             kind=self.solution.kind,
+            adequate=self.solution.adequate and moved.adequate,
             other_sign=self.solution.other_sign,
             warnings=moved.warnings + other_sign_warnings(self.solution.other_sign),
         )
