@@ -26,7 +26,7 @@ from lensblend.simulation.event import ZERO_POINTS
 KINDS = ("weak", "faint", "rising")
 SOURCE_MAGNITUDES = {"weak": (17.5, 19.5), "faint": (19.5, 21.0), "rising": (17.5, 19.5)}  # in I
 IMPACT_PARAMETERS = {"weak": (0.15, 0.7), "faint": (0.005, 0.05), "rising": (0.01, 0.2)}
-BRIGHT_LENSES = (1.0, 4.0)  # over F_s. The default prior gives that range 9% of its weight
+BRIGHT_LENSES = (1.0, 4.0)  # over F_s. The default prior gives that range 12% of its weight
 LAST_RISING_FRAME = 0.15  # t_E before the peak
 FRAMES = {"I": 24, "V": 6}
 

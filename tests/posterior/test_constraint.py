@@ -40,7 +40,7 @@ def from_manual(constraint, tmp_path, monkeypatch):
 
 
 def test_the_term_is_the_integral_over_the_lenses_light(constraint):
-    ratios = np.append(0, stats.lognorm.ppf(np.linspace(0.0005, 0.9995, 1000), 1.6, scale=0.3))
+    ratios = np.append(0, stats.lognorm.ppf(np.linspace(0.0005, 0.9995, 1000), 1.6, scale=0.5))
     chance = np.append(0.5, np.full(1000, 0.0005))
     for f_b in (-400, 0, 300, 2000):
         wanted = np.log(np.exp(constraint.light.log_likelihood(F_S * ratios[:, None] - f_b)) @ chance)

@@ -34,7 +34,7 @@ def test_both_posteriors_and_the_evidence_are_those_of_a_sum_over_a_grid(weak):
 
     near = log_alone > log_alone.max() - 14
     offset_err = error * np.sqrt((shapes[near] ** 2).mean(axis=1) / (centred[near] ** 2).sum(axis=1))
-    ratios = np.append(0, stats.lognorm.ppf(np.linspace(0.002, 0.998, 250), 1.6, scale=0.3))
+    ratios = np.append(0, stats.lognorm.ppf(np.linspace(0.002, 0.998, 250), 1.6, scale=0.5))
     chance = np.append(0.5, np.full(250, 0.002))
     light = np.linspace(-1e4, 2e4, 1500)
     allowed_by_images = np.abs(f_s[near] / F_S - 1) < 0.2

@@ -109,7 +109,8 @@ def _binary_lens(along: Array, across: Array, parameters: Parameters, limb_darke
     near = np.hypot(along, across) < FAR
     x = -along[near] * np.cos(alpha) + across[near] * np.sin(alpha)
     y = -along[near] * np.sin(alpha) - across[near] * np.cos(alpha)
-    calls = [(parameters["s"], parameters["q"], *place) for place in zip(x.tolist(), y.tolist(), strict=True)]
+    places = zip(x.tolist(), y.tolist(), strict=True)
+    calls: list[tuple[float, ...]] = [(parameters["s"], parameters["q"], *place) for place in places]
     method = "BinaryMag0"
     if "rho" in parameters:
         method = "BinaryMag2"

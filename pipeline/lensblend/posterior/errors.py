@@ -87,4 +87,4 @@ def _with_model_errors(found: CurveSolution, *, f_s_model_err: float, f_b_model_
 def _correlations(parameters: Mapping[str, Array], f_s: Mapping[str, Array]) -> Correlations:
     """The correlations of the samples' ranks, which a curved valley and a long tail do not weaken."""
     ranks = np.argsort(np.argsort([*parameters.values(), *f_s.values()], axis=1), axis=1)
-    return Correlations(list(parameters), list(f_s), np.corrcoef(ranks).tolist())
+    return Correlations(list(parameters), list(f_s), np.atleast_2d(np.corrcoef(ranks)).tolist())

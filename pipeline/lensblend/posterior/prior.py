@@ -132,7 +132,7 @@ class BroadLensLight:
     """
 
     dark_fraction: float = 0.5
-    flux_ratio: float = 0.3
+    flux_ratio: float = 0.5
     flux_ratio_spread: float = 1.6
     colour_spread: float = 0.8
 
