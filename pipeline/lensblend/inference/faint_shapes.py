@@ -14,7 +14,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import FWHM_PER_SIGMA, Array, robust_sigma
@@ -24,9 +24,10 @@ from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of, resized, star_in, star_modes
 from lensblend.photometry.regression import robust_fit
 
-_WIDTH = 1.5  # FWHM: of the Gaussian from which the shapes are made, since a detector acts most on a star's wings
-_STAMP = 1.6  # FWHM: the radius of each star's stamp
+_BLUR = 0.6  # FWHM: the shapes are made from the PSF blurred by this, since a detector acts most on a star's wings
+_STAMP = 1.3  # FWHM: the radius of each star's stamp
 _MOST_STARS = 300
+_WIDTH_STARS = 60  # the brightest, on which the width is measured: crowding widens the fainter ones too much
 _FEWEST_STARS = 12
 _NOISE = 2.5  # sigmas: this much of each departure, in quadrature, is put down to chance
 _PSF_SCATTER = 0.005  # share of a star's flux by which its shape strays, as the PSF changes across the field
@@ -50,14 +51,16 @@ class FaintShape:
 def detector_shapes(psf: Array) -> Array:
     """(5, side, side): wider wings, trails along x and y, and two elongations. Each has the norm of the PSF.
 
-    They are orthogonal to one another, and to a change in a star's flux or place.
+    They are orthogonal to one another, and to a change in a star's flux or place. The last four are also orthogonal to
+    a slight blur, so that crowding does not pass for a direction where the PSF is itself elongated.
     """
-    y, x = (np.indices(psf.shape) - len(psf) // 2) * FWHM_PER_SIGMA / (_WIDTH * fwhm_of(psf))
-    broad = np.exp(-0.5 * (x**2 + y**2))
-    candidates = np.concatenate([star_modes(psf)[:3], broad * [np.ones(psf.shape), x, y, x**2 - y**2, x * y]])
+    star, along_x, along_y, xx, yy, _ = star_modes(psf)
+    broad = star_modes(ndimage.gaussian_filter(psf, _BLUR * fwhm_of(psf) / FWHM_PER_SIGMA, mode="constant"))
+    wider, trail_x, trail_y, broad_xx, broad_yy, broad_xy = broad
+    candidates = np.array([star, along_x, along_y, wider, xx + yy, trail_x, trail_y, broad_xx - broad_yy, broad_xy])
     orthonormal, triangle = np.linalg.qr(candidates.reshape(len(candidates), -1).T)
     orthonormal *= np.sign(np.diag(triangle))
-    return orthonormal.T[3:].reshape(-1, *psf.shape) * np.linalg.norm(psf)
+    return orthonormal.T[[3, 5, 6, 7, 8]].reshape(-1, *psf.shape) * np.linalg.norm(psf)
 
 
 def measure_faint_shape(dataset: MeasuredDataset, image: Array, box: Box, psf: Array, *, flux: float) -> FaintShape:
@@ -78,13 +81,14 @@ def measure_faint_shape(dataset: MeasuredDataset, image: Array, box: Box, psf: A
     fitted = []
     for star in field_star_stamps(dataset, image, box, psf, radius=radius, most=_MOST_STARS):
         shapes = star_in(basis, star.position, Box.of(star.image.shape))
-        design = np.concatenate([shapes, [np.ones(star.image.shape)]])
+        design = np.concatenate([shapes, [np.ones(star.image.shape)], np.indices(star.image.shape)])
         fitted.append(np.linalg.lstsq(design.reshape(len(design), -1).T, star.image.ravel(), rcond=None)[0])
     fitted = [amplitudes for amplitudes in fitted if amplitudes[0] > 0]
     if len(fitted) < _FEWEST_STARS or not flux > 0:
         return FaintShape()
-    star_flux = np.array(fitted)[:, 0]
-    departures, errors = np.transpose([_departure(star_flux, one, flux) for one in np.array(fitted).T[3 : len(basis)]])
+    star_flux, _, _, wider, *directions = np.transpose(fitted)[: len(basis)]
+    width = _departure(star_flux[:_WIDTH_STARS], wider[:_WIDTH_STARS], flux)
+    departures, errors = np.transpose([width, *(_departure(star_flux, one, flux) for one in directions)])
     departures[_WIDER] = min(departures[_WIDER], 0.0)
     pulls = departures / errors
     return FaintShape(

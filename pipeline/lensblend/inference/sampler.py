@@ -21,6 +21,7 @@ _CHAINS = 4
 _SAMPLES = 1000  # from each chain
 _FIRST_MOVES = 100  # between two samples; each further round has twice as many
 _ROUNDS = 5
+_MOSTLY = 0.9  # galaxies for each scene, with which a chain is said to hold one
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def sample_scenes(
         found = replace(found, r_hat=_worst_r_hat(found, likelihood, radius=prior.fwhm))
         if found.r_hat < AGREED:
             break
-        chains = [replace(chain, moves_each=2 * chain.moves_each) for chain, _ in rounds]
+        chains = [replace(chain, moves_each=2 * chain.moves_each) for chain in _with_one_kind_of_scene(rounds)]
     return found
 
 
@@ -118,6 +119,19 @@ def _advance(job: tuple[_Chain, int]) -> tuple[_Chain, Draws]:
     )
     last_scene = drawn.stars[len(drawn.stars) - drawn.sizes[-1] :]
     return replace(chain, stars=last_scene, counts=counts), kept
+
+
+def _with_one_kind_of_scene(rounds: Sequence[tuple[_Chain, Draws]]) -> list[_Chain]:
+    """The chains, of which any that is outvoted on whether there is a galaxy starts again from another's last scene.
+
+    While it is hot, a chain can take a bright group of stars for a galaxy or the reverse, and seldom finds its way
+    back. Only its start is changed, and each round is annealed afresh. A tie goes to the stars.
+    """
+    chains = [chain for chain, _ in rounds]
+    has_galaxy = [np.count_nonzero(drawn.stars[:, SIZE]) > _MOSTLY * len(drawn.sizes) for _, drawn in rounds]
+    majority = sum(has_galaxy) > len(chains) / 2
+    start = chains[has_galaxy.index(majority)].stars
+    return [one if has == majority else replace(one, stars=start) for one, has in zip(chains, has_galaxy, strict=True)]
 
 
 def _pooled(prior: ScenePrior, chains: Sequence[Draws], moves: int) -> Samples:
