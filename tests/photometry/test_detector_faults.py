@@ -7,7 +7,8 @@ from scipy import ndimage
 from lensblend.data.box import Box
 from lensblend.data.stamp import Stamp
 from lensblend.photometry.psf import star_in
-from lensblend.photometry.source_fit import PositionPrior, fit_source
+from lensblend.photometry.source_fit import fit_source
+from lensblend.photometry.source_step import PositionPrior
 from lensblend.simulation import Psf
 
 SOURCE, BOX, SKY = (12.3, 11.6), Box(0, 0, 25, 25), 300.0

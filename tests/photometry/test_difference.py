@@ -11,7 +11,8 @@ from lensblend.data.stamp import Stamp
 from lensblend.photometry.difference import difference_flux, frame_psf, local_sky
 from lensblend.photometry.locating import flux_maps
 from lensblend.photometry.psf import centroid_of, fwhm_of, star_in
-from lensblend.photometry.source_fit import PositionPrior, fit_source
+from lensblend.photometry.source_fit import fit_source
+from lensblend.photometry.source_step import PositionPrior
 from lensblend.simulation import Psf
 
 PSF, SOURCE, BOX = Psf(3.0), (50.3, 70.6), Box(38, 58, 63, 83)

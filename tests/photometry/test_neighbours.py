@@ -7,8 +7,8 @@ from lensblend.data.box import Box
 from lensblend.data.stamp import Stamp
 from lensblend.photometry.difference import difference_flux
 from lensblend.photometry.psf import stars_in
-from lensblend.photometry.source_fit import PositionPrior
 from lensblend.photometry.source_search import find_source_and_neighbours
+from lensblend.photometry.source_step import PositionPrior
 from lensblend.simulation import Psf
 
 PSF, SOURCE, BOX = Psf(3.0), np.array([50.3, 70.6]), Box.around((50, 71), 16)

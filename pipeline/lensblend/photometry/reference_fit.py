@@ -33,8 +33,9 @@ from lensblend.photometry.psf import fwhm_of
 from lensblend.photometry.scene import INNER_RADIUS, SceneImage
 from lensblend.photometry.scene_fits import SceneFits, blend_radius, borderline_stars
 from lensblend.photometry.source import Source
-from lensblend.photometry.source_fit import PositionPrior, SourceFit, fit_source
+from lensblend.photometry.source_fit import SourceFit, fit_source
 from lensblend.photometry.source_search import find_source_and_neighbours, stamps_for_source_fit
+from lensblend.photometry.source_step import PositionPrior
 from lensblend.photometry.sparse_field import are_point_sources, find_constant_stars, is_sparse, measured_at, mosaic_of
 from lensblend.photometry.steady_star import is_steady
 from lensblend.subtraction.reference import Reference

@@ -16,7 +16,8 @@ from lensblend.errors import StageError
 from lensblend.photometry.locating import FluxMaps
 from lensblend.photometry.neighbour_search import LEAST_SEPARATION, SEARCH_RADIUS, fit_trial_stars, strongest_variable
 from lensblend.photometry.psf_mismatch import LEAST_MISMATCH
-from lensblend.photometry.source_fit import PositionPrior, SourceFit, fit_source
+from lensblend.photometry.source_fit import SourceFit, fit_source
+from lensblend.photometry.source_step import PositionPrior
 from lensblend.subtraction.subtracted import SubtractedEpoch
 
 _BRIGHTEST = 32  # frames, as are the next two
