@@ -9,8 +9,6 @@ from lensblend.lensing.specs import FittedLens, SourceFraction, SourcePhotometry
 from lensblend.photometry.points import Flag, Point, check_good_points
 from lensblend.simulation import Scenario, simulate
 
-KINDS = ("sparse", "tiny", "constant")
-
 
 def poor_event(kind, seed):
     rng = np.random.default_rng(seed)
@@ -23,34 +21,45 @@ def poor_event(kind, seed):
     return simulate(Scenario(frames=frames, fwhm=rng.uniform(1.6, 4.5), dither=1.5, **changes), seed)
 
 
-def outcome(work):
-    """The result, or None if it ended in one of our own errors."""
-    try:
-        return work()
-    except lensblend.LensblendError:
-        return None
+def frames_of(event):
+    return [frame.pixels.image for frame in event.frames], [frame.hjd for frame in event.frames]
 
 
-@pytest.mark.parametrize("seed", range(1, 3))
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_good_point_of_a_poor_field_has_a_finite_flux_and_error(kind, seed):
+def light_curve_of(event):
+    registered = lensblend.register(*frames_of(event), target=event.source)
+    return lensblend.measure(lensblend.subtract(registered)).lightcurve
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("sparse", 1), ("sparse", 2), ("tiny", 1), ("constant", 1), ("constant", 2)]
+)
+def test_a_poor_field_gives_every_frame_a_point_and_the_good_ones_follow_the_source(kind, seed):
     event = poor_event(kind, seed)
+    points = light_curve_of(event)
+    assert len(points) == len(event.frames)
 
-    def light_curve():
-        images, times = zip(*((frame.pixels.image, frame.hjd) for frame in event.frames), strict=True)
-        return lensblend.measure(lensblend.subtract(lensblend.register(images, times, target=event.source))).lightcurve
+    good = np.asarray(points["flag"]) == 0
+    assert good.mean() > 0.7
+    in_order = sorted(event.frames, key=lambda frame: frame.hjd)
+    magnification = np.array([frame.magnification for frame in in_order])[good]
+    flux, error = (np.asarray(points[column])[good] for column in ("delta_flux", "delta_flux_err"))
+    assert (np.isfinite(error) & (error > 0)).all()
+    line = np.polynomial.Polynomial.fit(magnification, flux, 0 if kind == "constant" else 1, w=1 / error)
+    assert np.abs((flux - line(magnification)) / error).max() < 4
 
-    for point in outcome(light_curve) or ():
-        assert point["flag"] or (np.isfinite(point["delta_flux"]) and 0 < point["delta_flux_err"] < np.inf)
+
+def test_a_stamp_with_no_room_for_a_kernel_is_refused_for_its_size():
+    with pytest.raises(lensblend.StageError, match="31 × 31 pixels it is too small to fit a kernel"):
+        light_curve_of(poor_event("tiny", seed=2))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_poor_field_is_judged_or_refused_with_no_settings(kind):
-    event = poor_event(kind, seed=4)
-    images, times = zip(*((frame.pixels.image, frame.hjd) for frame in event.frames), strict=True)
-    analysis = outcome(lambda: lensblend.analyse(images, times))
-    assert analysis is None or kind != "constant"
-    assert analysis is None or len(analysis.lightcurve) + len(analysis.set_aside) == len(images)
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [("sparse", "too few to fit 5 numbers"), ("tiny", r"position under \[target\]"), ("constant", "No star varies")],
+)
+def test_five_frames_of_a_poor_field_with_no_settings_are_refused_with_the_cause(kind, cause):
+    with pytest.raises(lensblend.LensblendError, match=cause):
+        lensblend.analyse(*frames_of(poor_event(kind, seed=4)))
 
 
 def test_where_flags_leave_no_points_the_error_counts_them():

@@ -6,6 +6,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
+import lensblend
 from lensblend.data.frame import Defect
 from lensblend.engine.context import Context
 from lensblend.engine.workspace import Workspace
@@ -211,3 +212,12 @@ def test_real_trailed_and_twilight_frames_are_kept(real_data, tmp_path):
     record = run(tmp_path / "frames")
     assert len(record.frames) == 17
     assert np.median([frame.residual for frame in record.frames]) < 0.15
+
+
+def test_frames_that_are_declared_registered_are_neither_blurred_nor_interpolated():
+    event = simulate(Scenario(size=96, frames={"I": 3}, fwhm=1.7, dither=0.05, rotation=0.0), seed=3)
+    images = [frame.pixels.image for frame in event.frames]
+    times = [frame.hjd for frame in event.frames]
+    declared = lensblend.register(images, times, config={"instrument": {"registered": True}})
+    for index, given in enumerate(images):
+        assert np.nanstd(declared.frame(index).data - given) < 0.01

@@ -65,10 +65,7 @@ class CrossValidation:
         sandwich estimate, Σ (a star's pull on the flux)², in which each square is the product of the pull that the star
         has in the fit, which is too small, and of the one that it has when left out, which is too large.
         """
-        local = self._solver.local_factors_at(solution.coefficients, position)
-        # A PSF fit of the field's stars changes by response · (the change of the local factors).
-        products = _about_local_sky(self._matrices.sum(axis=0, dtype=float))
-        response = products @ local / (local @ products @ local)
+        response = self._flux_response(self._solver.local_factors_at(solution.coefficients, position))
         noise_error, influence = self._solver.propagate(solution, response, position)
 
         def pulls(fitted: Array) -> Array:
@@ -80,12 +77,17 @@ class CrossValidation:
 
     def shifts(self, solution: KernelSolution) -> LeftOutShifts:
         """By what share of its light each star's residual would rise, had it been left out of the fit."""
+        design = self._solver.design
         local = self._solver.local_factors(solution.coefficients)
-        weighted_star = _times(_about_local_sky(self._matrices), local)
-        light = self._by_star((weighted_star * local).sum(axis=1))
-        lost = self._by_star((weighted_star * (local - self._left_out[:, solution.level])).sum(axis=1))
-        shift = np.divide(lost, light, out=np.zeros_like(light), where=light > 0)
-        return LeftOutShifts(self._solver.design.boxes, shift[self._star])
+        shifts = (local - self._left_out[:, solution.level]) @ self._flux_response(local.mean(axis=0))
+        return LeftOutShifts(design.boxes, shifts * design.is_lit[self._star])
+
+    def _flux_response(self, local: Array) -> Array:
+        """(functions + 1,): the share by which a typical star's flux changes with each of these local factors."""
+        products = self._matrices.sum(axis=0, dtype=float)
+        with_sky = products[-1]
+        products = products - np.outer(with_sky, with_sky) / with_sky[-1]  # each image about its own weighted mean
+        return products @ local / (local @ products @ local)
 
     def _fit_without_each_fold(self) -> Array:
         """(cells, levels, functions + 1): each cell's local factors, from the fit that left its fold out."""
@@ -115,10 +117,3 @@ class CrossValidation:
 def _times(matrices: Array, vectors: Array) -> Array:
     """Each cell's matrix times its vector."""
     return (matrices @ vectors.astype(np.float32)[..., None])[..., 0]
-
-
-def _about_local_sky(matrices: Array) -> Array:
-    """Matrices of products (the last two axes), as they are once each image's weighted mean is taken out of it."""
-    with_sky = matrices[..., -1, :]
-    total_weight = np.maximum(with_sky[..., -1:], 1e-30)
-    return matrices - with_sky[..., :, None] * (with_sky / total_weight)[..., None, :]
