@@ -66,6 +66,8 @@ def light_curve(
     """
     curves = {name: _model_curve(contents, name, dataset) for name in models or contents.modelled.models}
     lines = {name: line for name, line in curves.items() if line}
+    if len(lines) == 1:  # which needs no dashes to be told from another
+        lines = {name: replace(line, style=Style(line.style.colour)) for name, line in lines.items()}
     every = [*_other_observatories(contents, dataset), *_own_datasets(contents, dataset)]
     observed = np.concatenate([series.key_dates for series in every])
     forecast = _forecast_dates(contents, list(lines), latest=observed.max() + np.ptp(observed))

@@ -22,7 +22,7 @@ from lensblend.report.tables import TextTable
 from lensblend.report.values import entry_text, heading
 
 _POSITIVE = ("u_0", "t_E", "rho", "q", "f_s")  # whose axes may be logarithmic
-_NARROWER = 0.85  # a range that shrinks to this share of itself is said to be narrowed
+_NARROWER = 0.8  # a range that shrinks to this share of itself is said to be narrowed
 _J2000 = 2451545.0  # the Julian date of noon on 1 January 2000
 
 
