@@ -301,9 +301,11 @@ def _sky(image: Array, mask: Array) -> _Sky:
 
 
 def _as_if_unclipped(scatter: Scatter, clipping: Clipping) -> Scatter:
-    """A clipped frame's scatter with the sky's true noise, since its restored pixels have none of their own."""
-    flanks = tuple(flank._replace(sky_variance=clipping.sigma**2) for flank in scatter.flanks)
-    return replace(scatter, variance=clipping.sky_variance, slope=None, smoothing=1.0, flanks=flanks)
+    """A clipped frame's scatter with the sky's true noise, since its restored pixels have none of their own.
+
+    That is known too roughly to be taken from the noise on the stars, so such a frame says nothing of the gain.
+    """
+    return replace(scatter, variance=clipping.sky_variance, slope=None, smoothing=1.0, flanks=())
 
 
 def _as_the_map_has_it(noise: Noise, model: NoiseModel) -> Noise:
