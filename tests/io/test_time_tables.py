@@ -43,7 +43,11 @@ def test_a_tables_time_replaces_the_headers(camera, table, column, value, field)
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("file,hjd\na.fits,7912.6\n", "not a whole date"), ("file,seeing\na.fits,1.2\n", "no column of times")],
+    [
+        ("file,hjd\na.fits,7912.6\n", "not a whole date"),
+        (f"file,jd\na.fits,{JD}\nb.fits,cloudy\n", "holds 'cloudy'"),
+        ("file,seeing\na.fits,1.2\n", "no column of times"),
+    ],
 )
 def test_a_table_whose_times_are_not_sure_is_refused(camera, table, text, words):
     camera.write()

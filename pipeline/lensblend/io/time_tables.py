@@ -145,7 +145,8 @@ def _plain_table(path: Path) -> Table | None:
         return None
     delimiter = next((mark for mark in ",;\t" if mark in lines[first]), " ")
     body = [line for line in lines[first:] if not line.startswith("#")]
-    for attempt in (body, [lines[first - 1].lstrip("# "), *body]):  # the names may stand in a comment
+    last_comment = [line.lstrip("# ") for line in lines[:first][-1:]]  # which may hold the names
+    for attempt in (body, last_comment + body):
         labels, *rows = csv.reader(attempt, delimiter=delimiter, skipinitialspace=True)
         labels = [label.strip() for label in labels]
         if rows and any(map(_is_time, labels)) and all(len(row) == len(labels) for row in rows):
@@ -223,7 +224,10 @@ def _julian_date(value: str | bytes | float, words: str, header: Header) -> floa
         text = (value if isinstance(value, str) else value.decode("latin-1")).strip()
         if not text:
             return math.nan
-        day, clock = dates.day_and_clock(Card("DATE", text))
+        cell = Card("DATE", text)
+        if cell.number is not None:  # in a column that is text for a word in some other row
+            return _julian_date(cell.number, words, header)
+        day, clock = dates.day_and_clock(cell)
         fraction = dates.clock_days(clock)
         return None if day is None or fraction is None else day + fraction
     if not math.isfinite(value) or value > MJD_ZERO:
