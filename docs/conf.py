@@ -29,7 +29,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 4  # so that page.md#heading works as on GitHub
 
-nb_execution_mode = "cache"  # the notebooks are committed without outputs, and the site shows them with theirs
+nb_execution_mode = "force"  # the notebooks are committed without outputs, and the site shows them with theirs
 nb_execution_in_temp = True
 nb_execution_timeout = 900
 nb_execution_raise_on_error = True
@@ -76,7 +76,7 @@ def write_inline_formula(writer: HTML5Translator, formula: nodes.math) -> None:
 
 
 def write_displayed_formula(writer: HTML5Translator, formula: nodes.math_block) -> None:
-    writer.body.append(f'<div class="math">{mathml(formula, "block")}</div>')
+    writer.body.append(f'<div style="overflow: auto hidden; padding: 0.5em 0">{mathml(formula, "block")}</div>')
     raise nodes.SkipNode
 
 

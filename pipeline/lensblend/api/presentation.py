@@ -24,7 +24,7 @@ class Presentation(Views):
 
     @property
     def plot(self) -> Plots:
-        """The report's figures, as methods that draw on matplotlib axes: `event.plot.light_curve(ax)`."""
+        """The report's figures, as methods that draw on matplotlib axes, as in `event.plot.light_curve(ax)`."""
         from lensblend.api.plots import Plots
 
         return Plots(self._contents())
