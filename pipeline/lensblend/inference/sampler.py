@@ -21,7 +21,7 @@ _CHAINS = 4
 _SAMPLES = 1000  # from each chain
 _FIRST_MOVES = 100  # between two samples; each further round has twice as many
 _ROUNDS = 5
-_MOSTLY = 0.9  # galaxies for each scene, with which a chain is said to hold one
+_STUCK = 25.0  # in χ² + 2 × stars, above the best chain's. Sound chains differ by about 10
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,9 @@ class _Chain:
     stars: Array  # (stars, 5): its last scene
     counts: Array  # (2,): its changes to the luminosity function
     moves_each: int  # between two samples
+    # Whether it is annealed with no galaxies. Half the chains start so, since a hot chain often takes a bright group
+    # of stars for one, and then not all can be stuck in the same way.
+    cools_as_stars: bool
 
 
 def sample_scenes(
@@ -62,8 +65,11 @@ def sample_scenes(
 
     Each chain has its own seed, so the result does not depend on who runs it. `samples` are kept from each.
     """
-    rngs = [np.random.default_rng([seed, index]) for index in range(_CHAINS)]
-    chains = [_Chain(prior, likelihood, rng, np.zeros((0, COLUMNS)), np.zeros(2), _FIRST_MOVES) for rng in rngs]
+    empty_sky = np.zeros((0, COLUMNS))
+    chains = []
+    for index in range(_CHAINS):
+        rng = np.random.default_rng([seed, index])
+        chains.append(_Chain(prior, likelihood, rng, empty_sky, np.zeros(2), _FIRST_MOVES, index % 2 == 0))
     moves = 0
     for _ in range(_ROUNDS):
         rounds = list(mapper("sampling the hidden stars", _advance, [(chain, samples) for chain in chains]))
@@ -72,7 +78,7 @@ def sample_scenes(
         found = replace(found, r_hat=_worst_r_hat(found, likelihood, radius=prior.fwhm))
         if found.r_hat < AGREED:
             break
-        chains = [replace(chain, moves_each=2 * chain.moves_each) for chain in _with_one_kind_of_scene(rounds)]
+        chains = [replace(chain, moves_each=2 * chain.moves_each) for chain in _freed(rounds)]
     return found
 
 
@@ -103,35 +109,45 @@ def _advance(job: tuple[_Chain, int]) -> tuple[_Chain, Draws]:
     annealed = 2 * burn_in // 3
     chi2_of_empty_sky = float((likelihood.data[: likelihood.starts[-1]] ** 2).sum())
     hottest = 0.1 if len(chain.stars) else min(1.0, 10 / (chi2_of_empty_sky + 1))
-    betas = np.ones(burn_in + samples)
-    betas[:annealed] = np.geomspace(hottest, 1, annealed)
-
-    noise = float((likelihood.point_err / np.exp(chain.prior.log_ratio)).min())
     counts = chain.counts.copy()
-    tables = likelihood.data, likelihood.templates, likelihood.step, likelihood.starts
-    drawn = run_chain(chain.prior, *tables, noise, chain.stars, counts, betas, chain.moves_each, chain.rng)
-    kept = Draws(
-        stars=drawn.stars[drawn.sizes[:burn_in].sum() :],
-        sizes=drawn.sizes[burn_in:],
-        point=drawn.point[burn_in:],
-        chi2=drawn.chi2[burn_in:],
-        log_weight=drawn.log_weight[burn_in:],
-    )
-    last_scene = drawn.stars[len(drawn.stars) - drawn.sizes[-1] :]
-    return replace(chain, stars=last_scene, counts=counts), kept
+    noise = float((likelihood.point_err / np.exp(chain.prior.log_ratio)).min())
+
+    def run(start: Array, betas: Array, templates: Array) -> Draws:
+        tables = likelihood.data, templates, likelihood.step, likelihood.starts
+        return run_chain(chain.prior, *tables, noise, start, counts, betas, chain.moves_each, chain.rng)
+
+    cooling = np.geomspace(hottest, 1, annealed)
+    if chain.cools_as_stars:
+        stars_at_every_size = np.repeat(likelihood.templates[:1], len(likelihood.templates), axis=0)
+        scene = _last_scene(run(chain.stars, cooling, stars_at_every_size))
+        scene[:, SIZE] = 0
+    else:
+        scene = _last_scene(run(chain.stars, cooling, likelihood.templates))
+    scene = _last_scene(run(scene, np.ones(burn_in - annealed), likelihood.templates))
+    drawn = run(scene, np.ones(samples), likelihood.templates)
+    return replace(chain, stars=_last_scene(drawn), counts=counts, cools_as_stars=False), drawn
 
 
-def _with_one_kind_of_scene(rounds: Sequence[tuple[_Chain, Draws]]) -> list[_Chain]:
-    """The chains, of which any that is outvoted on whether there is a galaxy starts again from another's last scene.
+def _last_scene(drawn: Draws) -> Array:
+    """(stars, 5): a copy of the scene with which the draws end."""
+    return drawn.stars[len(drawn.stars) - drawn.sizes[-1] :].copy()
 
-    While it is hot, a chain can take a bright group of stars for a galaxy or the reverse, and seldom finds its way
-    back. Only its start is changed, and each round is annealed afresh. A tie goes to the stars.
+
+def _freed(rounds: Sequence[tuple[_Chain, Draws]]) -> list[_Chain]:
+    """The chains, of which any that is plainly stuck starts again from the last scene of the best.
+
+    While it is hot, a chain can take a bright group of stars for a galaxy, or the reverse. It then fits far worse or
+    needs far more stars than the others, and seldom finds its way back. Each round is annealed afresh, so chains that
+    start together still part if the posterior has several modes.
     """
+    costs = np.array([drawn.chi2.sum(axis=1).mean() + 2 * drawn.sizes.mean() for _, drawn in rounds])
     chains = [chain for chain, _ in rounds]
-    has_galaxy = [np.count_nonzero(drawn.stars[:, SIZE]) > _MOSTLY * len(drawn.sizes) for _, drawn in rounds]
-    majority = sum(has_galaxy) > len(chains) / 2
-    start = chains[has_galaxy.index(majority)].stars
-    return [one if has == majority else replace(one, stars=start) for one, has in zip(chains, has_galaxy, strict=True)]
+    best = chains[costs.argmin()]
+    is_stuck = costs > costs.min() + _STUCK
+    return [
+        replace(chain, stars=best.stars, counts=best.counts) if stuck else chain
+        for chain, stuck in zip(chains, is_stuck, strict=True)
+    ]
 
 
 def _pooled(prior: ScenePrior, chains: Sequence[Draws], moves: int) -> Samples:
