@@ -41,6 +41,7 @@ class Subtractor:
     """
 
     def __init__(self, reference: Reference, *, broad_fwhm: float, source: Position | None, degree: int = 2) -> None:
+        """Convolve the reference with the basis, and mark where no difference can be trusted."""
         basis = Basis.for_kernel(reference.fwhm, broad_fwhm)
         usable = reference.fittable(broad_fwhm, source)
         try:

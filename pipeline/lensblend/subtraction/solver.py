@@ -53,6 +53,7 @@ class Solver:
     """
 
     def __init__(self, design: Design, degree: int) -> None:
+        """List the unknowns, and work out the monomials at each cell."""
         self.design = design
         self.unknowns = list_unknowns(tuple(design.orders.tolist()), degree)
         self._kernel_terms = term_count(degree)
