@@ -100,7 +100,9 @@ def galactic_lens(
     line = line_of_sight((float(l) + 180) % 360 - 180, float(b))
     rng = np.random.default_rng(seed)
     for count in _DRAWS:
-        distances = source and source.value * np.exp(source.error / source.value * rng.standard_normal(count))
+        distances = None
+        if source is not None:
+            distances = source.value * np.exp(source.error / source.value * rng.standard_normal(count))
         lenses = draw_lenses(line, replace(known, source_distance=distances), rng, count)
         if effective_samples(lenses.weight) >= _ENOUGH_SAMPLES:
             break

@@ -44,20 +44,6 @@ def find_programs() -> Path:
 
 @dataclass(frozen=True)
 class _RunningFit:
-    """One of RTModel's fits, and when it started, by `time.monotonic`."""
-
-    process: subprocess.Popen[bytes]
-    started: float
-
-    def has_ended(self) -> bool:
-        """Whether its process is over. One that has run too long is killed."""
-        if time.monotonic() - self.started > _LONGEST_FIT:
-            self.process.kill()
-        return self.process.poll() is not None
-
-
-@dataclass(frozen=True)
-class _RunningFit:
     """One of RTModel's fits, in its own process."""
 
     name: str
