@@ -144,6 +144,7 @@ def read_outcomes(path: Path) -> list[Outcome]:
 
 
 def main() -> None:
+    """Run the events that the file of outcomes lacks, and print the summary of all that were asked for."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the outcomes")
     parser.add_argument("--events", type=int, default=200)

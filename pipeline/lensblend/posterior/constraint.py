@@ -134,7 +134,7 @@ class Constraint:
         widths = (ratios - centre) / sigmas
         within = sigmas <= SIGNIFICANT
         least = 1e-3  # the grid's own step
-        return BlendRatio(centre, max(-widths[within].min(), least), max(widths[within].max(), least))
+        return BlendRatio(centre, max(float(-widths[within].min()), least), max(float(widths[within].max()), least))
 
     def _checked(self, fluxes: Fluxes) -> dict[str, float]:
         """Fluxes by dataset, in the order of `datasets`."""
