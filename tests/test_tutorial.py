@@ -40,7 +40,8 @@ def test_the_tutorials_table_and_the_readmes_scatter(real_data, tmp_path):
     blend = results["models"]["third"]["bands"]["I"]
     assert blend["dx"] == pytest.approx(dx, abs=2 * dx_err)
     assert blend["dy"] == pytest.approx(dy, abs=2 * dy_err)
-    (highest,) = numbers(f"allow F_s up to {NUMBER} counts")
+    lowest, highest = numbers(f"allow F_s from {NUMBER} to {NUMBER} counts")
+    assert results["scan"]["low"] == pytest.approx(lowest, rel=0.25)  # it rests on the samples' long tail
     assert results["scan"]["high"] == pytest.approx(highest, rel=0.1)
 
     scatter = runpy.run_path(str(ROOT / "scripts" / "kb13475_scatter.py"))["scatter_of"](trial.curve)
