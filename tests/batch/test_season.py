@@ -103,9 +103,11 @@ def test_a_model_that_is_ruled_out_beside_a_real_star_stands_out(tmp_path):
 
 def test_the_index_rounds_fluxes_as_the_report_does(tmp_path):
     band = {"f_s": 9957.88, "f_s_err": None, "f_b": 3865.27, "f_b_err": 186.3}
-    write(tmp_path, {"a/results.json": json.dumps({"models": {"true": {"bands": {"I": band}}}})})
+    models = {"true": {"bands": {"I": band}}, "loose": {"bands": {"I": band | {"f_s_err": 4e7}}}}
+    write(tmp_path, {"a/results.json": json.dumps({"models": models})})
     write_tables(tmp_path, [EventOutcome("a")])
-    assert "3870 ± 190" in (tmp_path / "index.html").read_text()
+    page = (tmp_path / "index.html").read_text()
+    assert (page.count("3870 ± 190"), page.count("unconstrained")) == (1, 1)
 
 
 def test_the_table_holds_a_real_runs_posterior_and_limits(finished, tmp_path):
