@@ -115,10 +115,11 @@ def _diagnose_model(name: str, model: ModelOnFrames, point: PointPosterior, scen
     judgement = judge_point(point, loose_model=limited_by == "model")
     in_b = point if model.light_curve_offsets is None else light_in_b(scene, model)
     first = model.datasets[0].dataset.name
+    lacks_errors = model.is_exact and not model.by_fraction  # a source fraction is a hypothesis, and needs none
     return Diagnosis(
         verdict=judgement.verdict,
         tension=judgement.tension,
-        explanation=f"{judgement.explanation} {_TAKEN_AS_EXACT}" if model.is_exact else judgement.explanation,
+        explanation=f"{judgement.explanation} {_TAKEN_AS_EXACT}" if lacks_errors else judgement.explanation,
         assumes_dark_lens=judgement.assumes_dark_lens,
         readings=_readings(point, around, fwhm=scene.fwhm),
         limited_by=_LIMITS[limited_by],

@@ -136,10 +136,12 @@ def card_footnotes(findings: Findings) -> dict[str, str]:
 def blend_radius_sentence(findings: Findings) -> str:
     """What counts as F_b. Empty for a folder of release 0.1, which did not record it."""
     dataset = findings.first_dataset
-    radius = findings.measured.bands[dataset].blend_radius
-    if not radius:
-        return ""
-    return f"F_b is the unlensed light within {radius:.1f} pixels of the source ({findings.label(dataset)})."
+    sentence = "F_b is the unlensed light within {radius:.1f} pixels of the source"
+    if radius := findings.measured.blend_radius:
+        return sentence.format(radius=radius) + "."
+    if radius := findings.measured.bands[dataset].blend_radius:  # release 0.2 kept it in each dataset's own pixels
+        return sentence.format(radius=radius) + f" ({findings.label(dataset)})."
+    return ""
 
 
 def table_footnotes(findings: Findings) -> dict[str, str]:

@@ -22,6 +22,7 @@ def inputs(settings: Settings) -> dict[str, object]:
 
 
 def run(context: Context) -> StageRecord:
+    """Draw the figures, then write the page that holds them and the manuscript's tables."""
     from lensblend.report.page import PageFigure, render_page
 
     contents = gather(open_verdicts(context.workspace), context.settings, context.workspace.root)
@@ -42,7 +43,8 @@ def _write_figures(context: Context, jobs: dict[str, FigureJob], library: str) -
     """Each file's SVG, and a warning for each that failed: one figure is not worth the whole report."""
     keys = {file: job.key(library) for file, job in jobs.items()}
     drawings = context.each("figures", draw, {keys[file]: job for file, job in jobs.items()}, DrawnFigure)
-    svgs, warnings = {}, []
+    svgs = {}
+    warnings = []
     for file, key in keys.items():
         if isinstance(drawing := drawings[key], Rejected):
             warnings.append(f"{file} could not be drawn, and is left out: {drawing.reason}")
