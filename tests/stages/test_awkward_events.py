@@ -73,7 +73,7 @@ def test_sky_subtracted_frames_give_true_fluxes_and_errors_that_hold_the_skys_no
         with trial.edit(index) as hdu:
             hdu.data -= np.float32(frame.sky)
     trial.run("diagnose")
-    assert_true_fluxes(trial)
+    assert_true_fluxes(trial, f_s=0.05)  # under this sky the few stars fix the PSF's wings, and so the unit, to 2%
     s = trial.image("S")
     far = distance_from(trial.simulation.source, s.data.shape) > 18
     assert np.nanstd((s.data / s.error)[far]) == pytest.approx(1, abs=0.2)
@@ -141,7 +141,7 @@ def test_a_touched_core_gets_its_flag_and_a_blurred_frame_is_set_aside_and_the_r
     hit, holed, saturated, blurred = 2, 4, 7, 10
 
     def with_a_caustic(hjd):
-        return np.where(np.arange(len(hjd)) == saturated, 150, LENS(hjd))
+        return np.where(np.arange(len(hjd)) == saturated, 600, LENS(hjd))
 
     simulation = with_seeing(small_event(frames={"I": 14}, magnification=with_a_caustic), 6.0, blurred)
     trial, names = Trial.written(simulation, tmp_path), [frame.name for frame in simulation.frames]
