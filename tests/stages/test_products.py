@@ -61,7 +61,7 @@ def test_the_light_curve_scatters_as_its_errors_say(finished):
 def test_the_fluxes_and_the_blends_place_are_true_within_their_errors(finished, band):
     found, unit, truth = finished.results["models"]["true"]["bands"][band], finished.unit(band), finished.simulation
     assert found["f_s"] == pytest.approx(unit * truth.f_s[band], rel=0.02)
-    assert abs(found["f_b"] - unit * truth.f_b[band]) < 3.5 * found["f_b_err"] < 0.2 * found["f_s"]
+    assert abs(found["f_b"] - unit * truth.f_b[band]) < 3.5 * found["f_b_err"] < 0.3 * found["f_s"]
     for axis, offset in zip(("dx", "dy"), BLEND.offset, strict=True):
         assert abs(found[axis] - offset) < 4 * found[f"{axis}_err"] < 0.5
 

@@ -39,7 +39,7 @@ class DesignMatrix:
 
     Args:
         magnifications: (epochs, models). A model whose A is 0 throughout has the weighted mean as its B, and no S.
-        further: (epochs, further terms). B is the sky where all of these are 0.
+        further: (epochs, further terms), such as time for stars that move. B is the sky where all of these are 0.
 
     Attributes:
         columns: (epochs, columns): 1, the further terms, and each model's A less its median.
@@ -52,6 +52,7 @@ class DesignMatrix:
         self._middle = np.median(magnifications, axis=0)  # raw sums of A²Q would cancel where A is in the thousands
         self.columns = np.column_stack([np.ones(epochs), further, magnifications - self._middle])
         shared = 1 + further.shape[1]
+        # Each model's columns, in the order of its terms: 1, its own A, and the further ones
         self._terms = [[0, shared + model, *range(1, shared)] for model in range(self.models)]
         pairs = sorted({pair for terms in self._terms for pair in combinations_with_replacement(sorted(terms), 2)})
         self.products = np.column_stack([self.columns[:, i] * self.columns[:, j] for i, j in pairs])

@@ -208,7 +208,7 @@ BAR = len(_THIN_HEIGHTS) + 1  # its index among `populations`
 @cache
 def populations() -> tuple[Disc | Bar, ...]:
     """The thin disc from its youngest stars to its oldest, the thick disc, and the bar."""
-    thick_masses = mass_function(12.0, 12.0)
+    thick_masses = mass_function(youngest=12.0, oldest=12.0)
     thick_disc = Disc(
         masses=thick_masses,
         local_births=_LOCAL_THICK_DISC / thick_masses.mass_per_birth(*_LIVING),
@@ -217,10 +217,10 @@ def populations() -> tuple[Disc | Bar, ...]:
         thick=True,
         radial_dispersion=75.0,
         vertical_dispersion=49.2,
-        radial_dispersion_length=180.0,
+        radial_dispersion_length=180.0,  # kpc: this dispersion hardly changes with radius
         vertical_dispersion_length=9.4,
     )
-    return (*_thin_discs(), thick_disc, Bar(mass_function(8.0, 10.0)))
+    return (*_thin_discs(), thick_disc, Bar(mass_function(youngest=8.0, oldest=10.0)))
 
 
 def _thin_discs() -> list[Disc]:

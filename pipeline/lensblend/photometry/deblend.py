@@ -120,9 +120,9 @@ def _without_weak_stars(fitter: SceneFitter, stars: PointSources) -> Scene:
     """Fit these stars, and drop the weakest for as long as the fit does about as well without it."""
     scene = fitter.fit(stars, point=None)
     while len(scene.stars):
-        sigmas = scene.stars.flux / scene.errors.flux
-        weakest = int(sigmas.argmin())
-        if sigmas[weakest] > _CERTAIN:
+        significance = scene.stars.flux / scene.errors.flux
+        weakest = int(significance.argmin())
+        if significance[weakest] > _CERTAIN:
             break
         fewer = fitter.fit(scene.stars.without(weakest), point=None)
         is_near_source = scene.within(fitter.fwhm)[weakest]

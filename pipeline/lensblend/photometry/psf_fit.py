@@ -32,7 +32,7 @@ _WING_RINGS = (1.3, 1.9, 2.7, 3.8)
 _CORE_PRIOR = 0.1  # as a share of the PSF, as are the next two
 _GRADIENT_PRIOR = 0.02
 _WING_PRIOR = 0.4
-_SUPPLIED_PRIORS = 0.1  # of those, where the fit starts from a supplied PSF
+_SUPPLIED_SHARE = 0.1  # of those, where the fit starts from a supplied PSF
 _ELONGATION_PRIOR = 0.03  # as a share of such a PSF: tracking and focus change its second moments
 _WIDTH_PRIOR = 0.3  # the share by which such a PSF may be stretched in one fit
 _OUTLIER = 3.0  # sigmas, at which a pixel has half of its weight
@@ -136,14 +136,18 @@ def _fitted_pixels(good: Array, fwhm: float) -> Array:
 
 
 def _components(fwhm: float, supplied: SuppliedPsf | None) -> list[_Component]:
-    """The first guess at the PSF, and then all the changes that the fit may make to it."""
+    """The first guess at the PSF, and then all the changes that the fit may make to it.
+
+    A supplied PSF is trusted more than a Moffat profile, so the changes get tighter priors. What differs from night to
+    night stays free: its width, and its second moments, which are the components that vary across the image.
+    """
     guess = first_guess(fwhm, supplied)
     changes = _core_components(guess, fwhm) + _wing_components(guess, fwhm)
     if supplied is not None:
         step = 0.02
         wider = resized(first_guess(fwhm * (1 + step), supplied), len(guess) // 2)
         changes = [
-            replace(one, prior=_ELONGATION_PRIOR if one.varies else _SUPPLIED_PRIORS * one.prior) for one in changes
+            replace(one, prior=_ELONGATION_PRIOR if one.varies else _SUPPLIED_SHARE * one.prior) for one in changes
         ]
         changes.append(_Component((wider - guess) / step, _WIDTH_PRIOR))
     return [_Component(guess, prior=np.inf), *changes]

@@ -40,7 +40,18 @@ class Unknowns:
     def __init__(
         self, psf: Array, priors: Sequence[PositionPrior], *, flux_noise: float, shape_error: float, held: bool
     ) -> None:
-        """The arguments are those of `fit_source`. `flux_noise` is the photon error of a faint star's flux."""
+        """Lay out the unknowns of the model in docs/method.md, "The source's PSF, and the unit of flux".
+
+        The reference is in every difference, so what it gets wrong under the source is an unknown of the fit too. It
+        is described by the same images as the source's own shifts and changes of shape.
+
+        Args:
+            psf: (side, side), that of the field's stars.
+            priors: the source's position, and then each variable neighbour's.
+            flux_noise: the photon error of a faint star's flux.
+            shape_error: the prior error of each shape mode, as a share of the PSF.
+            held: whether the source keeps the place and shape that it starts with.
+        """
         self._psf = psf
         self._start = np.array([prior.position for prior in priors])
         self._position_errors = np.repeat([prior.error for prior in priors], 2)
@@ -52,12 +63,13 @@ class Unknowns:
         self.sizes = np.append(np.full(2, self.fwhm / 2), np.ones(len(self.modes)))
         self.changes = np.concatenate([position_slopes(psf), self.modes]) * self.sizes[:, None, None]
 
-        count = len(self.changes)
+        changes = len(self.changes)
+        neighbours = len(priors) - 1
         self.shift = slice(0, 2)
-        self.shape = slice(2, count)
-        self.noise = slice(count, 2 * count)
-        self.neighbour_shifts = slice(2 * count, None)
-        self.count = 2 * count + 2 * len(priors[1:])
+        self.shape = slice(2, changes)
+        self.noise = slice(changes, 2 * changes)
+        self.neighbour_shifts = slice(2 * changes, None)
+        self.count = 2 * changes + 2 * neighbours
 
     def prior_errors(self, reference_jitter: Array) -> Array:
         """(unknowns,). Besides its photon noise, the reference has `reference_jitter`: a flux for each change."""

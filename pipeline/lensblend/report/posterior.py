@@ -220,18 +220,18 @@ def _marginal_panel(axis: SampleAxis, samples: list[Array], layers: list[_Layer]
 def _quantile_rows(
     findings: Findings, posterior: PosteriorSummary, columns: list[dict[str, Quantiles]]
 ) -> list[list[str]]:
-    """A row for each quantity that any column has. The light on the source is given as its 3σ limit."""
+    """A row for each quantity that any of the posteriors in `columns` has. The lens's flux is given as a 3σ limit."""
     origin = findings.date_origin
     rows = []
     for key in dict.fromkeys(key for column in columns for key in column):
-        row = quantity_of(findings, posterior, key)
+        quantity = quantity_of(findings, posterior, key)
         cells = []
         for column in columns:
             if key not in column:
                 cells.append(UNKNOWN)
             elif key == "lens_flux":
-                cells.append(entry_text(Entry(high=max(column[key])), row))
+                cells.append(entry_text(Entry(high=max(column[key])), quantity))
             else:
-                cells.append(entry_text(posterior_entry(key, column[key]), row, date_origin=origin))
-        rows.append([heading(row, date_origin=origin), *cells])
+                cells.append(entry_text(posterior_entry(key, column[key]), quantity, date_origin=origin))
+        rows.append([heading(quantity, date_origin=origin), *cells])
     return rows

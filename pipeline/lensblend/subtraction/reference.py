@@ -198,11 +198,12 @@ def _seams(members: Sequence[Reference]) -> Array:
 def _outliers(images: Array, variances: Array, good: Array) -> Array:
     """True where a frame lies 5σ from the good frames' median. All are (frames, rows, columns).
 
-    What is left of their differences in seeing must not count: to clip it would give bright stars a PSF of their own.
+    The frames still differ a little in seeing, so on a star the limit also allows a share of its peak. Otherwise only
+    the bright stars would be clipped, and would have another PSF in the reference than the faint ones.
     """
     if len(images) < 3:
         return np.zeros_like(good)
-    ranked = np.sort(np.where(good, images, np.inf), axis=0)
+    ranked = np.sort(np.where(good, images, np.inf), axis=0)  # bad pixels go last, and so out of the median
     middle_rank = np.maximum(good.sum(0) - 1, 0) // 2
     middle = np.take_along_axis(ranked, middle_rank[None], axis=0)
     middle[~np.isfinite(middle)] = 0
