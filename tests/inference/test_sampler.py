@@ -13,7 +13,9 @@ from lensblend.inference.goodness import Misfit, misfit_obstacle, scene_fit
 from lensblend.inference.maps import scene_residual
 from lensblend.inference.marginal import Marginal, log_weighted_sum
 from lensblend.inference.population import COLOUR_FREEDOM, FAINT_SLOPE_ERR, LEVEL_ERR, ColourLaw
+from lensblend.inference.results import SceneFit
 from lensblend.inference.sampler import AGREED, sample_scenes, split_r_hat
+from lensblend.inference.widening import round_widening
 from toy_posterior import FWHM, RADIUS, likelihood_of, power_law, prior_of, stamp_of
 
 MEAN_LEVEL = np.exp(LEVEL_ERR**2 / 2)
@@ -119,6 +121,22 @@ def test_light_that_no_scene_holds_is_an_obstacle_with_its_likeliest_cause(depth
     residual = scene_residual(samples, stamp, 0, fwhm=FWHM)
     obstacle = misfit_obstacle(Misfit("band I", fit, stamp, residual, FaintShape(), faint_flux=1000.0))
     assert obstacle is None if said is None else said in obstacle
+
+
+def test_a_source_that_was_wider_at_the_baseline_is_an_obstacle():
+    star = stamp_of([(0, 0)], [20_000], sigma=2.0, sky=0)
+    ring = replace(star, image=spread(star.image, 0.15 * FWHM) - star.image)
+    assert round_widening(ring) > 300
+    fit = SceneFit(chi2=50, components=50, stars=5, expected_stars=5, sigmas=0, faint_shape_sigmas=0)
+    misfit = Misfit("band I", fit, ring, 0 * ring.image, FaintShape(), 20_000, widening=round_widening(ring))
+    assert "wider at the baseline" in misfit_obstacle(misfit)
+
+
+@pytest.mark.parametrize("distance", [0.05, 0.2, 0.5, 1.0, 1.5])
+@pytest.mark.parametrize("hole", [0, -10_000])
+def test_a_real_star_beside_the_source_is_no_change_of_its_width(distance, hole):
+    place = distance * FWHM * np.array([0.8, 0.6])
+    assert round_widening(stamp_of([place, (0, 0)], [20_000, hole], sigma=2.0, rng=np.random.default_rng(0))) == 0
 
 
 def test_a_template_between_the_nodes_is_the_star_itself():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from lensblend.inference.flux_range import scan_source_flux
 from lensblend.inference.point import PointPosterior
 from lensblend.inference.results import Star
-from lensblend.inference.verdict import judge
+from lensblend.inference.verdict import judge, judge_on_galaxy
 
 F_S = np.array([10_000.0, 4000.0])
 BESIDE = Star(6000, 100, 2.4, -1.5, 0.05, 0.05)
@@ -102,3 +102,10 @@ def test_beside_a_star_one_band_has_a_lower_limit_for_a_dark_lens():
     scan = scan_source_flux(point(1.0), partial(judged, beside=BESIDE), dataset="I", model="any")
     assert scan.low == pytest.approx(9100, rel=0.01)
     assert "only if the lens is dark" in scan.explanation
+
+
+@pytest.mark.parametrize(("galaxy_flux", "verdict"), [(500, "negative"), (2500, "inconclusive")])
+def test_a_hole_in_extended_light_counts_only_as_far_as_it_is_deeper(galaxy_flux, verdict):
+    judgement = judge_on_galaxy(point(-0.3, -0.3), galaxy_flux=galaxy_flux)
+    assert judgement.verdict == verdict
+    assert (judgement.tension is None) == (verdict == "inconclusive")

@@ -46,6 +46,9 @@ class Accuracy:
     # Share of the light on the source. Simulated faults of a detector that faint stars did not show left up to 5%.
     linearity_error: float = 0.015
     point_per_shape: float = 4.0  # flux on the source for each unit of a faint star's odd shape; simulated, 2 to 8
+    # The most that stars beside the source widen its image. One at half a FWHM gives 1 and 0.5, and a nearer one less.
+    widening_per_elongation: float = 2.0
+    widening_per_shift: float = 0.5
     galaxy_core_error: float = 0.1  # share of a galaxy's flux: its core can be brighter or fainter than a disc's
 
     # The prior on the hidden stars. Below the faintest counted star, N(>F) goes on as F^−slope.

@@ -2,7 +2,7 @@
 
 Two things are tested. The scenes must leave only noise in B, with no more stars than the field has. And faint stars
 must have the shape of bright ones, since a detector that is not linear leaves a mark on the source that fits as well
-as a real hole or a real lens.
+as a real hole or a real lens. So does a source whose own PSF changed: see `widening`.
 """
 
 from __future__ import annotations
@@ -36,6 +36,12 @@ class Misfit:
     residual: Array  # in the stamp's shape: B less the mean scene
     faint_shape: FaintShape
     faint_flux: float  # of the source and its blend, when the source was faintest
+    widening: float = 0.0  # see `round_widening`
+
+    @property
+    def widening_error(self) -> float:
+        """1σ of the hole that the `widening` leaves on the source, in the dataset's unit."""
+        return ACCURACY.point_per_shape * self.widening
 
 
 def scene_fit(
@@ -88,6 +94,13 @@ def misfit_obstacle(misfit: Misfit) -> str | None:
             f"{_detector_cause(shape, misfit.label)} That can leave a hole or light of some "
             f"{shape.flux_error / misfit.faint_flux:.0%} of the baseline flux on the source, so B cannot tell. Correct "
             "the frames for it, or use frames that no other program has clipped or filtered."
+        )
+    if misfit.widening_error > ACCURACY.worst_nonlinearity * misfit.faint_flux:
+        return (
+            f"In {misfit.label} the image at the source is wider at the baseline than at the peak, alike on all sides. "
+            "Most likely the source's PSF changed, with its colour or the focus. That can leave a hole of some "
+            f"{misfit.widening_error / misfit.faint_flux:.0%} of the baseline flux, so B cannot tell. Look at B for a "
+            "ring, and use frames of one camera and filter."
         )
     if fit.sigmas <= ACCURACY.worst_misfit:
         return None

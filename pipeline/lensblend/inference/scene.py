@@ -32,6 +32,7 @@ from lensblend.inference.results import Sampling
 from lensblend.inference.sampler import Samples, sample_scenes
 from lensblend.inference.sourceless import SourcelessImage, good_light_curve, sourceless_image
 from lensblend.inference.stamps import SourceResidue, blend_stamp, shows_the_source
+from lensblend.inference.widening import round_widening
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of
 
@@ -133,8 +134,13 @@ def sample_scene(datasets: Sequence[MeasuredDataset], *, mapper: Mapper = one_by
         least_flux=ACCURACY.least_blend * float(faint_flux[0]),
         source_err=stacked[0].dataset.neighbourhood.source.position_err / stacked[0].scale,
     )
-    errors = tuple(_errors_of(one, index, samples, likelihood, surroundings) for index, one in enumerate(stacked))
-    misfits = [_misfit_of(one, index, samples, likelihood, stamps[index], prior) for index, one in enumerate(stacked)]
+    misfits = [
+        _misfit_of(one, index, samples, likelihood, stamps[index], prior, has_galaxy=surroundings.has_galaxy)
+        for index, one in enumerate(stacked)
+    ]
+    errors = tuple(
+        _errors_of(one, index, samples, likelihood, surroundings, misfits[index]) for index, one in enumerate(stacked)
+    )
     fits = {one.dataset.name: misfit.fit for one, misfit in zip(stacked, misfits, strict=True)}
     sampling = Sampling(samples.moves, samples.r_hat, fits, surroundings.chance_of_galaxy)
     return ScenePosterior(
@@ -210,7 +216,7 @@ def _field_area(dataset: MeasuredDataset) -> float:
 
 
 def _errors_of(
-    one: _Stacked, index: int, samples: Samples, likelihood: Likelihood, around: Surroundings
+    one: _Stacked, index: int, samples: Samples, likelihood: Likelihood, around: Surroundings, misfit: Misfit
 ) -> DatasetErrors:
     """The errors of T in the dataset with that index.
 
@@ -224,6 +230,7 @@ def _errors_of(
     like_a_point = math.hypot(  # errors that look just like a point on the source, and so change no scene
         ACCURACY.linearity_error * on_source,
         one.residue.faint_shape.flux_error,
+        misfit.widening_error,
         ACCURACY.galaxy_core_error * around.galaxy_flux[index],
     )
     return DatasetErrors(
@@ -236,7 +243,14 @@ def _errors_of(
 
 
 def _misfit_of(
-    one: _Stacked, index: int, samples: Samples, likelihood: Likelihood, stamp: BlendStamp, prior: ScenePrior
+    one: _Stacked,
+    index: int,
+    samples: Samples,
+    likelihood: Likelihood,
+    stamp: BlendStamp,
+    prior: ScenePrior,
+    *,
+    has_galaxy: bool,
 ) -> Misfit:
     """How the scenes fit the dataset with that index, whose stamp this is."""
     shape = one.residue.faint_shape
@@ -248,6 +262,7 @@ def _misfit_of(
         residual=scene_residual(samples, stamp, index, fwhm=prior.fwhm),
         faint_shape=shape,
         faint_flux=abs(one.image.faint_flux),
+        widening=0.0 if has_galaxy else round_widening(stamp),  # a galaxy is round too, and is judged as one
     )
 
 

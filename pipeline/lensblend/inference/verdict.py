@@ -13,6 +13,7 @@ from lensblend.inference.results import Diagnosis, Star, Verdict
 
 _LIKELY = 0.5
 _NEGLIGIBLE = 0.1  # the probability of a hole or of light, below which B is said to hold nothing
+_HINT = 2.0  # sigmas: a hole in extended light that is this sure is named, since it voids the limit on the lens
 
 _SECOND_BAND = "Frames in a second band, near the peak and at the baseline, would tell."
 _MORE = "More frames in the second band would tell."
@@ -72,14 +73,21 @@ def judge(
 def judge_on_galaxy(point: PointPosterior, *, galaxy_flux: float) -> Judgement:
     """Read the light on a source that lies on extended light, of that flux in the first dataset's unit.
 
-    A galaxy can have a nucleus of any brightness and colour, so light on the source is never claimed. A hole still is.
+    A galaxy can have a nucleus of any brightness and colour, so light on the source is never claimed. A PSF that was
+    broader at the baseline than at the peak also leaves a glow, with a hole that holds the same light. So a hole
+    counts only as far as it is deeper than that.
     """
     share = point.share.value
+    galaxy_share = galaxy_flux / point.f_s[0]
+    galaxy = f"The blend is extended, like a galaxy, with about {galaxy_share:.0%} of F_s."
+    net_hole_sigmas = point.share.sigmas_of(-galaxy_share)
+    if net_hole_sigmas > SIGNIFICANT:
+        hole = f"It has a hole at the source, {-share.value:.0%} of F_s, which is {net_hole_sigmas:.1f}σ more"
+        return Judgement("negative", net_hole_sigmas, f"{galaxy} {hole}: this model's F_s is too large.")
     hole_sigmas = point.share.sigmas_of(0)
-    galaxy = f"The blend is extended, like a galaxy, with about {galaxy_flux / point.f_s[0]:.0%} of F_s."
-    if hole_sigmas > SIGNIFICANT:
-        hole = f"It has a hole at the source, {-share.value:.0%} of F_s ({hole_sigmas:.1f}σ)"
-        return Judgement("negative", hole_sigmas, f"{galaxy} {hole}: this model's F_s is too large.")
+    if hole_sigmas > _HINT:
+        causes = "Either F_s is too large, or the source's PSF changed with its brightness or colour and made both."
+        return Judgement("inconclusive", None, f"{galaxy} It has a hole of {-share.value:.0%} of F_s. {causes}")
     is_tested = abs(hole_sigmas) < SIGNIFICANT and share.error <= ACCURACY.blind_error
     return Judgement(
         "inconclusive",
