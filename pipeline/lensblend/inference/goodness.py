@@ -1,8 +1,8 @@
 """Whether the scene holds what B shows. A verdict from a scene that does not would be a verdict on the fault.
 
-Two things are tested. The scenes must leave only noise in B, with no more stars than the field has. And faint stars
-must have the shape of bright ones, since a detector that is not linear leaves a mark on the source that fits as well
-as a real hole or a real lens. So does a source whose own PSF changed: see `widening`.
+Three things are tested. The scenes must leave only noise in B, with no more stars than the field has. Faint stars must
+have the shape of bright ones, since a detector that is not linear leaves a mark on the source that fits as well as a
+real hole or a real lens. And the source must not be wider at the baseline than at the peak: see `widening`.
 """
 
 from __future__ import annotations
