@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lensblend.data.arrays import Array
+from lensblend.data.lens_motion import LensMotion
 from lensblend.data.source_light import SourceLight
 from lensblend.data.value import SIGNIFICANT, Value
 from lensblend.inference.results import BlendMeasurement, Diagnosis, LensFlux
@@ -45,6 +46,7 @@ def model_values(
     sky: LocalSky | None,
     colour_0: Value | None = None,
     source_light: SourceLight | None = None,
+    motion: LensMotion | None = None,
 ) -> ModelValues:
     """Everything that a paper reports of one model, or the reason why it cannot.
 
@@ -56,6 +58,7 @@ def model_values(
         sky: At the source, if the grid has a WCS.
         colour_0: The source's dereddened V−I, if the user knows it.
         source_light: The images' likelihood for the light on the source. None if they are unfit for a verdict.
+        motion: The lens's, if the frames show it.
     """
     if not model.adequate:
         return ModelValues(missing=["The light curve rejects this model, so it has no physical values."])

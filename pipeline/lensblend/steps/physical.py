@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from lensblend.data.lens_motion import LensMotion
 from lensblend.data.mapper import StepMapper
 from lensblend.inference.results import Diagnosis
 from lensblend.lensing.solution import SourceAndBlend
@@ -19,9 +20,17 @@ from lensblend.steps.results import Images
 
 
 def physical_values(
-    images: Images, diagnoses: Mapping[str, Diagnosis], settings: Settings, *, mapper: StepMapper
+    images: Images,
+    diagnoses: Mapping[str, Diagnosis],
+    settings: Settings,
+    *,
+    mapper: StepMapper,
+    motions: Mapping[str, LensMotion] | None = None,
 ) -> PhysicalValues:
-    """The source's radius and the lens's values under each model, with what they rest on in the field."""
+    """The source's radius and the lens's values under each model, with what they rest on in the field.
+
+    `motions` holds the lens's measured motion from the source, for each model that has one.
+    """
     field = field_values(images, settings, mapper=mapper)
     sky = local_sky(field.wcs, images.measured.source) if field.wcs else None
     colour_0 = as_value(settings.physical.source_colour_0)
@@ -31,7 +40,14 @@ def physical_values(
     for name, diagnosis in diagnoses.items():
         model = _solved_model(images.modelled.models[name])
         values[name] = model_values(
-            model, diagnosis, field, images.stacked_datasets, sky=sky, colour_0=colour_0, source_light=source_light
+            model,
+            diagnosis,
+            field,
+            images.stacked_datasets,
+            sky=sky,
+            colour_0=colour_0,
+            source_light=source_light,
+            motion=motions.get(name) if motions else None,
         )
     return PhysicalValues(field, values)
 
