@@ -4,31 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from lensblend.coadd.transients import with_transients
 from lensblend.data.mapper import IN_MEMORY, StepMapper
-from lensblend.photometry.light_curve import measure_light_curves
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.points import Point
 from lensblend.records.photometry import BandPhotometry, Measured, NeighbourSummary
 from lensblend.settings.schema import Settings
-from lensblend.steps.psfs import supplied_psfs
+from lensblend.steps.differences import measure_differences
 from lensblend.steps.results import Photometry, Subtraction
 
 
 def measure(subtraction: Subtraction, settings: Settings, *, mapper: StepMapper = IN_MEMORY) -> Photometry:
-    """Find the source on the differences, measure it in every frame, and mark what passed through the field."""
-    with_plans = [(dataset, subtraction.plans[dataset.name]) for dataset in subtraction.subtracted_datasets]
-    untimed = {frame.name for frame in subtraction.ingested.frames if not frame.timed}
-    psfs = supplied_psfs(subtraction, settings)
-    found = measure_light_curves(
-        with_plans,
-        subtraction.matched.target,
-        untimed=untimed,
-        blend_radius=settings.target.blend_radius,
-        psfs=psfs.by_dataset,
-        mapper=mapper,
-    )
-    found = with_transients(found, mapper=mapper)
+    """Measure the source in every frame, and record its place and its light curves."""
+    found = measure_differences(subtraction, settings, mapper=mapper)
 
     on_main_grid = [dataset for dataset in found.datasets if dataset.from_main.is_identity]
     best = (on_main_grid or found.datasets)[0]
@@ -45,8 +32,8 @@ def measure(subtraction: Subtraction, settings: Settings, *, mapper: StepMapper 
             for star in dataset.variable_neighbours
         ],
         set_aside=found.set_aside,
-        warnings=psfs.warnings + found.warnings,
-        notes=psfs.notes + found.notes,
+        warnings=found.warnings,
+        notes=found.notes,
     )
     return Photometry.after(subtraction, measured=record, datasets={one.name: one for one in found.datasets})
 
