@@ -57,6 +57,15 @@ class Accuracy:
     star_density_error: float = 0.3  # in ln(density): the field is not even, and a count near its limit is rough
     galaxies_per_star: float = 0.01  # rare, so that a scene holds extended light only where the data ask for it
 
+    # A sharp image from another year.
+    least_sharpness: float = 2.5  # times the resolution of the frames that saw the event: with less it splits no blend
+    star_motion: float = 3.0  # mas a year on each axis, as in the bulge. The errors' tails hold the disc's fast stars
+    fastest_lens: float = 20.0  # mas a year, which few lenses in a thousand exceed: a star within reach may be the lens
+    star_variability: float = 0.03  # share by which a star's flux differs from year to year, or a fit errs on it
+    sharp_contrast: float = 0.35  # of a star's flux × (1 + (r/FWHM)²)^−1.5: fainter ones may be its rings and spikes
+    worst_star_shape: float = 0.2  # share of a star that its PSF leaves: beyond it, it may be a cosmic ray or a pair
+    overlooked_stars: float = 0.01  # share of the stars above its limit that it lacks, for their colour or an outburst
+
     # What the frames must give before any verdict.
     fewest_control_stars: int = 3  # fewer cannot measure the PSF and the systematic errors
     worst_flux_scale: float = 0.05  # rms over the frames, on constant stars

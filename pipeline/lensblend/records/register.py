@@ -92,6 +92,7 @@ class Registered(Grid, StageRecord):
     placement: str = ""  # the fingerprint of what `target` was worked out from
     checksums: dict[str, str] = {}  # of the frames from which the grids were chosen
     other_grids: dict[str, Grid] = {}  # by dataset, for those of other cameras
+    sharp_frames: list[str] = []  # of a sharp image. They lie on no grid, and `solve` uses them
 
     @property
     def main_grid(self) -> Grid:

@@ -28,6 +28,7 @@ class GridFrame:
     stars: Stars
     shape: tuple[int, int]
     wcs: Cards | None
+    saw_the_event: bool = True  # false for a camera of one short visit, which never takes the first grid's place
 
 
 def tie_grids(grids: Sequence[GridFrame]) -> tuple[int, list[Astrometry | FrameError]]:
@@ -40,7 +41,10 @@ def tie_grids(grids: Sequence[GridFrame]) -> tuple[int, list[Astrometry | FrameE
         The index of the main grid; and for each grid the map from the main one, or the reason that there is none.
     """
     ties = [_tie(grids[0], grid) for grid in grids]
-    scales = [tie.scale if isinstance(tie, Astrometry) else 0.0 for tie in ties]
+    scales = [
+        tie.scale if isinstance(tie, Astrometry) and grid.saw_the_event else 0.0
+        for tie, grid in zip(ties, grids, strict=True)
+    ]
     if max(scales) < _FINER:
         return 0, ties
     main = int(np.argmax(scales))

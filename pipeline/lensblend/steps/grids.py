@@ -18,6 +18,9 @@ from lensblend.registration.tying import GridFrame, tie_grids
 from lensblend.settings.frame_names import named_frame
 from lensblend.settings.target import Target
 from lensblend.steps.results import FramePixels
+from lensblend.steps.sharp_frames import FEW_FRAMES
+
+_VISIT = 0.5  # days
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ def tie_cameras(
     cameras: Sequence[Camera], pixels: Mapping[str, FramePixels], set_aside: dict[str, str]
 ) -> list[TiedCamera]:
     """Choose the main grid, and tie each camera's grid to it. The frames of one that cannot be tied are set aside."""
-    grids = [GridFrame(pixels[one.grid.name].stars(), one.grid.shape, one.grid.wcs) for one in cameras]
+    grids = [GridFrame(pixels[one.grid.name].stars(), one.grid.shape, one.grid.wcs, _saw_event(one)) for one in cameras]
     main_index, ties = tie_grids(grids)
     main = cameras[main_index]
     tied = []
@@ -105,6 +108,12 @@ def tie_cameras(
         else:
             tied.append(TiedCamera(**vars(camera), tie=tie, is_main=camera is main))
     return tied
+
+
+def _saw_event(camera: Camera) -> bool:
+    """Whether its frames are more than one short visit, which cannot tell the source from its blend."""
+    dates = [frame.hjd for frame in camera.frames]
+    return len(dates) > FEW_FRAMES or max(dates, default=0.0) - min(dates, default=0.0) > _VISIT
 
 
 def place_target(target: Target, cameras: Sequence[TiedCamera], warnings: list[str]) -> Position | None:

@@ -37,6 +37,7 @@ from lensblend.steps.grids import (
     tie_cameras,
 )
 from lensblend.steps.results import FramePixels, Frames, Registration
+from lensblend.steps.sharp_frames import find_sharp_frames
 
 _WIDENED = "A window of {asked} pixels holds too few stars to fix the flux scale, so it was widened to {side}."
 
@@ -58,7 +59,10 @@ def register(
     warnings: list[str] = []
     set_aside = unfit_frames([summary_of(frame) for frame in frames.ingested.frames])
     usable = [frame for frame in frames.ingested.frames if frame.name not in set_aside]
-    named = target_frame(target, [frame.name for frame in usable], frames.ingested.set_aside | set_aside, warnings)
+    sharp = find_sharp_frames(usable, frames.pixels)
+    usable = [frame for frame in usable if frame.name not in sharp]
+    not_usable = frames.ingested.set_aside | set_aside | sharp
+    named = target_frame(target, [frame.name for frame in usable], not_usable, warnings)
 
     untied = []
     for members in by_camera(usable, named):
@@ -109,6 +113,7 @@ def register(
         checksums=frames.ingested.checksums,
         frames=kept,
         other_grids=other_grids,
+        sharp_frames=list(sharp),
         set_aside=set_aside,
         warnings=warnings,
         notes=[] if window == target.window else [_WIDENED.format(asked=target.window, side=window)],
