@@ -124,7 +124,8 @@ def test_damage_that_a_power_cut_leaves_is_found_before_it_is_built_on(trial):
     path.write_bytes(zeroed(path.read_bytes()))
     stored = state.State.read(workspace, "register")
     untouched = replace(stored.checks[path.name], signature=signature_of(path))
-    stored.model_copy(update={"checks": stored.checks | {path.name: untouched}}).write(workspace, "register")
+    before_the_cut = {"checks": stored.checks | {path.name: untouched}, "boot": "the one before"}
+    stored.model_copy(update=before_the_cut).write(workspace, "register")
     assert why(trial)["register"] == ""
     (trial.out / "lightcurve.ecsv").unlink()
     trial.run("photometry")

@@ -73,6 +73,7 @@ def run(
     out: StrPath,
     config: StrPath | Mapping[str, Any] | None = None,
     jobs: int | None = None,
+    exact: bool = False,
 ) -> Event:
     """Run every stage that is out of date, as `lensblend run` does.
 
@@ -82,11 +83,12 @@ def run(
         config: the settings file's path, or a dict of its tables, whose paths start from the working folder. The
             output folder remembers either, for later commands.
         jobs: the number of processes. By default, one for each core.
+        exact: make again whatever was kept when new frames came, as `--exact` does.
     """
     sources = [Path(source) for source in ([frames] if isinstance(frames, str | os.PathLike) else frames)]
     folder = Path(out).expanduser()
     settings = config if config is None or isinstance(config, Mapping) else Path(config).expanduser()
-    for stage in run_event(sources, settings, folder, jobs=jobs, progress=Progress()):
+    for stage in run_event(sources, settings, folder, jobs=jobs, progress=Progress(), exact=exact):
         for warning in Workspace(folder).remarks(stage).warnings:
             log.warning("%s: %s", stage, warning)
     return open_event(folder)

@@ -24,10 +24,11 @@ def run_event(
     jobs: int | None,
     progress: Progress,
     new_reference: bool = False,
+    exact: bool = False,
 ) -> list[str]:
     """Run every stage that is out of date, and return the names of all the stages."""
     with _runner(out, jobs, progress, given=(frames, config)) as runner:
-        runner.run(new_reference_from="register" if new_reference else None)
+        runner.run(new_reference_from="register" if new_reference else None, exact=exact)
         return runner.names
 
 

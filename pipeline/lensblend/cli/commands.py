@@ -77,6 +77,7 @@ def run(
     config: Config = None,
     jobs: Jobs = None,
     new_reference: Annotated[bool, typer.Option("--new-reference", help="Choose grid and references afresh.")] = False,
+    exact: Annotated[bool, typer.Option("--exact", help="Keep nothing that new frames would change.")] = False,
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
@@ -90,7 +91,9 @@ def run(
     for source in frames or []:
         if source.lower().endswith(".toml") and not _path(source).is_dir():
             raise InputError(f"{source} is a settings file, not frames. Put --config before it.")
-    stages = run_event(frames or [], config, out, jobs=jobs, progress=terminal, new_reference=new_reference)
+    stages = run_event(
+        frames or [], config, out, jobs=jobs, progress=terminal, new_reference=new_reference, exact=exact
+    )
 
     from lensblend.cli.summary import show_remarks, show_results
     from lensblend.engine.workspace import Workspace

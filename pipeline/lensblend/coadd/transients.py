@@ -15,21 +15,14 @@ from scipy import ndimage
 from lensblend.coadd.outliers import LEAST_FRAMES, LIKELY, CellGrid, Outliers, find_outliers, source_allowance
 from lensblend.data.arrays import Array, Position
 from lensblend.data.mapper import Mapper, one_by_one
-from lensblend.photometry.light_curve import LightCurves
-from lensblend.photometry.measured import MeasuredDataset
+from lensblend.photometry.measured import MeasuredDataset, gathered
 from lensblend.photometry.points import Flag
 
 _SURE = 5.0  # sigmas: a patch needs one such cell, and takes in the `LIKELY` cells that are joined to it
 _ON_SOURCE = 1.5  # FWHM: light this near to the source spoils its flux
 _MOST_CROSSED = 0.25  # of the frames: what lies on the source more often than that is not passing through
+_COMPARED = 32  # earlier frames beside which a few new ones are searched
 _TOUCHING = np.ones((3, 3), bool)
-
-
-def with_transients(photometry: LightCurves, *, mapper: Mapper = one_by_one) -> LightCurves:
-    """The light curves after `mark_transients` on each dataset, with a warning of the points that it flags."""
-    datasets = [mark_transients(dataset, mapper=mapper) for dataset in photometry.datasets]
-    warnings = [text for dataset in datasets for text in _warnings(dataset)]
-    return replace(photometry, datasets=datasets, warnings=photometry.warnings + warnings)
 
 
 def mark_transients(dataset: MeasuredDataset, *, mapper: Mapper = one_by_one) -> MeasuredDataset:
@@ -63,7 +56,19 @@ def mark_transients(dataset: MeasuredDataset, *, mapper: Mapper = one_by_one) ->
     return replace(dataset, points=points, transients=np.concatenate(boxes).astype(np.int32))
 
 
-def _warnings(dataset: MeasuredDataset) -> list[str]:
+def mark_new_transients(
+    marked: MeasuredDataset, new: MeasuredDataset, *, mapper: Mapper = one_by_one
+) -> MeasuredDataset:
+    """`mark_transients` on a dataset's `new` frames alone, beside a sample of those that are `marked` already."""
+    spread = np.linspace(0, len(marked) - 1, max(_COMPARED, 2 * len(new))).round().astype(int)
+    after = np.searchsorted(marked.hjd, new.hjd)
+    adjacent = np.clip([after - 1, after], 0, len(marked) - 1)  # they tell a star's own change from a passing light
+    names = {epoch.name for epoch in new.epochs}
+    compared = {marked.epochs[index].name for index in np.union1d(spread, adjacent)}
+    return gathered([mark_transients(gathered([marked, new], names | compared), mapper=mapper)], names)
+
+
+def transient_warnings(dataset: MeasuredDataset) -> list[str]:
     """A warning that names the frames in which something lay on the source."""
     names = [point.name for point in dataset.points if point.flag & Flag.CROSSED]
     if not names:

@@ -93,5 +93,8 @@ class Accuracy:
     spatial_term_sigmas: float = 2.0  # by which left-out stars must favour a kernel's spatial terms: five can, not four
     loose_flux_scale: float = 0.015  # a kernel whose error on a star's flux is larger is not to be relied on
 
+    # Share of its error by which new frames may be expected to move a result that is kept. `--exact` keeps none.
+    kept_result_shift: float = 0.18
+
 
 ACCURACY = Accuracy()

@@ -23,34 +23,52 @@ class FileCheck:
 
 
 class Checksums:
-    """Reads each file once in a run, unless it is written again."""
+    """Reads a working file only if it has been touched since it was last checked."""
 
     def __init__(self) -> None:
-        self._read: dict[str, FileCheck] = {}
+        self._known: dict[Store, dict[str, FileCheck]] = defaultdict(dict)
+        self._finished: dict[Store, dict[str, str] | None] = {}  # `of_keys`, once it has been asked for
 
-    def of_files(self, store: Store, trusted: Mapping[str, FileCheck] | None = None) -> dict[str, FileCheck]:
-        """The check of each file in the store, by name.
+    def trust(self, store: Store, checks: Mapping[str, FileCheck]) -> None:
+        """Take an earlier run's checks of that store's files as this one's."""
+        self._known[store] = {**checks, **self._known[store]}
 
-        Args:
-            store: one stage's folder.
-            trusted: earlier checks. A file that has not been touched since its check is not read.
-        """
+    def finished(self, store: Store) -> None:
+        """Note that the store will not change again, so that its files need be looked at only once more."""
+        self._finished[store] = None
+
+    def of_files(self, store: Store) -> dict[str, FileCheck]:
+        """The check of each file in one stage's folder, by name."""
+        known = self._known[store]
         checks = {}
         for name in sorted(store.files()):
-            path = os.path.join(store.folder, name)  # noqa: PTH118  (Path is slow, and a store has thousands of files)
+            path = f"{store.folder}/{name}"  # Path is slow, and a store has thousands of files
             signature = signature_of(path)
-            known = self._read.get(path) or (trusted or {}).get(name)
-            if known is None or known.signature != signature:
-                known = self._read[path] = FileCheck(checksum_of(path), signature)
-            checks[name] = known
+            if name not in known or known[name].signature != signature:
+                known[name] = FileCheck(checksum_of(path), signature)
+            checks[name] = known[name]
         return checks
 
     def of_keys(self, store: Store) -> dict[str, str]:
         """For each key in the store, one fingerprint of all the files under it."""
+        if (found := self._finished.get(store)) is not None:
+            return found
         files = defaultdict(list)
         for name, check in self.of_files(store).items():
             files[key_of(name)].append((name, check.checksum))
-        return {key: fingerprint(listed) for key, listed in files.items()}
+        found = {key: fingerprint(listed) for key, listed in files.items()}
+        if store in self._finished:
+            self._finished[store] = found
+        return found
+
+
+@cache
+def boot() -> str:
+    """What changes whenever the machine starts again, as it must after a power cut. Empty where it is not known."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text(encoding="ascii").strip()
+    except OSError:
+        return ""
 
 
 @cache

@@ -17,13 +17,14 @@ from typing import Generic, TypeVar
 from lensblend.engine.checksums import Checksums
 from lensblend.engine.executor import Done, Executor, Failed, Job, Result
 from lensblend.engine.progress import Progress
-from lensblend.engine.records import Record
+from lensblend.engine.records import Record, StageRecord
 from lensblend.engine.storage import Entry, Store, atomic, key_of, write_text
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import FrameError, InputError, StageError
 from lensblend.settings.schema import Settings
 
 R = TypeVar("R")  # a record, or a dataclass that a record can hold
+S = TypeVar("S", bound=StageRecord)
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +56,7 @@ class Context:
     workspace: Workspace
     redo: bool = False  # ignore this stage's stored items
     new_reference: bool = False  # choose the grid and the references afresh
+    exact: bool = False  # keep no result that new frames would change
     executor: Executor = field(default_factory=Executor)
     progress: Progress = field(default_factory=Progress)
     claim: Callable[[str], None] = lambda name: None  # raises if a file of the user's has that product's name
@@ -70,6 +72,10 @@ class Context:
     @property
     def store(self) -> Store:
         return self.workspace.store(self.stage)
+
+    def previous(self, kind: type[S]) -> S | None:
+        """This stage's last record, for a step that keeps what new frames hardly change. None if it must not."""
+        return None if self.exact else self.workspace.record_if_any(self.stage, kind)
 
     def each(
         self, label: str, work: Callable[[Job], R], jobs: Mapping[str, Job], kind: type[R]

@@ -8,20 +8,21 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from uuid import uuid4
 
 from threadpoolctl import threadpool_limits
 
 from lensblend import __version__
-from lensblend.engine.checksums import Checksums, code_checksum
+from lensblend.engine.checksums import Checksums, boot, code_checksum
 from lensblend.engine.context import Context
 from lensblend.engine.executor import Executor, warnings_to
 from lensblend.engine.logs import logging_to
 from lensblend.engine.manifest import LOG, Manifest, locked, matches_anything, refuse_if_taken
 from lensblend.engine.progress import Progress
 from lensblend.engine.setup import Setup
-from lensblend.engine.state import STATE, Stage, State, input_fingerprints, name_of, statuses
+from lensblend.engine.state import STATE, Stage, State, Status, input_fingerprints, name_of, statuses
 from lensblend.engine.storage import damaged, key_of, remove_partials
 from lensblend.engine.workspace import RECORD, WORK, Workspace
 from lensblend.errors import InputError, LensblendError, StageError
@@ -45,6 +46,8 @@ class Runner:
     settings: Settings = field(init=False)
     manifest: Manifest = field(init=False)
     checksums: Checksums = field(init=False)
+    _runs: dict[str, str | None] = field(init=False)  # each stage's `State.run`
+    _trusts_all: bool = field(init=False)  # whether every stage's files were checked since the machine started
 
     def __post_init__(self) -> None:
         self.names = [name_of(stage) for stage in self.stages]
@@ -52,21 +55,21 @@ class Runner:
         if any(source.resolve() == self.workspace.root.resolve() for source in self.settings.frames):
             raise InputError(f"{self.workspace.root} is the folder of the frames. Choose another for the output.")
 
-    def run(self, *, new_reference_from: str | None = None) -> None:
-        """Every stage that is out of date."""
+    def run(self, *, new_reference_from: str | None = None, exact: bool = False) -> None:
+        """Every stage that is out of date. With `exact`, also those that kept a result when new frames came."""
         self._check_frames()
         # Before anything is written: a missing table stops the run now, and a file that changes later is noticed
-        inputs = [input_fingerprints(stage, self.settings) for stage in self.stages]
+        inputs = {name_of(stage): input_fingerprints(stage, self.settings) for stage in self.stages}
         with self._session():
             if new_reference_from:
                 self.manifest.new_reference = self.names[self.names.index(new_reference_from) :]
                 self.manifest.write(self.workspace.root)
-            done = self._stages_done()
+            done = self._stages_done(inputs, exact=exact)
             if done:
                 log.info("Up to date: %s", ", ".join(done))
                 self.publish(self.workspace, done)
             for index in range(len(done), len(self.stages)):
-                self._run_stage(index, inputs[index], redo=False)
+                self._run_stage(index, inputs[self.names[index]], redo=False, exact=exact or bool(new_reference_from))
 
     def run_alone(self, name: str) -> None:
         """That stage afresh, whether or not it is out of date."""
@@ -76,7 +79,7 @@ class Runner:
         inputs = input_fingerprints(self.stages[index], self.settings)
         with self._session():
             self._check_earlier(name, index)
-            self._run_stage(index, inputs, redo=True)
+            self._run_stage(index, inputs, redo=True, exact=True)
 
     @contextmanager
     def reading(self, reader: str, *, up_to: str) -> Iterator[None]:
@@ -100,7 +103,7 @@ class Runner:
         root = self.workspace.root
         with locked(root):
             self.manifest = self.setup.remember(root)
-            self.checksums = Checksums()
+            self._recall_states()
             folders = {root, root / WORK, *(self.workspace.store(name).folder for name in self.names)}
             for folder in folders | {(root / product).parent for product in self.manifest.products}:
                 remove_partials(folder)
@@ -108,15 +111,36 @@ class Runner:
                 log.debug("lensblend %s, with the settings %r", __version__, self.settings)
                 yield
 
-    def _stages_done(self) -> list[str]:
-        """The stages that need not run. If any other is to build on their files, each file is checked first."""
-        found = statuses(self.stages, self.settings, self.workspace)
-        if any(status.condition != "done" for status in found):
-            found = statuses(self.stages, self.settings, self.workspace, self.checksums)
+    def _recall_states(self) -> None:
+        """Note each stage's last run, and trust its checks of its files unless a power cut may have come since."""
+        self.checksums = Checksums()
+        self._runs = {}
+        self._trusts_all = True
+        for name in self.names:
+            state = State.read(self.workspace, name)
+            self._runs[name] = state.run if state else None
+            if state and state.checked_since_boot:
+                self.checksums.trust(self.workspace.store(name), state.checks)
+            elif state:
+                self._trusts_all = False
+
+    def _stages_done(self, inputs: dict[str, dict[str, str]], *, exact: bool) -> list[str]:
+        """The stages that need not run. If any other is to build on files that are not trusted, those are read."""
+
+        def is_done(status: Status) -> bool:
+            return status.condition == "done" and (status.exact or not exact)
+
+        look = partial(statuses, self.stages, self.settings, self.workspace, inputs=inputs)
+        found = look(self.checksums if self._trusts_all else None)
+        if not self._trusts_all and not all(map(is_done, found)):
+            found = look(self.checksums)
         for status in found:
             if status.damaged:
                 log.warning("%s is damaged, and is made afresh.", self._path_of(status.stage, status.damaged[0]))
-        return [status.stage for status in found if status.condition == "done"]
+        done = [status.stage for status in takewhile(is_done, found)]
+        for name in done:
+            self.checksums.finished(self.workspace.store(name))
+        return done
 
     def _path_of(self, stage: str, file: str) -> Path:
         return self.workspace.store(stage).folder / file
@@ -137,6 +161,7 @@ class Runner:
                 raise InputError(f"{reader} needs {name}, which {fault}. Use {advice}.")
         found = statuses(self.stages[:index], self.settings, self.workspace, self.checksums)
         for status in found:
+            self.checksums.finished(self.workspace.store(status.stage))
             if status.damaged:
                 raise damaged(self._path_of(status.stage, status.damaged[0]))
         for status in found:
@@ -144,7 +169,7 @@ class Runner:
                 log.warning("%s is out of date (%s). %s brings it up to date.", status.stage, status.why, advice)
                 return
 
-    def _run_stage(self, index: int, inputs: dict[str, str], *, redo: bool) -> None:
+    def _run_stage(self, index: int, inputs: dict[str, str], *, redo: bool, exact: bool) -> None:
         """Run one stage and store its record. With `redo`, the jobs that it stored before are done again."""
         name = self.names[index]
         started = time.monotonic()
@@ -154,6 +179,7 @@ class Runner:
             self.settings,
             self.workspace,
             redo=redo,
+            exact=exact,
             new_reference=name in self.manifest.new_reference,
             executor=self.executor,
             progress=self.progress,
@@ -165,7 +191,7 @@ class Runner:
             self.workspace.save_record(name, record)
             self._prune(context)
             self.publish(self.workspace, self.names[: index + 1])
-        self._finish(context, inputs, earlier=self.names[:index])
+        self._finish(context, inputs, earlier=self.names[:index], exact=record.is_exact)
         for frame, reason in record.set_aside.items():
             log.debug("%s: set aside %s: %s", name, frame, reason)
         for warning in record.warnings:
@@ -184,7 +210,7 @@ class Runner:
             store.remove(file for file in files if key_of(file) in spoilt)
         else:
             store.remove(files)
-        State(code=code_checksum(), checks=last.checks).write(self.workspace, name)
+        State(code=code_checksum(), checks=last.checks, boot=last.boot).write(self.workspace, name)
 
     def _claim(self, stage: str, product: str) -> None:
         """Noted before the product is written, so that it is known as ours even if the run is then killed."""
@@ -206,22 +232,26 @@ class Runner:
                 with suppress(OSError):  # only an empty folder goes
                     (root / product).parent.rmdir()
 
-    def _finish(self, context: Context, inputs: dict[str, str], *, earlier: list[str]) -> None:
+    def _finish(self, context: Context, inputs: dict[str, str], *, earlier: list[str], exact: bool) -> None:
         """Mark the stage as done, with all that `statuses` needs to tell whether it still is."""
         checks = self.checksums.of_files(context.store)
         del checks[STATE]
         self.manifest.new_reference = [name for name in self.manifest.new_reference if name != context.stage]
         self.manifest.write(self.workspace.root)
+        self._runs[context.stage] = uuid4().hex
         State(
             code=code_checksum(),
-            run=uuid4().hex,
+            run=self._runs[context.stage],
             inputs=inputs,
-            earlier={name: (State.read(self.workspace, name) or State()).run for name in earlier},
+            earlier={name: self._runs[name] for name in earlier},
             files=list(checks),
             checks=checks,
+            boot=boot(),
             products=sorted(context.products),
             failed_jobs=context.failed_jobs,
+            exact=exact,
         ).write(self.workspace, context.stage)
+        self.checksums.finished(context.store)
 
     @contextmanager
     def _explaining_failure(self, name: str) -> Iterator[None]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from lensblend import __version__
-from lensblend.engine.checksums import Checksums, FileCheck, code_checksum
+from lensblend.engine.checksums import Checksums, FileCheck, boot, code_checksum
 from lensblend.engine.context import Context
 from lensblend.engine.manifest import Manifest
 from lensblend.engine.records import Record, StageRecord
@@ -50,7 +50,9 @@ class State(Record):
     files: list[str] = []  # in its store
     products: list[str] = []
     checks: dict[str, FileCheck] = {}  # of those files
+    boot: str = ""  # of the machine, when they were checked
     failed_jobs: int = 0  # those that another try may save
+    exact: bool = True  # whether its record is: see `StageRecord.is_exact`
 
     @classmethod
     def read(cls, workspace: Workspace, stage: str) -> State | None:
@@ -62,6 +64,11 @@ class State(Record):
 
     def write(self, workspace: Workspace, stage: str) -> None:
         write_text(workspace.store(stage).folder / STATE, self.model_dump_json())
+
+    @property
+    def checked_since_boot(self) -> bool:
+        """Whether no power cut can have spoilt its files unnoticed: those are not synced, and keep their signatures."""
+        return bool(self.boot) and self.boot == boot()
 
     def damaged_files(self, now: Mapping[str, FileCheck]) -> list[str]:
         """The files whose contents, which are checked in `now`, are not those that the stage left."""
@@ -76,10 +83,15 @@ class Status:
     condition: Literal["done", "out of date", "not run"]
     why: str = ""
     damaged: tuple[str, ...] = ()  # the names of its working files that are not as it left them
+    exact: bool = True  # false if it kept a result that new frames would have changed a little
 
 
 def statuses(
-    stages: Sequence[Stage], settings: Settings, workspace: Workspace, checksums: Checksums | None = None
+    stages: Sequence[Stage],
+    settings: Settings,
+    workspace: Workspace,
+    checksums: Checksums | None = None,
+    inputs: Mapping[str, dict[str, str]] | None = None,
 ) -> list[Status]:
     """Whether each stage is up to date. Those that are always come first, since each stage reads all earlier ones.
 
@@ -87,8 +99,9 @@ def statuses(
         stages: in order.
         settings: as they are now.
         workspace: the output folder.
-        checksums: if given, every working file is read. Otherwise only those that were touched are, which is quick
-            but misses what a power cut leaves.
+        checksums: those of a run, which reads every working file that it was not told to trust. By default only the
+            files that were touched are read, which is quick but misses what a power cut leaves.
+        inputs: each stage's `input_fingerprints`, by its name, if they are known.
     """
     asked_afresh = Manifest.read(workspace.root).new_reference
     found: list[Status] = []
@@ -103,21 +116,27 @@ def statuses(
         if state.run is None:
             found.append(Status(name, "out of date", "its last run did not finish"))
             continue
-        store = workspace.store(name)
-        checks = checksums.of_files(store) if checksums else Checksums().of_files(store, trusted=state.checks)
-        reasons = [*_changed_inputs(stage, state, settings), *_own_faults(name, state, workspace, checks)]
+        checks = (checksums or _trusting(workspace, name, state)).of_files(workspace.store(name))
+        changed = _changed_inputs(stage, state, settings, inputs[name] if inputs else None)
+        reasons = [*changed, *_own_faults(name, state, workspace, checks)]
         if name in asked_afresh:
             reasons.append("a new reference was asked for")
         reasons = reasons or list(_earlier_faults(state, found, runs))[:1]
         condition: Literal["done", "out of date"] = "out of date" if reasons else "done"
-        found.append(Status(name, condition, "; ".join(reasons), tuple(state.damaged_files(checks))))
+        found.append(Status(name, condition, "; ".join(reasons), tuple(state.damaged_files(checks)), state.exact))
     return found
 
 
-def _changed_inputs(stage: Stage, state: State, settings: Settings) -> Iterator[str]:
+def _trusting(workspace: Workspace, name: str, state: State) -> Checksums:
+    checksums = Checksums()
+    checksums.trust(workspace.store(name), state.checks)
+    return checksums
+
+
+def _changed_inputs(stage: Stage, state: State, settings: Settings, now: dict[str, str] | None) -> Iterator[str]:
     """A phrase for each of the stage's settings or files that is not as it was in its last run."""
     try:
-        now = input_fingerprints(stage, settings)
+        now = input_fingerprints(stage, settings) if now is None else now
     except InputError as error:
         yield str(error).rstrip(".")
     else:

@@ -82,13 +82,19 @@ class ScenePosterior:
 
 
 @dataclass(frozen=True)
-class _Stacked:
-    """One dataset, ready to be cut into a stamp."""
+class ImageForScene:
+    """One dataset's B, with what its constant stars say of the errors in it."""
 
-    dataset: MeasuredDataset
     image: SourcelessImage
     controls: ControlStars
     residue: SourceResidue
+
+
+@dataclass(frozen=True)
+class _Stacked(ImageForScene):
+    """One dataset, ready to be cut into a stamp."""
+
+    dataset: MeasuredDataset
 
     @property
     def scale(self) -> float:
@@ -96,18 +102,27 @@ class _Stacked:
         return float(abs(np.linalg.det(self.dataset.jacobian)) ** 0.5)
 
 
-def sample_scene(datasets: Sequence[MeasuredDataset], *, mapper: Mapper = one_by_one) -> ScenePosterior:
+def sample_scene(
+    datasets: Sequence[MeasuredDataset],
+    images: Sequence[ImageForScene | None] | None = None,
+    *,
+    mapper: Mapper = one_by_one,
+) -> ScenePosterior:
     """Make B with no model in each dataset, and sample the stars that they hold around the source.
 
     Args:
         datasets: the best measured first, each with its `sky_terms`. One is left out if it has fewer than two good
             points, or if most of its pixels at the source are masked.
+        images: each one's `image_for_scene`, if those are made already.
         mapper: does the work on runs of frames, and runs the chains.
 
     Raises:
         StageError: if that leaves none.
     """
-    stacked = _stack_datasets(datasets, mapper)
+    images = images or [image_for_scene(dataset, mapper=mapper) for dataset in datasets]
+    stacked = [_Stacked(**vars(one), dataset=dataset) for dataset, one in zip(datasets, images, strict=True) if one]
+    if not stacked:
+        raise masked_source_error(datasets[0])
     fwhm = np.array([fwhm_of(one.image.psf) / one.scale for one in stacked])
     radius = max((STAMP_RADIUS + BEYOND_STAMP) * fwhm.min(), (_LEAST_STAMP + BEYOND_STAMP) * fwhm.max())
     stamps = [
@@ -156,21 +171,18 @@ def sample_scene(datasets: Sequence[MeasuredDataset], *, mapper: Mapper = one_by
     )
 
 
-def _stack_datasets(datasets: Sequence[MeasuredDataset], mapper: Mapper) -> list[_Stacked]:
-    """Each usable dataset's B, with what its constant stars say of the errors in it."""
-    measured = [dataset for dataset in datasets if good_light_curve(dataset).flux.size > 1]
-    stacked = []
-    for dataset, controls in zip(measured, list(mapper("control stars", measure_control_stars, measured)), strict=True):
-        image = sourceless_image(dataset, mapper=mapper)
-        if shows_the_source(image.pair, dataset.source, fwhm=fwhm_of(image.psf)):
-            at_source = np.nan_to_num([point.delta_flux for point in dataset.points]) + dataset.calibration.zero_point
-            light = image.pair.coefficients * at_source
-            shape = measure_faint_shape(dataset, image.pair.images.b, image.pair.box, image.psf, flux=image.faint_flux)
-            residue = SourceResidue(controls.residue(light), float(np.linalg.norm(light)), shape)
-            stacked.append(_Stacked(dataset, image, controls, residue))
-    if not stacked:
-        raise masked_source_error(datasets[0])
-    return stacked
+def image_for_scene(dataset: MeasuredDataset, *, mapper: Mapper = one_by_one) -> ImageForScene | None:
+    """All that the scene needs of one dataset's frames. None if the dataset is to be left out."""
+    if good_light_curve(dataset).flux.size < 2:
+        return None
+    image = sourceless_image(dataset, mapper=mapper)
+    if not shows_the_source(image.pair, dataset.source, fwhm=fwhm_of(image.psf)):
+        return None
+    controls = measure_control_stars(dataset)
+    at_source = np.nan_to_num([point.delta_flux for point in dataset.points]) + dataset.calibration.zero_point
+    light = image.pair.coefficients * at_source
+    shape = measure_faint_shape(dataset, image.pair.images.b, image.pair.box, image.psf, flux=image.faint_flux)
+    return ImageForScene(image, controls, SourceResidue(controls.residue(light), float(np.linalg.norm(light)), shape))
 
 
 def masked_source_error(dataset: MeasuredDataset) -> StageError:

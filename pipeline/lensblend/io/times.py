@@ -17,6 +17,7 @@ from lensblend.data.arrays import Array
 DAY = erfa.DAYSEC
 MJD_ZERO = erfa.DJM0
 
+_SAME_POINTING = np.radians(1 / 60)  # which changes a date by 0.15 s at most
 _AHEAD_OF_TAI = {"TAI": 0.0, "IAT": 0.0, "GPS": -19.0}  # seconds
 _AHEAD_OF_TAI |= dict.fromkeys(("TT", "TDT", "ET", "TDB", "TCG", "TCB"), erfa.TTMTAI)
 _RATES = {"TCG": erfa.ELG, "TCB": erfa.ELB}  # the coordinate times have gained on TT at these rates since 1977
@@ -89,6 +90,7 @@ def corrected_dates(jd_utc: Array, direction: tuple[float, float] | None) -> tup
 
 
 def common_direction(pointings: list[tuple[float, float]]) -> tuple[float, float]:
-    """The pointing that is most like the others, so that a few frames of another field do not move it."""
+    """The first pointing that is like most others, so that neither frames of another field nor new ones move it."""
     vectors = erfa.s2c(*np.radians(pointings).T)
-    return pointings[int(np.argmax(vectors @ np.median(vectors, axis=0)))]
+    from_middle = erfa.sepp(vectors, np.median(vectors, axis=0))
+    return pointings[int(np.argmax(from_middle <= max(from_middle.min(), _SAME_POINTING)))]

@@ -26,43 +26,78 @@ _WINGS_OVER_WHOLE = 3.0  # and so is one within this factor of the unsaturated f
 
 
 @dataclass(frozen=True)
-class Calibrated:
-    """A dataset's zero point, and the errors of its fluxes."""
+class UsualFrame:
+    """The medians over a dataset's frames, beside which a single frame is flagged."""
 
-    calibration: FluxCalibration
-    errors: Array  # (epochs,): the whole error of the source's difference flux
-    neighbour_errors: Array  # (variable neighbours, epochs): the same for theirs
+    rejected: float  # the share of its pixels that a kernel's fit rejects
+    kernel_chi2: float
+    source_chi2: float
+    error_share: float  # the fractional error of the flux at the source, where that is not saturated
+    reference_flux: float  # of the source and its blend together, which makes such errors fractional
+
+    @classmethod
+    def of(
+        cls, epochs: Sequence[SubtractedEpoch], measurements: Sequence[Measurement], reference_flux: float
+    ) -> UsualFrame:
+        """That of these epochs, each of which has one measurement."""
+        unsaturated = [_error_share(one, reference_flux) for one in measurements if not one.from_wings]
+        return cls(
+            rejected=float(np.median([epoch.quality.rejected for epoch in epochs])),
+            kernel_chi2=float(np.median([epoch.quality.chi2 for epoch in epochs])),
+            source_chi2=float(np.median([one.chi2 for one in measurements])),
+            error_share=float(np.median(unsaturated)) if unsaturated else 0.0,
+            reference_flux=reference_flux,
+        )
+
+    def flagged(self, epochs: Sequence[SubtractedEpoch], measurements: Sequence[Measurement]) -> list[Measurement]:
+        """The measurements, flagged where the subtraction, the source's fit or its wings are far worse than usual."""
+        pairs = zip(epochs, measurements, strict=True)
+        return [replace(one, flag=one.flag | self._flag(epoch, one)) for epoch, one in pairs]
+
+    def _flag(self, epoch: SubtractedEpoch, found: Measurement) -> Flag:
+        flag = Flag(0)
+        quality = epoch.quality
+        if quality.rejected > self.rejected + _POOR_REJECTED or quality.chi2 > _POOR_CHI2 * self.kernel_chi2:
+            flag |= Flag.POOR_SUBTRACTION
+        if not found.chi2 < _POOR_CHI2 * max(1.0, self.source_chi2):
+            flag |= Flag.POOR_FIT
+        good_wings = max(_GOOD_WINGS, _WINGS_OVER_WHOLE * self.error_share)
+        if found.from_wings and not _error_share(found, self.reference_flux) < good_wings:
+            flag |= Flag.CORE_SATURATED
+        return flag
 
 
-def with_series_flags(
-    epochs: Sequence[SubtractedEpoch], measurements: Sequence[Measurement], fit: ReferenceFit
-) -> list[Measurement]:
-    """The measurements, flagged where the subtraction or the source's fit is far worse than in the other frames."""
-    rejected = np.array([epoch.quality.rejected for epoch in epochs])
-    kernel_chi2 = np.array([epoch.quality.chi2 for epoch in epochs])
-    source_chi2 = np.array([one.chi2 for one in measurements])
-    many_rejected = rejected > np.median(rejected) + _POOR_REJECTED
-    poor_kernel = kernel_chi2 > _POOR_CHI2 * np.median(kernel_chi2)
-    good_fit = source_chi2 < _POOR_CHI2 * max(1.0, np.median(source_chi2))
-
-    flags = Flag.POOR_SUBTRACTION * (many_rejected | poor_kernel)
-    flags |= Flag.POOR_FIT * ~good_fit
-    flags |= Flag.CORE_SATURATED * _poor_wings(measurements, fit.blended_flux.value)
-    return [replace(one, flag=one.flag | Flag(flag)) for one, flag in zip(measurements, flags.tolist(), strict=True)]
+def _error_share(found: Measurement, reference_flux: float) -> float:
+    return math.hypot(found.error, found.psf_error) / abs(found.flux + reference_flux)
 
 
-def _poor_wings(measurements: Sequence[Measurement], reference_flux: float) -> Array:
-    """Which frames are saturated, with wings that measure the source far worse than other frames measure it whole."""
-    from_wings = np.array([one.from_wings for one in measurements])
-    shares = np.array([math.hypot(one.error, one.psf_error) / abs(one.flux + reference_flux) for one in measurements])
-    usual_share = 0.0 if from_wings.all() else np.median(shares[~from_wings])
-    return from_wings & ~(shares < max(_GOOD_WINGS, _WINGS_OVER_WHOLE * usual_share))
+@dataclass(frozen=True)
+class Standards:
+    """What a dataset's frames together say of the flags and errors of any one of them."""
+
+    usual: UsualFrame
+    error_model: ErrorModel
+    zero_point: float
+
+    def errors(self, epochs: Sequence[SubtractedEpoch], measurements: Sequence[Measurement]) -> Array:
+        """(epochs,): the whole error of the source's difference flux."""
+        photon_errors = np.array([one.error for one in measurements])
+        systematic = _systematic_errors(epochs, measurements, self.zero_point, self.error_model)
+        return np.hypot(self.error_model.factor * photon_errors, systematic)
+
+    def neighbour_errors(self, epochs: Sequence[SubtractedEpoch], measurements: Sequence[Measurement]) -> Array:
+        """(variable neighbours, epochs): the same for theirs."""
+        own = self.error_model(
+            np.transpose([one.neighbour_error for one in measurements]),
+            np.transpose([one.neighbour_flux for one in measurements]),
+        )
+        return np.hypot(own, _systematic_errors(epochs, measurements, self.zero_point, self.error_model))
 
 
 def calibrate(
     epochs: Sequence[SubtractedEpoch], measurements: Sequence[Measurement], fit: ReferenceFit, checks: PointSources
-) -> Calibrated:
-    """The zero point (the paper's section 2), and each frame's error as the check stars and the source bear it out.
+) -> tuple[Standards, FluxCalibration]:
+    """The errors that the check stars and the source bear out, and the zero point (the paper's section 2).
 
     Args:
         epochs: those in which the source was measured.
@@ -70,7 +105,8 @@ def calibrate(
         fit: of the dataset's reference.
         checks: the constant stars that were measured with the source.
     """
-    good = [one for one in measurements if not (one.flag or one.from_wings)] or measurements
+    usual = UsualFrame.of(epochs, measurements, fit.blended_flux.value)
+    good = [one for one in usual.flagged(epochs, measurements) if not (one.flag or one.from_wings)] or measurements
     zero = zero_point(
         delta=np.array([one.flux for one in good]),
         crowded=np.array([one.crowded.flux for one in good]),
@@ -82,15 +118,8 @@ def calibrate(
         errors=np.array([one.checks.error for one in good]),
         flux=checks.flux,
     )
-
-    photon_errors = np.array([one.error for one in measurements])
-    systematic = _systematic_errors(epochs, measurements, zero.value, error_model)
-    errors = np.hypot(error_model.factor * photon_errors, systematic)
-    neighbour_errors = error_model(
-        np.transpose([one.neighbour_error for one in measurements]),
-        np.transpose([one.neighbour_flux for one in measurements]),
-    )
-    calibration = FluxCalibration(
+    standards = Standards(usual, error_model, zero.value)
+    return standards, FluxCalibration(
         zero_point=zero.value,
         zero_point_err=_zero_point_error(zero, fit.blended_flux),
         confusion=fit.blended_flux.error,
@@ -98,10 +127,9 @@ def calibrate(
         slope_err=zero.slope_err,
         fwhm=float(np.median([one.fwhm for one in measurements])),
         blend_radius=fit.neighbourhood.blend_radius,
-        error_factor=float(np.median(errors / photon_errors)),
+        error_factor=float(np.median(standards.errors(epochs, measurements) / [one.error for one in measurements])),
         check_stars=len(checks.flux),
     )
-    return Calibrated(calibration, errors, np.hypot(neighbour_errors, systematic))
 
 
 def _systematic_errors(

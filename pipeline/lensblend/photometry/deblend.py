@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +57,22 @@ def deblend(image: SceneImage, known: PointSources, *, confusion: float) -> Scen
     return replace(fits, with_point=point_restored) if star_only_cancelled_point else fits
 
 
+@dataclass(frozen=True)
+class FoundScenes:
+    """What other datasets take from the `SceneFits` of the first one. Unlike those, it can be stored."""
+
+    is_outer: Array
+    with_point: Scene
+    without_point: Scene
+    all_light: PointSources  # the stars and the point of `with_point`, as one list
+
+    @classmethod
+    def of(cls, fits: SceneFits) -> FoundScenes:
+        return cls(fits.is_outer, fits.with_point, fits.without_point, _all_light(fits.fitter, fits.with_point))
+
+
 def refit_scenes(
-    image: SceneImage, found: SceneFits, known: PointSources, *, confusion: float, flux_ratio: float, jacobian: Array
+    image: SceneImage, found: FoundScenes, known: PointSources, *, confusion: float, flux_ratio: float, jacobian: Array
 ) -> SceneFits:
     """Fit another dataset's reference with the stars that the first one found, each held near its place.
 
@@ -80,7 +94,7 @@ def refit_scenes(
         return fitter.fit(converted(scene.stars), point=point, position_prior=position_errors)
 
     outer = known[found.is_outer]
-    inner = converted(_all_light(found.fitter, found.with_point))
+    inner = converted(found.all_light)
     for _ in range(2):  # the first pass sizes the errors of the PSF
         fitter = SceneFitter(image, outer=outer, inner=inner, confusion=confusion)
         with_point = refitted(fitter, found.with_point, None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -74,3 +74,42 @@ class MeasuredDataset(Dataset[SubtractedEpoch]):
         """The kernel at that position of each epoch, or of those with the chosen indices."""
         epochs = self.epochs if chosen is None else (self.epochs[index] for index in chosen)
         return (epoch.kernel_at(position) for epoch in epochs)
+
+
+def gathered(parts: Sequence[MeasuredDataset], names: Collection[str] | None = None) -> MeasuredDataset:
+    """Several sets of one dataset's frames, which were measured with one source, as one set in order of time.
+
+    Args:
+        parts: they share no frame. All that belongs to no single frame is taken from the first.
+        names: of the frames to keep; by default, all.
+    """
+    epochs = [epoch for part in parts for epoch in part.epochs]
+    points = [point for part in parts for point in part.points]
+    chosen = [index for index, epoch in enumerate(epochs) if names is None or epoch.name in names]
+    chosen.sort(key=lambda index: (epochs[index].hjd, epochs[index].name))
+
+    def joined(arrays: Iterable[Array]) -> Array:
+        return np.concatenate(list(arrays))[chosen]
+
+    neighbours = [
+        VariableNeighbour(
+            alike[0].position, joined(star.delta_flux for star in alike), joined(star.delta_flux_err for star in alike)
+        )
+        for alike in zip(*(part.variable_neighbours for part in parts), strict=True)
+    ]
+    index_of = {epochs[index].name: place for place, index in enumerate(chosen)}
+    transients = [
+        [index_of[part.epochs[index].name], *corners]
+        for part in parts
+        for index, *corners in part.transients.tolist()
+        if part.epochs[index].name in index_of
+    ]
+    return replace(
+        parts[0],
+        epochs=tuple(epochs[index] for index in chosen),
+        points=tuple(points[index] for index in chosen),
+        stamps=InMemory(joined(part.stamps() for part in parts)),
+        source_images=InMemory(joined(part.source_images() for part in parts)),
+        variable_neighbours=tuple(neighbours),
+        transients=np.array(sorted(transients), np.int32).reshape(-1, 5),
+    )

@@ -65,6 +65,18 @@ def photometry_notes(dataset: MeasuredDataset) -> list[str]:
     return notes
 
 
+def new_frames_note(dataset: MeasuredDataset, new: int) -> list[str]:
+    """What was kept, if that many of the dataset's frames were measured with the source of the others."""
+    if not new:
+        return []
+    return [
+        f"In {dataset.label}, {new} new {'frame is' if new == 1 else 'frames are'} in the light curve and the models, "
+        f"and not yet in the images. The source's position and PSF, B, S and the stars that they show are kept from "
+        f"the other {len(dataset) - new}, since they would change by under a fifth of their errors. "
+        "`lensblend run --exact` makes them again."
+    ]
+
+
 def blend_note(fit: ReferenceFit, scale: float, *, given: bool) -> str:
     """What F_b means, from the best dataset's fit. `scale` is that dataset's pixels in one of the main grid's."""
     note = f"F_b is the light within {fit.neighbourhood.blend_radius / scale:.1f} pixels of the source"

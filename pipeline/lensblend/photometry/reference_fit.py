@@ -22,7 +22,7 @@ from lensblend.errors import InputError, StageError
 from lensblend.photometry.check_stars import CLEARANCE
 from lensblend.photometry.confusion import confusion_power, missed_light
 from lensblend.photometry.crowded import Group, make_group
-from lensblend.photometry.deblend import deblend, refit_scenes
+from lensblend.photometry.deblend import FoundScenes, deblend, refit_scenes
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.field import PsfOptions, enough_for_psf, fit_field, fit_known_stars, resolved_limit
 from lensblend.photometry.locating import FluxMaps, search_radius
@@ -55,7 +55,7 @@ class ReferenceFit:
 
     neighbourhood: Neighbourhood
     variables: SourceFit  # the same source, with its variable neighbours
-    scenes: SceneFits  # the stars right around the source
+    scenes: FoundScenes  # the stars right around the source
     group: Group
     blended_flux: Value  # of the source and its blend together, in the reference
     varies: bool  # whether the differences show the source
@@ -138,7 +138,7 @@ def fit_reference(
     return ReferenceFit(
         neighbourhood=replace(neighbourhood, blend_radius=radius),
         variables=variables,
-        scenes=scenes,
+        scenes=FoundScenes.of(scenes),
         group=make_group(scenes, source.position, blend_radius=radius, reach=math.ceil(_SURROUNDINGS * seeing)),
         blended_flux=_blended_flux(scenes, known, radius=radius, field_area=int(field.picture.good.sum())),
         varies=varies,

@@ -64,6 +64,7 @@ def results_of(found: Records) -> Json:
             dataset |= {"flux_unit": unit.label, "ab_zero_point": unit.zero_point}
     if found.imaged:
         _add_band_images(results, found.imaged, with_best=found.diagnosed is not None)
+    results["exact"] = all(record.is_exact for record in found.by_stage.values())
     results["warnings"] = found.warnings
     return json.loads(json.dumps(to_jsonable_python(results)), parse_constant=lambda _: None)
 
@@ -176,6 +177,7 @@ def _sort_into_bands(results: Json, ingested: Ingested, registered: Registered, 
             **described[name].model_dump(include={"band", "telescope", "camera"}),
             "grid": registered.grid_of(name).grid,
             "frames": sum(point.dataset == name for point in measured.points),
+            "not_in_images": measured.new_frames.get(name, []),
             **calibration,
         }
         for name, calibration in results["bands"].items()

@@ -20,6 +20,14 @@ class ImageFiles(Record):
         return self.paths["B"].removesuffix("_B.fits")
 
 
+class ModelInImages(Record):
+    """A model as it was when a dataset was stacked for it."""
+
+    magnification: dict[str, float]  # by the frame's name
+    f_s: float
+    points: int  # how many all the light curves then had
+
+
 class BandImages(ImageFiles):
     """One dataset's images, on its own grid."""
 
@@ -27,6 +35,7 @@ class BandImages(ImageFiles):
     weights: list[float]  # each of those frames' a_i at the source
     error_factors: dict[str, float] = {}  # by kind: how much ERR was widened, since S scatters by more
     motions: Motions | None = None  # None where the frames span too short a time
+    model: ModelInImages | None = None  # None in a folder of lensblend 0.2 or earlier
 
 
 class CombinedImages(ImageFiles):
@@ -43,6 +52,11 @@ class Imaged(StageRecord):
     skies: dict[str, SkyTerms] = {}  # by dataset: the terms of its fit beyond the paper's two
     # By model and band. A band whose only dataset lies on the main grid needs none.
     combined: dict[str, dict[str, CombinedImages]] = {}
+    kept: dict[str, list[str]] = {}  # by model: the datasets whose images were made before new points moved it
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.kept
 
     @property
     def epoch(self) -> float | None:

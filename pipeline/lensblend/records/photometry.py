@@ -21,6 +21,16 @@ class NeighbourSummary:
     rms: float  # of its flux, in the dataset's unit
 
 
+@dataclass(frozen=True)
+class Settled:
+    """The frames of a dataset to which its source was fitted, and of which its images are made."""
+
+    frames: list[str]
+    fingerprint: str  # of their differences, and of the settings with which they were measured
+    new_frames: list[str]  # the dataset's others, which were measured with that source
+    key: str = ""  # as in `BandPhotometry`, of the dataset with its new frames. That one's is of the dataset without
+
+
 class Measured(StageRecord):
     source: Position  # on the main grid: the middle of the best dataset's PSF
     source_err: float
@@ -28,6 +38,16 @@ class Measured(StageRecord):
     points: list[Point]  # in order of time
     bands: dict[str, BandPhotometry]  # by dataset, the best measured first. A band's only dataset has its name
     variable_neighbours: list[NeighbourSummary] = []
+    settled: dict[str, Settled] = {}  # by dataset, where a later run may keep the source
+
+    @property
+    def new_frames(self) -> dict[str, list[str]]:
+        """By dataset, if it has any: the frames that are in the light curve, and not yet in the images."""
+        return {name: one.new_frames for name, one in self.settled.items() if one.new_frames}
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.new_frames
 
     def source_in(self, frame: str) -> Position:
         """The source on the main grid as that frame shows it, since a lopsided PSF moves it from frame to frame."""

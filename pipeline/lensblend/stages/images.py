@@ -24,7 +24,9 @@ def run(context: Context) -> Imaged:
     """Stack the frames for each model. Images of an earlier run are kept if nothing in them has changed."""
     shelf = FolderShelf(context.workspace.root, context)
     mapper = RememberingMapper(context, {stack_dataset: Packing(BandImages, _save_images, _open_images)})
-    return stack(open_solutions(context.workspace), context.settings.images, shelf=shelf, mapper=mapper).imaged
+    solutions = open_solutions(context.workspace)
+    previous = context.previous(Imaged)
+    return stack(solutions, context.settings.images, shelf=shelf, previous=previous, mapper=mapper).imaged
 
 
 def _save_images(entry: Entry, images: DatasetImages) -> BandImages:

@@ -13,6 +13,8 @@ from lensblend.engine.storage import Entry
 from lensblend.engine.values import load_value
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import FrameError
+from lensblend.photometry.measured import MeasuredDataset
+from lensblend.photometry.points import Point
 from lensblend.products.images import FolderShelf
 from lensblend.records.datasets import (
     stored_difference,
@@ -120,11 +122,18 @@ def open_photometry(workspace: Workspace) -> Photometry:
     subtraction = open_subtraction(workspace)
     record = workspace.record("photometry", Measured)
     subtracted = {dataset.name: dataset for dataset in subtraction.subtracted_datasets}
-    datasets = {}
-    for name, calibration in record.bands.items():
-        entry = workspace.store("photometry").entry(calibration.key)
-        datasets[name] = stored_measured(entry, subtracted[name], subtraction.plans[name], record.points, calibration)
-    return Photometry.after(subtraction, measured=record, datasets=datasets)
+    store = workspace.store("photometry")
+
+    def dataset(name: str, key: str, points: list[Point]) -> MeasuredDataset:
+        return stored_measured(store.entry(key), subtracted[name], subtraction.plans[name], points, record.bands[name])
+
+    new = {frame for frames in record.new_frames.values() for frame in frames}
+    old_points = [point for point in record.points if point.name not in new]
+    settled = {name: dataset(name, calibration.key, old_points) for name, calibration in record.bands.items()}
+    grown = {name: dataset(name, record.settled[name].key, record.points) for name in record.new_frames}
+    return Photometry.after(
+        subtraction, measured=record, datasets=settled | grown, settled={name: settled[name] for name in grown}
+    )
 
 
 def open_solutions(workspace: Workspace) -> Solutions:
@@ -138,7 +147,8 @@ def open_images(workspace: Workspace, shelf: FolderShelf | None = None) -> Image
     """What `images` left. A stage that adds images of its own gives its `shelf`."""
     solutions = open_solutions(workspace)
     record = workspace.record("images", Imaged)
-    datasets = solutions.datasets | {name: sky.given_to(solutions.datasets[name]) for name, sky in record.skies.items()}
+    settled = solutions.settled_datasets
+    datasets = settled | {name: sky.given_to(settled[name]) for name, sky in record.skies.items()}
     shelf = shelf or FolderShelf(workspace.root)
     return Images.after(solutions, imaged=record, stacked_datasets=datasets, shelf=shelf)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from lensblend.engine.context import Context
 from lensblend.engine.remembering import RememberingMapper
 from lensblend.engine.storage import fingerprint
+from lensblend.photometry.measured import MeasuredDataset
 from lensblend.products.lightcurve import write_light_curves
 from lensblend.records.datasets import save_measured
 from lensblend.records.photometry import Measured
@@ -30,15 +31,25 @@ def inputs(settings: Settings) -> dict[str, object]:
 
 def run(context: Context) -> Measured:
     """Measure the source on the differences."""
-    photometry = measure(open_subtraction(context.workspace), context.settings, mapper=RememberingMapper(context))
-    calibrations = {}
-    for name, dataset in photometry.datasets.items():
-        entry = context.entry(fingerprint("dataset", name))
-        save_measured(entry, dataset)
-        calibrations[name] = replace(photometry.measured.bands[name], key=entry.key)
-    record = photometry.measured.model_copy(update={"bands": calibrations})
+    previous = context.previous(Measured)
+    subtraction = open_subtraction(context.workspace)
+    photometry = measure(subtraction, context.settings, previous=previous, mapper=RememberingMapper(context))
+    bands = dict(photometry.measured.bands)
+    settled = dict(photometry.measured.settled)
+    for name, dataset in photometry.settled_datasets.items():
+        bands[name] = replace(bands[name], key=_save(context, "dataset", dataset))
+    for name in photometry.settled:
+        settled[name] = replace(settled[name], key=_save(context, "with new frames", photometry.datasets[name]))
+    record = photometry.measured.model_copy(update={"bands": bands, "settled": settled})
     write_light_curves(context, record, photometry.rescaled.units)
     return record
+
+
+def _save(context: Context, label: str, dataset: MeasuredDataset) -> str:
+    """Store the dataset's arrays, and return their key."""
+    entry = context.entry(fingerprint(label, dataset.name))
+    save_measured(entry, dataset)
+    return entry.key
 
 
 def _checksum(path: Path) -> str:

@@ -16,20 +16,20 @@ from lensblend.products.images import ImageWriter, image_path
 from lensblend.records.images import BEST_KINDS
 from lensblend.steps.bands import needs_combining, shelve_best_of_bands
 from lensblend.steps.results import Images
+from lensblend.steps.stacked_models import StackedModel
 
 Sweeps = dict[str, dict[str, Sweep]]  # by model and dataset
 
 
 def sweep_models(images: Images, *, pixel_weights: bool, mapper: StepMapper) -> Sweeps:
     """Make B around the source at each seeing threshold, and find the one at which it places a star best."""
-    models = images.modelled.models
-    sweeps: Sweeps = {name: {} for name in models}
+    sweeps: Sweeps = {name: {} for name in images.modelled.models}
     for dataset in images.stacked_datasets.values():
-        with_images = {name: model for name, model in models.items() if dataset.name in model.bands}
+        with_images = _stacked_models(images, dataset)
         if not with_images:
             continue
-        magnifications = {name: dataset.in_order(model.for_images) for name, model in with_images.items()}
-        f_s = {name: model.bands[dataset.name].f_s for name, model in with_images.items()}
+        magnifications = {name: model.magnification for name, model in with_images.items()}
+        f_s = {name: model.f_s for name, model in with_images.items()}
         for name, sweep in mapper.once(sweep_seeing, dataset, magnifications, f_s, pixel_weights=pixel_weights).items():
             sweeps[name][dataset.name] = sweep
     return sweeps
@@ -40,14 +40,14 @@ def shelve_best_images(images: Images, sweeps: Sweeps, *, pixel_weights: bool, m
     parts: dict[str, dict[str, dict[str, SkyImage]]] = {name: {} for name in sweeps}
     for dataset in images.stacked_datasets.values():
         jobs = {}
-        for name, model in images.modelled.models.items():
+        for name, model in _stacked_models(images, dataset).items():
             if sweep := sweeps[name].get(dataset.name):
                 stem = images.imaged.models[name][dataset.name].stem
                 grid = images.registered.grid_of(dataset.name)
                 unit = images.rescaled.unit_of(dataset.name)
                 jobs[name] = _BestJob(
                     dataset=dataset,
-                    magnification=dataset.in_order(model.for_images),
+                    magnification=model.magnification,
                     threshold=sweep.steps[sweep.best_step].threshold,
                     pixel_weights=pixel_weights,
                     writer=ImageWriter(images.shelf, stem, name, grid, images.imaged.epoch, unit),
@@ -58,6 +58,15 @@ def shelve_best_images(images: Images, sweeps: Sweeps, *, pixel_weights: bool, m
         ).items():
             parts[name][dataset.name] = made.parts
     shelve_best_of_bands(images, parts)
+
+
+def _stacked_models(images: Images, dataset: MeasuredDataset) -> dict[str, StackedModel]:
+    """Each model that has images of the dataset, as those took it."""
+    return {
+        name: StackedModel.of(model, dataset, images.imaged.models[name][dataset.name])
+        for name, model in images.modelled.models.items()
+        if dataset.name in model.bands
+    }
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,8 @@ def field_values(photometry: Photometry, settings: Settings, *, mapper: StepMapp
     measured = photometry.measured
     pointing = pointing_of(photometry.ingested, settings.target)
     placement = Placement(measured.source, measured.source_err, photometry.registered.wcs, pointing)
-    return mapper.once(study_field, photometry.datasets, placement, _given(settings, photometry.rescaled.units))
+    given = _given(settings, photometry.rescaled.units)
+    return mapper.once(study_field, photometry.settled_datasets, placement, given)
 
 
 def _given(settings: Settings, units: Mapping[str, FluxUnit]) -> Given:

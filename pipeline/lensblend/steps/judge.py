@@ -85,7 +85,7 @@ def _summarise(
     zero_points_given: bool,
 ) -> Diagnosed:
     """The step's record: the diagnoses, with the measurements that are the event's and not one model's."""
-    datasets = images.stacked_datasets
+    datasets = images.datasets
     first = next(iter(datasets))
     leading = leading_model(on_frames, diagnoses, first)
     colours = source_colours(list(datasets.values()))

@@ -90,6 +90,13 @@ class Photometry(Subtraction):
 
     measured: Measured
     datasets: dict[str, MeasuredDataset]  # by name, the best measured first
+    # Those of them that have new frames, without these. The source was fitted to the rest, which are settled
+    settled: dict[str, MeasuredDataset] = field(default_factory=dict)
+
+    @property
+    def settled_datasets(self) -> dict[str, MeasuredDataset]:
+        """Every dataset with only its settled frames, of which all images are made."""
+        return self.datasets | self.settled
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -105,7 +112,7 @@ class Images(Solutions):
     """Each model's B and S."""
 
     imaged: Imaged
-    stacked_datasets: dict[str, MeasuredDataset]  # the `datasets`, with the further terms that their stacks fit
+    stacked_datasets: dict[str, MeasuredDataset]  # the `settled_datasets`, with the further terms that their stacks fit
     shelf: ImageShelf  # holds the whole images, under the paths that the records give
 
 

@@ -23,15 +23,15 @@ def choose_sky_terms(photometry: Photometry, epoch: float | None = None) -> Chos
     """Test proper motion and refraction on each dataset's bright stars, and keep the terms that they ask for.
 
     Args:
-        photometry: the measured datasets.
+        photometry: the measured datasets, of which only the settled frames are stacked.
         epoch: the HJD, full or shortened, at which B shows stars that move. By default, that of the brightest point.
     """
     frames = photometry.ingested.frames
     site_of = {frame.name: frame.site for frame in frames}
-    peak = peak_epoch(next(iter(photometry.datasets.values())))
+    peak = peak_epoch(next(iter(photometry.settled_datasets.values())))
     full_epoch = full_date(epoch, (frames[0].hjd, frames[-1].hjd)) if epoch else peak
     chosen = ChosenTerms({}, {}, {})
-    for name, dataset in photometry.datasets.items():
+    for name, dataset in photometry.settled_datasets.items():
         sites = [site_of[one.name] for one in dataset.epochs]
         sky = choose_terms(dataset, epoch=full_epoch, sites=sites, direction=photometry.ingested.direction)
         chosen.skies[name] = sky

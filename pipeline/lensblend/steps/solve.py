@@ -10,7 +10,7 @@ from typing import TypeVar
 from lensblend.data.mapper import IN_MEMORY, StepMapper
 from lensblend.data.source_light import SourceLight
 from lensblend.errors import InputError, StageError
-from lensblend.inference.scene import ScenePosterior, sample_scene
+from lensblend.inference.scene import ScenePosterior, image_for_scene, sample_scene
 from lensblend.io.tables.chain import read_chain
 from lensblend.io.tables.magnification import read_table
 from lensblend.io.tables.observations import read_photometry
@@ -99,7 +99,9 @@ def constraint_of(photometry: Photometry, scene: ScenePosterior | None, settings
 
 def scene_of(photometry: Photometry, mapper: StepMapper) -> ScenePosterior:
     """The posterior over the stars around the source, as they lay at the event's peak."""
-    return mapper.once(sample_scene, list(choose_sky_terms(photometry).datasets.values()))
+    datasets = list(choose_sky_terms(photometry).datasets.values())
+    images = [mapper.once(image_for_scene, dataset) for dataset in datasets]  # so one's new frames redo no other's
+    return mapper.once(sample_scene, datasets, images)
 
 
 def solve_models(

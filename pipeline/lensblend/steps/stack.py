@@ -9,21 +9,32 @@ from lensblend.coadd.bands import sky_images
 from lensblend.coadd.combine import SkyImage
 from lensblend.coadd.images import ImagePair, ModelPair, StackOptions, image_pairs, near_box, scatter_warnings
 from lensblend.coadd.motion import ModelOfSource, Motions, measure_motions
-from lensblend.data.arrays import Array
 from lensblend.data.lazy import InMemory, Lazy
 from lensblend.data.mapper import IN_MEMORY, Mapper, StepMapper
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.products.images import ImageShelf, ImageWriter, MemoryShelf, image_path, reference_image
 from lensblend.products.names import file_names
-from lensblend.records.images import BandImages, Imaged
+from lensblend.records.images import BandImages, Imaged, ModelInImages
+from lensblend.records.model import Model
 from lensblend.settings.reduction import ImageSettings
 from lensblend.steps.bands import needs_combining, stack_bands
 from lensblend.steps.results import Images, Solutions
 from lensblend.steps.sky_terms import choose_sky_terms
+from lensblend.steps.stacked_models import StackedModel, still_serve
+
+_KEPT = (
+    "Model {model!r}: B and S in {datasets} are kept from an earlier run, since the new points have moved the model by "
+    "under a fifth of its errors. `lensblend run --exact` makes them again."
+)
 
 
 def stack(
-    solutions: Solutions, options: ImageSettings, *, shelf: ImageShelf | None = None, mapper: StepMapper = IN_MEMORY
+    solutions: Solutions,
+    options: ImageSettings,
+    *,
+    shelf: ImageShelf | None = None,
+    previous: Imaged | None = None,
+    mapper: StepMapper = IN_MEMORY,
 ) -> Images:
     """Fit every pixel of the frames against each model's A: B is the intercept, and S the slope (eqs. 2, 8 and 13b).
 
@@ -31,6 +42,8 @@ def stack(
         solutions: the measured datasets, and each model's magnifications.
         options: which frames go into the paper's images, and how they are weighted.
         shelf: where the whole images are put. By default they stay in memory.
+        previous: an earlier run's record. Its images are kept, until new points move their model by a real share of
+            its errors.
         mapper: does the work on single tiles.
     """
     shelf = shelf or MemoryShelf()
@@ -41,6 +54,7 @@ def stack(
 
     references = {}
     stacked: dict[str, dict[str, DatasetImages]] = {name: {} for name in models}
+    kept: dict[str, list[str]] = {}
     warnings = []
     for dataset_name, file in file_names(terms.datasets).items():
         dataset = terms.datasets[dataset_name]
@@ -52,20 +66,23 @@ def stack(
         shelf.put(references[dataset_name], replace(reference, source=dataset.source, stamps={"PSF": dataset.psf}))
 
         jobs = {}
+        serving = _images_that_serve(previous, solutions, dataset)
         for name, model in models.items():
             if dataset_name in model.bands:
                 epoch = terms.skies[dataset_name].epoch
                 jobs[name] = _StackJob(
                     dataset=dataset,
-                    magnification=dataset.in_order(model.for_images),
-                    f_s=model.bands[dataset_name].f_s,
+                    model=StackedModel.of(model, dataset, serving.get(name)),
                     options=stack_options,
                     writer=ImageWriter(shelf, f"images/{folders[name]}/{file}", name, grid, epoch, unit),
                     for_band=needs_combining(dataset, terms.datasets),
                 )
         made = mapper.together(stack_dataset, jobs, reusable=lambda old: shelf.keeps(old.record.paths.values()))
         for name, images in made.items():
-            stacked[name][dataset_name] = images
+            used = serving[name].model if name in serving else _as_it_is(models[name], dataset, solutions)
+            stacked[name][dataset_name] = replace(images, record=images.record.model_copy(update={"model": used}))
+            if name in serving:
+                kept.setdefault(name, []).append(dataset_name)
         factors = [factor for images in made.values() for factor in images.record.error_factors.values()]
         warnings += scatter_warnings(dataset, factors) + terms.warnings[dataset_name]
 
@@ -75,9 +92,34 @@ def stack(
         models={name: {dataset: one.record for dataset, one in made.items()} for name, made in stacked.items()},
         skies=terms.skies,
         combined=stack_bands(solutions, terms, parts, stack_options, shelf=shelf, mapper=mapper),
+        kept=kept,
         warnings=warnings,
+        notes=[_KEPT.format(model=name, datasets=", ".join(datasets)) for name, datasets in kept.items()],
     )
     return Images.after(solutions, imaged=record, stacked_datasets=terms.datasets, shelf=shelf)
+
+
+def _images_that_serve(
+    previous: Imaged | None, solutions: Solutions, dataset: MeasuredDataset
+) -> dict[str, BandImages]:
+    """By model, the earlier images of the dataset that are kept although new points have moved their model."""
+    serving = {}
+    for name, model in solutions.modelled.models.items():
+        images = previous.models.get(name, {}).get(dataset.name) if previous else None
+        if images and images.model and dataset.name in model.bands:
+            has_new_points = len(solutions.measured.points) > images.model.points
+            if has_new_points and still_serve(images, model, dataset):
+                serving[name] = images
+    return serving
+
+
+def _as_it_is(model: Model, dataset: MeasuredDataset, solutions: Solutions) -> ModelInImages:
+    magnification = model.for_images
+    return ModelInImages(
+        magnification={epoch.name: magnification[epoch.name] for epoch in dataset.epochs},
+        f_s=model.bands[dataset.name].f_s,
+        points=len(solutions.measured.points),
+    )
 
 
 @dataclass(frozen=True)
@@ -85,8 +127,7 @@ class _StackJob:
     """One model's images of one dataset."""
 
     dataset: MeasuredDataset
-    magnification: Array  # (epochs,): A
-    f_s: float
+    model: StackedModel
     options: StackOptions
     writer: ImageWriter
     for_band: bool  # whether the band's combined images will need them
@@ -113,7 +154,7 @@ class _ShelvedPair:
 def stack_dataset(jobs: Mapping[str, _StackJob], mapper: Mapper) -> Iterator[tuple[str, DatasetImages]]:
     """Stack one dataset for several models, in as few passes over its frames as memory allows."""
     first = next(iter(jobs.values()))
-    magnifications = {name: job.magnification for name, job in jobs.items()}
+    magnifications = {name: job.model.magnification for name, job in jobs.items()}
     paper: dict[str, _ShelvedPair] = {}
     sharp: dict[str, _ShelvedPair] = {}
     for made in image_pairs(first.dataset, magnifications, first.options, mapper=mapper):
@@ -121,7 +162,10 @@ def stack_dataset(jobs: Mapping[str, _StackJob], mapper: Mapper) -> Iterator[tup
         shelved[made.model] = _shelve(made, jobs[made.model])
         del made  # so that one pass's whole images are gone before the next begins
 
-    sources = {name: ModelOfSource(job.magnification, job.f_s, sharp[name].near_source) for name, job in jobs.items()}
+    sources = {
+        name: ModelOfSource(job.model.magnification, job.model.f_s, sharp[name].near_source)
+        for name, job in jobs.items()
+    }
     motions = measure_motions(first.dataset, sources, mapper=mapper)
     for name, job in jobs.items():
         record = _record_of(job, paper[name], sharp[name], motions.get(name))
