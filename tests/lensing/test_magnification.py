@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 import VBMicrolensing
+from astropy.coordinates import SkyCoord
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lensblend.data.site import Orbit
 from lensblend.errors import InputError
 from lensblend.lensing import vbm
 from lensblend.lensing.magnification import magnification
@@ -39,6 +41,19 @@ def test_we_agree_with_mulensmodel(effects, method, limb_darkening, tolerance):
     wanted = theirs.get_magnification(TIMES, gamma=2 * limb_darkening / (3 - limb_darkening))
     ours = magnification(TIMES, parameters, limb_darkening=limb_darkening, coordinates=PLACE)
     np.testing.assert_allclose(ours, wanted, rtol=tolerance)
+
+
+def test_a_telescope_in_space_agrees_with_mulensmodels_satellite():
+    mulens = pytest.importorskip("MulensModel")
+    angle = (TIMES - T_0) / 30
+    orbit = Orbit(TIMES, 0.01 * np.column_stack([np.cos(angle), np.sin(angle), 0.5 * np.cos(2 * angle)]))
+    satellite = SkyCoord(*orbit.from_earth.T, unit="au", representation_type="cartesian")
+    satellite.representation_type = "spherical"
+    theirs = mulens.Model({**POINT, **PARALLAX}, coords="18:04:45.6 -26:59:24")
+    wanted = theirs.get_magnification(TIMES, satellite_skycoord=satellite)
+    ours = magnification(TIMES, {**POINT, **PARALLAX}, coordinates=PLACE, orbit=orbit)
+    np.testing.assert_allclose(ours, wanted, rtol=1e-5)
+    assert np.abs(ours / magnification(TIMES, {**POINT, **PARALLAX}, coordinates=PLACE) - 1).max() > 0.05
 
 
 def test_parallax_agrees_with_vbmicrolensings_own():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
+from lensblend.data.site import Orbit
 from lensblend.engine.context import Context
 from lensblend.engine.remembering import RememberingMapper
 from lensblend.engine.workspace import Workspace
@@ -40,7 +41,7 @@ def points(band, times=TIMES, truth=TRUTH, noise=NOISE, **options):
 
 @pytest.fixture
 def run(tmp_path):
-    def run(models=None, measured=None, place=PLACE, **settings):
+    def run(models=None, measured=None, place=PLACE, orbits=None, **settings):
         measured = measured or points("I") + points("V", TIMES[::3] + 0.01)
         unused = dict.fromkeys(["confusion", "slope", "slope_err", "fwhm", "error_factor", "check_stars"], 1)
         band = BandPhotometry(key="", zero_point=ZERO_POINT, zero_point_err=ZERO_POINT_ERR, **unused)
@@ -51,6 +52,7 @@ def run(tmp_path):
             settings.models,
             observations=settings.observations,
             coordinates=pointing_of(Ingested(frames=[], ra=place[0], dec=place[1]), settings.target),
+            orbits=orbits,
             mapper=RememberingMapper(Context("model", settings, Workspace(tmp_path / "out"))),
         )
 
@@ -268,3 +270,21 @@ def test_a_fit_that_hardly_magnifies_a_changing_star_still_finishes(run):
 def test_a_missing_file_is_reported_before_any_frame_is_reduced(tmp_path):
     with pytest.raises(InputError, match=r"gone\.txt does not exist"):
         stage.inputs(Settings(models={"m": {"table": tmp_path / "gone.txt"}}))
+
+
+def test_a_dataset_from_space_has_its_own_parallax_in_given_and_fitted_models_and_the_posterior(run):
+    truth = {"t_0": T_0, "u_0": 0.02, "t_E": 8.0, "pi_E_N": 0.4, "pi_E_E": -0.2, "t_0_par": T_0}
+    times = T_0 + 0.1 * np.sinh(np.linspace(-6, 6, 80))
+    orbit = Orbit(times, np.tile([0.006, -0.004, 0.007], (len(times), 1)))
+    measured = points("I", times, truth, orbit=orbit) + points("V", times, truth)
+    start = truth | {"pi_E_N": 0.3, "pi_E_E": -0.1}
+    models = {"given": {"parameters": truth}, "fitted": {"fit": "point-lens", "parameters": start}}
+    given, fitted = run(models, measured, orbits={"I": orbit}).models.values()
+
+    assert given.adequate
+    assert max(given.curve.magnification["I"]) != pytest.approx(max(given.curve.magnification["V"]), rel=0.05)
+    for name in ("pi_E_N", "pi_E_E"):
+        assert abs(fitted.parameters[name] - truth[name]) < 4 * fitted.errors[name] < 0.05
+    east = fitted.posterior.light_curve["pi_E_E"]
+    assert truth["pi_E_E"] - 0.05 < east[0] < truth["pi_E_E"] < east[-1] < truth["pi_E_E"] + 0.05
+    assert not run({"given": models["given"]}, measured).models["given"].adequate

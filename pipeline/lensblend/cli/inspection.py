@@ -18,9 +18,10 @@ from lensblend.io.companions import group_files
 from lensblend.io.datasets import DatasetRule, FrameLabel, Membership, Overrides, sort_into_datasets
 from lensblend.io.dialects import Header
 from lensblend.io.exposure import HeaderRequest, describe, kind_of
-from lensblend.io.files import FrameFile, require_frames
+from lensblend.io.files import FrameFile, is_asdf, require_frames
 from lensblend.io.header import read_facts
 from lensblend.io.readers import open_image_file
+from lensblend.io.roman.cutouts import check_cutout
 from lensblend.io.text import read_text
 from lensblend.io.time_tables import Row, read_time_table
 from lensblend.settings.instrument import Instrument
@@ -119,6 +120,7 @@ def _labels(file: FrameFile, instrument: Instrument, times: Sequence[Row], role:
     label = FrameLabel(file.path, read_facts(header), {key: card.text for key, card in header.cards.items()})
     if role:
         return {file.name: label._replace(facts=replace(label.facts, kind=Reading("other", role)))}
+    check_cutout(header, label.facts)
     if times or "NAXIS3" in header.cards or "TFIELDS" in header.cards:
         with suppress(FrameError):  # its header is still worth showing; `ingest` says why it is of no use
             exposures = describe(file.path, HeaderRequest(instrument.keywords, instrument.chip, times=times))
@@ -148,6 +150,7 @@ def _readings(label: FrameLabel, membership: Membership | None, general: Overrid
         "dec": dec,
         "telescope": Reading(facts.camera.telescope, ""),
         "camera": Reading(facts.camera.name, ""),
+        "detector": Reading(facts.detector, "DETECTOR" if facts.detector else ""),
         "dataset": Reading(membership.dataset, "the settings" if membership.rule else "") if membership else None,
     }
     for field in ("band", "gain", "read_noise", "saturation"):
@@ -173,7 +176,7 @@ def _cards(file: FrameFile, instrument: Instrument) -> Cards:
 def _is_text(file: FrameFile) -> bool:
     """FITS has no line ends in its header, and comes in blocks of 2880 bytes."""
     size, _ = file.stamp
-    if not 0 < size < _LONGEST_TEXT or not file.path.is_file():
+    if not 0 < size < _LONGEST_TEXT or not file.path.is_file() or is_asdf(file.path):
         return False
     try:
         with file.path.open("rb") as stream:

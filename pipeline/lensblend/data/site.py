@@ -1,7 +1,8 @@
-"""Where a telescope stands, and how the air bends its view of a field."""
+"""Where a telescope stands or flies, and how the air bends its view of a field."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import erfa
@@ -15,6 +16,31 @@ class Site(NamedTuple):
 
     latitude: float
     longitude: float  # east of Greenwich
+
+
+class SpacePosition(NamedTuple):
+    """A spacecraft's place less the Earth's, in au along the axes of the ICRS."""
+
+    x: float
+    y: float
+    z: float
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """A spacecraft's path about the Earth, as its frames give it.
+
+    Attributes:
+        times: Full HJDs in increasing order, shape (n,).
+        from_earth: (n, 3): the `SpacePosition` at each.
+    """
+
+    times: Array
+    from_earth: Array
+
+    def at(self, times: Array) -> Array:
+        """(m, 3): its place at m HJDs. It runs straight between the frames, and stands still beyond them."""
+        return np.column_stack([np.interp(times, self.times, axis) for axis in self.from_earth.T])
 
 
 def towards_zenith(dates: Array, sites: Array, direction: tuple[float, float]) -> Array:

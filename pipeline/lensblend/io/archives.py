@@ -11,6 +11,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
+from lensblend.data.flux_unit import AB_OF_ONE_JANSKY
 from lensblend.data.reading import Reading
 from lensblend.io.cards import Card
 from lensblend.io.dialects import Header
@@ -52,6 +53,8 @@ class Archive:
         zero_point: Gives the AB magnitude of a star whose pixels sum to 1, where the unit alone does not.
         weights_are_variances: Whether the planes that it calls weights hold variances.
         areas_from_wcs: Whether its flat-fielded frames need their pixels' areas, and do not carry them.
+        flags_hot_pixels: Whether its masks hold them all, so that none are sought.
+        orbits_l2: Whether its telescope is near the Sun–Earth L2 point, and is put there if no ephemeris places it.
         bad_quality: The bits of a stack's QUALITY column that spoil a whole frame.
     """
 
@@ -63,6 +66,8 @@ class Archive:
     zero_point: Callable[[Header], Reading[float] | None] | None = None
     weights_are_variances: bool = False
     areas_from_wcs: bool = False
+    flags_hot_pixels: bool = False
+    orbits_l2: bool = False
     bad_quality: int = 0
 
     def mended(self, header: Header) -> Header:
@@ -202,6 +207,20 @@ def _jwst_cards(header: Header) -> dict[str, str | float]:
     return cards
 
 
+def _roman_cards(header: Header) -> dict[str, str | float]:
+    """The side in arcseconds of the nominal pixel, for which the zero point holds, under HST's keyword."""
+    steradians = header.number("PIXAR_SR") or 0
+    return {"IDCSCALE": 3600 * math.degrees(math.sqrt(steradians))} if steradians > 0 else {}
+
+
+def _roman_zero_point(header: Header) -> Reading[float] | None:
+    """PHOTMJSR is the surface brightness of one DN a second, in MJy/sr, and PIXAR_SR the nominal pixel's area."""
+    janskys = 1e6 * (header.number("PHOTMJSR") or 0) * (header.number("PIXAR_SR") or 0)
+    if janskys <= 0 or header.text("BUNIT").upper() != "DN/S":
+        return None
+    return Reading(AB_OF_ONE_JANSKY - 2.5 * math.log10(janskys), "PHOTMJSR")
+
+
 def _kepler_cards(header: Header) -> dict[str, str | float]:
     """The band, and the exposure in seconds: EXPOSURE is in days, and in a pixel table is that of all its rows."""
     cards: dict[str, str | float] = {}
@@ -284,7 +303,21 @@ ARCHIVES = (
         mask=lambda _: BitMask(bad=1 | 512, saturated=2),  # DO_NOT_USE and NON_SCIENCE. A jump has been fitted out
         mend=_jwst_cards,
     ),
-    Archive("Roman", marks={"TELESCOP": "(?i)roman"}, mask=lambda _: BitMask(bad=1, saturated=2)),  # as JWST's
+    Archive(
+        "Roman",
+        marks={"TELESCOP": "(?i)roman"},
+        files=FileNames(
+            r"^r\d{19}_\w*_(?P<product>cal|uncal|wcs|segm)\.asdf",
+            frames={"cal": {}},
+            others={"uncal": "the reads of a ramp"},
+        ),
+        mask=lambda _: BitMask(bad=1, saturated=2),  # DO_NOT_USE. A ramp that saturates late still gives a rate
+        mend=_roman_cards,
+        zero_point=_roman_zero_point,
+        areas_from_wcs=True,
+        flags_hot_pixels=True,
+        orbits_l2=True,
+    ),
     # Of the cadences: attitude tweaks, safe mode, coarse pointing, Earth pointing, momentum dumps, manual cuts.
     Archive("TESS", marks={"TELESCOP": "TESS$"}, mend=_kepler_cards, bad_quality=1 | 2 | 4 | 8 | 32 | 128),
     # Likewise, and detector anomalies, missing data and thruster firings.

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lensblend.io.archives import ARCHIVES, Archive, FileNames
-from lensblend.io.files import FITS_ENDING, CompanionFile, FrameFile
+from lensblend.io.files import FRAME_ENDING, CompanionFile, FrameFile
 from lensblend.io.planes import Role
 
 _ROLE_WORDS: dict[Role, str] = {
@@ -106,7 +106,7 @@ class _Folder:
         """List the folder. One that cannot be listed has no companions."""
         names = []
         with suppress(OSError):
-            names = sorted(filter(FITS_ENDING.search, os.listdir(folder)))  # noqa: PTH208
+            names = sorted(filter(FRAME_ENDING.search, os.listdir(folder)))  # noqa: PTH208
         by_stem = defaultdict(list)
         by_product = {}
         for name in names:
@@ -130,7 +130,7 @@ class _Folder:
 
 
 def _stem(name: str) -> str:
-    return FITS_ENDING.sub("", name).lower()
+    return FRAME_ENDING.sub("", name).lower()
 
 
 def _product(name: str) -> _Product | None:

@@ -12,7 +12,10 @@ import numpy as np
 
 from lensblend.calibration.messages import IngestMessages
 from lensblend.data.arrays import Array
+from lensblend.data.site import SpacePosition
+from lensblend.io.archives import archive_named
 from lensblend.io.pointing import Direction, separation
+from lensblend.io.site import l2_from_earth
 from lensblend.io.sorting import ListedFrame
 from lensblend.io.times import DAY, common_direction, corrected_dates
 
@@ -28,6 +31,7 @@ class FrameDates(NamedTuple):
     bjd_tdb: Array  # (frames,) days
     timed: list[bool]  # false where the header gave no time of day
     direction: Direction | None  # for which the light's travel time was corrected
+    from_earth: list[SpacePosition | None]  # None on the ground
 
 
 def date_frames(frames: Sequence[ListedFrame], target: Direction | None, messages: IngestMessages) -> FrameDates:
@@ -54,7 +58,26 @@ def date_frames(frames: Sequence[ListedFrame], target: Direction | None, message
     jd = np.interp(order, order[known], jd[known]) if known.any() else _FIRST_DAY + order
     jd = jd + np.where(timed, 0, (order + 1) / DAY)
     direction = _direction(frames, target, messages)
-    return FrameDates(*corrected_dates(jd, direction), timed, direction)
+    places = _space_positions(frames, jd, messages)
+    from_earth = np.array([place or (0.0, 0.0, 0.0) for place in places])
+    return FrameDates(*corrected_dates(jd, direction, from_earth), timed, direction, places)
+
+
+def _space_positions(frames: Sequence[ListedFrame], jd: Array, messages: IngestMessages) -> list[SpacePosition | None]:
+    """Where each frame was taken, at its Julian date `jd`: by its ephemeris, or at L2 if its telescope is there."""
+    places = [frame.exposure.facts.from_earth for frame in frames]
+    at_l2 = [archive_named(frame.exposure.archive).orbits_l2 for frame in frames]
+    unplaced = [index for index, place in enumerate(places) if at_l2[index] and place is None]
+    if not unplaced:
+        return places
+    for index, place in zip(unplaced, l2_from_earth(jd[unplaced]).round(9).tolist(), strict=True):
+        places[index] = SpacePosition(*place)
+    messages.notes.append(
+        f"{len(unplaced)} frames from {frames[unplaced[0]].exposure.archive} give no usable ephemeris, so the "
+        "telescope is taken to be at the Sun–Earth L2 point, 0.01 au beyond the Earth. Its orbit about that point is "
+        "left out of the times, by up to 3 s, and of parallax."
+    )
+    return places
 
 
 def _check_repeats(frames: Sequence[ListedFrame], messages: IngestMessages) -> None:

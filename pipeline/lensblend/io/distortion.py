@@ -104,4 +104,11 @@ def _even_grid(shape: tuple[int, ...], points: int) -> tuple[Array, Array]:
 def _if_they_differ(areas: Array) -> PixelAreas | None:
     if np.abs(areas - 1).max() < _LEAST_AREA_CHANGE:
         return None
-    return PixelAreas(tuple(map(tuple, areas.astype(float).round(6).tolist())))
+    return PixelAreas(tuple(map(tuple, _corners_if_enough(areas).astype(float).round(6).tolist())))
+
+
+def _corners_if_enough(areas: Array) -> Array:
+    """The (2, 2) corners of a grid of areas if they give the rest, as in a cutout. Each frame's record holds it."""
+    corners = areas[:: _AREA_POINTS - 1, :: _AREA_POINTS - 1]
+    shares = np.linspace([1, 0], [0, 1], _AREA_POINTS)
+    return corners if np.abs(shares @ corners @ shares.T - areas).max() < _LEAST_AREA_CHANGE else areas

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -27,10 +28,15 @@ from lensblend.io.planes import ImageFile, PixelAreas, Pixels, Plane, PlaneAddre
 from lensblend.io.pointing import Direction
 from lensblend.io.readers import open_image_file
 from lensblend.io.recipe import Layout
+from lensblend.io.roman.cutouts import check_cutout
 from lensblend.io.time_tables import Row, has_time, rows_as_cards, with_row
-from lensblend.io.wcs import WcsCards, read_wcs
+from lensblend.io.wcs import WcsCards, depth_inside, read_wcs
+from lensblend.registration.placing import window_around
+from lensblend.registration.sky import cut_cards, pixel_of
 
 _LARGEST_ASINH = 30.0  # it would stand for 10¹² times the noise
+_TURNED_WINDOW = 1.5  # times a window's side: a square that holds it at any roll
+_SMALLEST_CUT = 512  # pixels. It holds stars enough to align the frames, and to widen a small window
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class HeaderRequest:
         target: The ra and dec in degrees. They choose a chip if none is named, and stand in for a missing pointing.
         cards: Keywords whose values are to be kept as text.
         times: The file's rows in the user's table of times.
+        window: The side in pixels of the window around the `target`, for a file whose WCS is good enough to cut it by.
     """
 
     keywords: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -50,6 +57,7 @@ class HeaderRequest:
     target: Direction | None = None
     cards: Sequence[str] = ()
     times: Sequence[Row] = ()
+    window: int | None = None
 
 
 @dataclass(frozen=True)
@@ -110,6 +118,7 @@ def describe(path: Path, request: HeaderRequest | None = None) -> list[Exposure]
         chip = chips[0]
         header = mended_header(chip.plane, path, request.keywords)
         facts = read_facts(header, request.target)
+        check_cutout(header, facts)
         stated_kind = kind_of(facts, path)
         kind = stated_kind.value if stated_kind else "science"
         try:
@@ -120,6 +129,8 @@ def describe(path: Path, request: HeaderRequest | None = None) -> list[Exposure]
             archive = archive_of(header, path.name)
             with reading():
                 exposure = _describe_chip(chip, header, facts, kind, archive)
+                if request.window and request.target:
+                    exposure = _cut_to_window(exposure, request.target, request.window)
                 rows = _rows_of_times(file, chip, kind, request.times)
         except FrameError as error:
             if kind == "science":
@@ -189,6 +200,21 @@ def _describe_chip(chip: Chip, header: Header, facts: Facts, kind: Kind, archive
         wcs=wcs.cards,
         wcs_problem=wcs.problem,
         is_whole=_is_whole(pixels),
+    )
+
+
+def _cut_to_window(exposure: Exposure, target: Direction, window: int) -> Exposure:
+    """Trim a large frame to what a window of this side in pixels can need, so that the rest is never read."""
+    side = max(math.ceil(_TURNED_WINDOW * window), _SMALLEST_CUT)
+    whole = exposure.layout.trim
+    if exposure.wcs is None or max(whole.shape) <= side:
+        return exposure
+    position = pixel_of(exposure.wcs, *target) if depth_inside(exposure.wcs, whole.shape, target) > -side else None
+    if position is None or not all(0 <= position[axis] < whole.shape[1 - axis] for axis in (0, 1)):
+        raise FrameError("by its WCS, the target is not on its detector")
+    trim = window_around((float(position[0]), float(position[1])), side, whole.shape)
+    return replace(
+        exposure, layout=replace(exposure.layout, trim=trim), wcs=cut_cards(exposure.wcs, (trim.x0, trim.y0))
     )
 
 

@@ -15,8 +15,8 @@ from lensblend.errors import InputError
 from lensblend.io.planes import Role
 
 MAX_FILES = 100_000
-FITS_ENDING = re.compile(r"\.(fits?|fts|fz)(\.(fz|gz|bz2))?\Z", re.IGNORECASE)
-_FITS_NAME = re.compile(r"[^.].*" + FITS_ENDING.pattern, re.IGNORECASE | re.DOTALL)
+FRAME_ENDING = re.compile(r"\.((fits?|fts|fz)(\.(fz|gz|bz2))?|asdf)\Z", re.IGNORECASE)
+_FRAME_NAME = re.compile(r"[^.].*" + FRAME_ENDING.pattern, re.IGNORECASE | re.DOTALL)
 _OUTPUT_MARK = "lensblend.json"
 
 Signature = tuple[int, int, int, int]  # see `signature_of`
@@ -46,6 +46,11 @@ class FrameFile:
         return [self.path, *(companion.path for companion in self.companions)]
 
 
+def is_asdf(path: Path) -> bool:
+    """Whether the file is named as an ASDF file, as Roman's are."""
+    return path.suffix.lower() == ".asdf"
+
+
 def stamp_of(path: Path) -> tuple[int, int]:
     """The size and the time of the last change, by which a changed file is known. Zeros if it is gone."""
     try:
@@ -71,7 +76,7 @@ def checksum_of(path: str | Path) -> str:
 
 
 def find_frames(sources: Sequence[Path]) -> list[FrameFile]:
-    """The files named, and the FITS files in or below the folders and globs. Each is listed once, in order of name."""
+    """The files named, and the frames in or below the folders and globs. Each is listed once, in order of name."""
     paths: dict[str, Path] = {}
     for source in sources:
         for path in _expand(source):
@@ -93,7 +98,9 @@ def require_frames(sources: Sequence[Path]) -> list[FrameFile]:
     files = find_frames(sources)
     if not files:
         where = f"in {', '.join(map(str, sources))}" if sources else "were named"
-        raise InputError(f"No frames {where}. Give a folder of .fits, .fit, .fts, .fz or .gz files, or the files.")
+        raise InputError(
+            f"No frames {where}. Give a folder of .fits, .fit, .fts, .fz, .gz or .asdf files, or the files."
+        )
     return files
 
 
@@ -113,7 +120,7 @@ def _expand(source: Path) -> Iterator[Path]:
                 continue
             if match.is_dir():
                 yield from () if (match / _OUTPUT_MARK).exists() else _walk(match)
-            elif _FITS_NAME.fullmatch(match.name) or match.suffix == source.suffix != "":
+            elif _FRAME_NAME.fullmatch(match.name) or match.suffix == source.suffix != "":
                 yield match
 
 
@@ -132,7 +139,7 @@ def _walk(top: Path) -> Iterator[Path]:
             continue
         seen.add(real)
         subfolders[:] = sorted(name for name in subfolders if not name.startswith(".") and name != "lost+found")
-        yield from (Path(folder, name) for name in sorted(names) if _FITS_NAME.fullmatch(name))
+        yield from (Path(folder, name) for name in sorted(names) if _FRAME_NAME.fullmatch(name))
 
 
 def _unreadable(error: OSError) -> None:

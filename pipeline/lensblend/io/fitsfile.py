@@ -29,16 +29,21 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
     Raises:
         FrameError: For whatever goes wrong with the file, inside the block too.
     """
-    if not path.is_file() or not path.stat().st_size:
-        raise FrameError("the file is empty" if path.is_file() else "the file is gone, or is not an ordinary file")
+    check_is_file(path)
     with reading(), path.open("rb") as file, bounded(file) as plain:
         hdus = fits.open(plain, do_not_scale_image_data=True, uint=False, ignore_missing_end=True)
         with hdus:
             yield hdus
 
 
+def check_is_file(path: Path) -> None:
+    """Raise a FrameError unless it is an ordinary file with something in it."""
+    if not path.is_file() or not path.stat().st_size:
+        raise FrameError("the file is empty" if path.is_file() else "the file is gone, or is not an ordinary file")
+
+
 @contextmanager
-def reading() -> Iterator[None]:
+def reading(file_format: str = "FITS") -> Iterator[None]:
     """Turn a damaged file's many exceptions into a FrameError, and silence its warnings."""
     try:
         with warnings.catch_warnings():
@@ -52,4 +57,6 @@ def reading() -> Iterator[None]:
         if isinstance(error, PermissionError):
             raise FrameError("there is no permission to read the file") from error
         cause = str(error).partition("\n")[0].partition(". ")[0].partition(", ")[0][:80]
-        raise FrameError(f"the file is truncated, damaged or not FITS ({cause or type(error).__name__})") from error
+        raise FrameError(
+            f"the file is truncated, damaged or not {file_format} ({cause or type(error).__name__})"
+        ) from error

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from lensblend.data.reading import Reading
-from lensblend.data.site import Site
+from lensblend.data.site import Site, SpacePosition
 from lensblend.io.cards import Card
 from lensblend.io.clock import MidTime, read_mid_time
 from lensblend.io.dialects import Header
 from lensblend.io.pointing import Direction, read_pointing
-from lensblend.io.site import read_site
+from lensblend.io.site import read_site, read_space_position
 from lensblend.io.time_frame import time_unit
 
 Kind = Literal["science", "bias", "dark", "flat", "other"]
@@ -95,6 +95,8 @@ class Facts:
     camera: CameraName
     size: tuple[float | None, float | None]  # NAXIS1 and NAXIS2
     site: Site | None = None
+    from_earth: SpacePosition | None = None  # of a telescope in space
+    detector: str | None = None  # which of the camera's. Frames of several may be one dataset
 
 
 def read_facts(header: Header, target: Direction | None = None) -> Facts:
@@ -124,6 +126,8 @@ def read_facts(header: Header, target: Direction | None = None) -> Facts:
         is_colour=bool(re.fullmatch(r"[RGB]{4}", header.text("BAYERPAT").upper())),
         camera=_camera(header),
         site=read_site(header),
+        from_earth=read_space_position(header),
+        detector=header.text("DETECTOR") or None,
         size=(header.number("NAXIS1"), header.number("NAXIS2")),
     )
 

@@ -12,6 +12,9 @@ ALWAYS_UNPACKED = 256 * 2**20  # bytes
 MAX_EXPANSION = 200  # times the file's size, beyond ALWAYS_UNPACKED
 MAX_UNPACKED = 16 * 2**30  # bytes
 
+# An ASDF file.
+MAX_TREE_BYTES = 16 * 2**20  # of its YAML; a Level 2 file has some tens of thousands
+
 # A table, or any other text.
 MAX_TEXT_BYTES = 128 * 2**20  # once unpacked; a million rows of photometry take a third of this
 MAX_ROWS = 2_000_000

@@ -11,8 +11,10 @@ from lensblend.data.box import Box
 from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.errors import FrameError
 from lensblend.io.dialects import Header
+from lensblend.io.files import is_asdf
 from lensblend.io.planes import ImageFile, Pixels, Plane, PlaneAddress
 from lensblend.io.readers import open_image_file
+from lensblend.io.roman.epsf import read_epsf
 
 _SMALLEST = 5  # pixels of the frame, along each side
 _MOST_SAMPLES = 2048  # along each side: anything larger is a frame
@@ -23,22 +25,26 @@ def read_psf_image(path: Path, address: PlaneAddress | None = None) -> SuppliedP
     """Read the image of a star, with its oversampling.
 
     Args:
-        path: a FITS file. It may hold an image, or a grid of PSFs from STPSF or STScI.
+        path: a FITS file with an image, or with a grid of PSFs from STPSF or STScI; or Roman's reference ePSF.
         address: of the image. By default, the extension named PSF, or else the file's first image.
 
     Raises:
         FrameError: If the file cannot be read, or holds no image of a star.
     """
+    psf = read_epsf(path) if is_asdf(path) else _read_plane(path, address)
+    _check_is_star(psf.image, psf.oversampling)
+    return psf
+
+
+def _read_plane(path: Path, address: PlaneAddress | None) -> SuppliedPsf:
+    """The image or the grid of PSFs in a FITS file."""
     with open_image_file(path) as file:
         pixels = Pixels.at(file, address or _likeliest_plane(file))
         if max(pixels.shape) > _MOST_SAMPLES:
             raise FrameError(f"its image is {max(pixels.shape)} pixels wide, which is a frame and no PSF")
         if grid_format := _grid_format(pixels.plane):
-            psf = _middle_of_grid(path, grid_format)
-        else:
-            psf = SuppliedPsf(pixels.read(Box.of(pixels.shape)), _oversampling(pixels.plane))
-    _check_is_star(psf.image, psf.oversampling)
-    return psf
+            return _middle_of_grid(path, grid_format)
+        return SuppliedPsf(pixels.read(Box.of(pixels.shape)), _oversampling(pixels.plane))
 
 
 def _likeliest_plane(file: ImageFile) -> PlaneAddress:

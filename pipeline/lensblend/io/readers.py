@@ -6,20 +6,27 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from lensblend.io.files import is_asdf
 from lensblend.io.fits_planes import FitsFile
 from lensblend.io.fitsfile import open_fits
 from lensblend.io.planes import ImageFile, Pixels, PlaneAddress
+from lensblend.io.roman.asdf_file import open_asdf
+from lensblend.io.roman.planes import RomanFile
 
 
 @contextmanager
 def open_image_file(path: Path) -> Iterator[ImageFile]:
-    """Open a file for reading. FITS is the one format so far.
+    """Open a file for reading: as one of Roman's if its name ends in .asdf, and else as FITS.
 
     Raises:
         FrameError: For whatever goes wrong with the file, inside the block too.
     """
-    with open_fits(path) as hdus:
-        yield FitsFile(hdus, path)
+    if is_asdf(path):
+        with open_asdf(path) as file:
+            yield RomanFile(file)
+    else:
+        with open_fits(path) as hdus:
+            yield FitsFile(hdus, path)
 
 
 @contextmanager

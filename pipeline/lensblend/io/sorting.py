@@ -13,6 +13,7 @@ from lensblend.calibration.messages import IngestMessages, some
 from lensblend.calibration.series import FramePlan
 from lensblend.data.reading import Reading
 from lensblend.errors import InputError
+from lensblend.io.archives import archive_named
 from lensblend.io.companions import GroupedFiles, group_files
 from lensblend.io.datasets import (
     UNNAMED_BAND,
@@ -86,6 +87,7 @@ class ListedFrame:
         )
         rough_gain = round(math.log(stated.gain.value, _SAME_GAIN)) if stated.gain else None
         detector = self.membership.camera, self.overrides, self.exposure.chip, self.exposure.is_whole, rough_gain
+        has_dark = has_dark or archive_named(self.exposure.archive).flags_hot_pixels
         return FramePlan(self.name, self.membership.dataset, detector, self.exposure.layout.trim, stated, has_dark)
 
 

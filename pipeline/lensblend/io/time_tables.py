@@ -21,7 +21,7 @@ from lensblend.errors import FrameError, InputError
 from lensblend.io import dates
 from lensblend.io.cards import Card
 from lensblend.io.dialects import DIALECTS, Header
-from lensblend.io.files import FITS_ENDING
+from lensblend.io.files import FRAME_ENDING
 from lensblend.io.planes import Table
 from lensblend.io.text import read_text
 from lensblend.io.time_frame import reference_time, time_unit
@@ -181,7 +181,7 @@ def _table_of_cells(cells: Mapping[str, Sequence[str]], units: Mapping[str, str]
 
 def _bare_name(name: str) -> str:
     """A file's name without its ending, or the number of a layer after that."""
-    return FITS_ENDING.sub("", re.sub(r"\[\d+\]$", "", name))
+    return FRAME_ENDING.sub("", re.sub(r"\[\d+\]$", "", name))
 
 
 def _is_time(label: str) -> bool:

@@ -1,6 +1,6 @@
 """Heliocentric and barycentric dates, through ERFA's ephemeris, which needs no table from the network.
 
-The observer is taken to be at the Earth's centre, which is right to 21 ms on the ground.
+An observer on the ground is taken to be at the Earth's centre, which is right to 21 ms.
 """
 
 from __future__ import annotations
@@ -71,12 +71,15 @@ def light_times(jd: Array, direction: tuple[float, float]) -> tuple[Array, Array
     return from_sun["p"] @ days_per_au, from_barycentre["p"] @ days_per_au
 
 
-def corrected_dates(jd_utc: Array, direction: tuple[float, float] | None) -> tuple[Array, Array]:
+def corrected_dates(
+    jd_utc: Array, direction: tuple[float, float] | None, from_earth: Array | None = None
+) -> tuple[Array, Array]:
     """Correct dates for the light's travel across the Earth's orbit.
 
     Args:
-        jd_utc: Julian dates at the Earth, shape (n,).
-        direction: The star's (ra, dec), in degrees. With none, the dates stay those at the Earth.
+        jd_utc: Julian dates at the observer, shape (n,).
+        direction: The star's (ra, dec), in degrees. With none, the dates stay those at the observer.
+        from_earth: (n, 3): the observer's `SpacePosition` at each date. By default the observer is on the Earth.
 
     Returns:
         HJD (UTC) and BJD (TDB), each of shape (n,).
@@ -86,7 +89,8 @@ def corrected_dates(jd_utc: Array, direction: tuple[float, float] | None) -> tup
     if direction is None:
         return jd_utc, tdb
     to_sun, to_barycentre = light_times(tdb, direction)
-    return jd_utc + to_sun, tdb + to_barycentre
+    to_earth = 0.0 if from_earth is None else from_earth @ erfa.s2c(*np.radians(direction)) / erfa.DC
+    return jd_utc + to_sun + to_earth, tdb + to_barycentre + to_earth
 
 
 def common_direction(pointings: list[tuple[float, float]]) -> tuple[float, float]:

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 WcsCards = dict[str, str | float | int]
 
+OWN_FIT = "fitted by lensblend"  # the WCSNAME of such cards
+
+_OWN_KEY = re.compile(r"(CTYPE|CRVAL|CRPIX)[12]|CD[12]_[12]|RADESYS|[AB]_(ORDER|\d_\d)")
 _ORDINARY_KEY = re.compile(r"[A-Z0-9_-]{1,8}", re.ASCII)
 _SCALE = re.compile(r"CD[12]_[12]|CD00[12]00[12]|CDELT[12]|PC[12]_[12]|PC00[12]00[12]")
 _SKY_AXIS = re.compile(r"RA-|DEC-|[GE]L(ON|AT)")
@@ -48,6 +51,8 @@ def read_wcs(header: Header, trim: Box) -> WcsReading:
         header: All the frame's cards.
         trim: The pixels that are kept, 0-based. The WCS is counted from their corner.
     """
+    if header.text("WCSNAME") == OWN_FIT:
+        return WcsReading(_own_cards(header, trim))
     is_plate = "PLTRAH" in header.cards  # the Digitized Sky Survey's plate solution
     if not is_plate and not any(_SKY_AXIS.match(header.text(f"CTYPE{axis}").upper()) for axis in (1, 2)):
         return WcsReading(None)
@@ -89,6 +94,12 @@ def depth_inside(wcs: WcsCards, shape: tuple[int, int], direction: Direction) ->
     rows, columns = shape
     depth = np.min([x, y, columns - 1 - x, rows - 1 - y]) + 0.5
     return float(depth) if np.isfinite(depth) else -np.inf
+
+
+def _own_cards(header: Header, trim: Box) -> WcsCards:
+    """The cards that a reader fitted to another kind of WCS. They are standard, which spares astropy's 10 ms."""
+    cards: WcsCards = {key: card.value for key, card in header.cards.items() if _OWN_KEY.fullmatch(key)}
+    return cards | {"CRPIX1": float(cards["CRPIX1"]) - trim.x0, "CRPIX2": float(cards["CRPIX2"]) - trim.y0}
 
 
 def _missing_cards(header: Header) -> list[str]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensblend.data.arrays import Array
+from lensblend.data.site import Orbit
 
 LEAST_CONTRAST = 0.01  # with less range in A than this, B is at least 200 times noisier than a plain stack
 DETECTED = 5.0  # sigmas of F_s, with the lens held, at which a light curve shows the event
@@ -25,12 +26,14 @@ class LightCurve:
         flux: Shape (n,), in any unit and from any zero.
         error: The 1σ error of `flux`, shape (n,), all positive.
         limb_darkening: The linear coefficient u of the source in this band.
+        orbit: Of the telescope, if it is in space.
     """
 
     times: Array
     flux: Array
     error: Array
     limb_darkening: float = 0.0
+    orbit: Orbit | None = None
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lensblend.data.arrays import Array
+from lensblend.data.site import Orbit
 from lensblend.errors import InputError
 from lensblend.lensing import vbm
 from lensblend.lensing.parallax import sun_offsets
@@ -24,6 +25,7 @@ def magnification(
     *,
     limb_darkening: float = 0.0,
     coordinates: tuple[float, float] | None = None,
+    orbit: Orbit | None = None,
 ) -> Array:
     """The magnification A of a single or a binary lens at each of a list of times.
 
@@ -33,6 +35,7 @@ def magnification(
             (degrees) for a binary lens; and pi_E_N, pi_E_E and optionally t_0_par (HJD) for annual parallax.
         limb_darkening: The linear coefficient u, from 0 to 1. It matters only with rho.
         coordinates: The event's (ra, dec) in degrees, which parallax needs.
+        orbit: The path of a telescope in space, whose place then counts in the parallax. A run gives each dataset's.
 
     Returns:
         A, shape (n,).
@@ -47,7 +50,7 @@ def magnification(
         raise InputError("Every time must be a finite number.")
     if not 0 <= limb_darkening <= 1:
         raise InputError(f"The limb-darkening coefficient {limb_darkening} must lie between 0 and 1.")
-    along, across = trajectory(times, parameters, coordinates)
+    along, across = trajectory(times, parameters, coordinates, orbit)
     if is_binary(parameters):
         return _binary_lens(along, across, parameters, limb_darkening)
     if "rho" in parameters:
@@ -65,7 +68,7 @@ def point_lens(separation: Array) -> Array:
 
 
 def trajectory(
-    times: Array, parameters: Mapping[str, Any], coordinates: tuple[float, float] | None
+    times: Array, parameters: Mapping[str, Any], coordinates: tuple[float, float] | None, orbit: Orbit | None = None
 ) -> tuple[Array, Array]:
     """The source's place along and across its motion at t_0_par, in Einstein radii.
 
@@ -75,6 +78,7 @@ def trajectory(
         times: Full HJDs, shape (n,).
         parameters: The lens. Any but t_0_par may be an array of shape (m, 1), for m lenses at once.
         coordinates: The event's (ra, dec) in degrees, which parallax needs.
+        orbit: Of the telescope, if it is in space.
 
     Returns:
         Two arrays of shape (n,), or of shapes that broadcast to (m, n).
@@ -85,7 +89,7 @@ def trajectory(
         return along, across
     if coordinates is None or not np.isfinite(coordinates).all():
         raise InputError("Parallax needs the event's position on the sky. Give ra and dec under [target].")
-    north, east = sun_offsets(times, parameters.get("t_0_par", parameters["t_0"]), coordinates)
+    north, east = sun_offsets(times, parameters.get("t_0_par", parameters["t_0"]), coordinates, orbit)
     pi_north, pi_east = parameters["pi_E_N"], parameters["pi_E_E"]
     return along + north * pi_north + east * pi_east, across - north * pi_east + east * pi_north
 

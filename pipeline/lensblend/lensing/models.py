@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from lensblend.data.arrays import Array
+from lensblend.data.site import Orbit
 from lensblend.errors import InputError
 from lensblend.lensing import vbm
 from lensblend.lensing.contradiction import contradiction
@@ -162,8 +164,8 @@ def _solve_lens(
 ) -> ModelSolution:
     """The solution for a lens of these parameters, with full dates. They are given, unless they come from `fit`."""
 
-    def magnify(times: Array, limb_darkening: float) -> Array:
-        return magnification(times, parameters, limb_darkening=limb_darkening, coordinates=coordinates)
+    def magnify(times: Array, limb_darkening: float, orbit: Orbit | None) -> Array:
+        return magnification(times, parameters, limb_darkening=limb_darkening, coordinates=coordinates, orbit=orbit)
 
     solution = solve_fluxes("fitted" if fit else "given", magnify, series, fit)
     hints = parameters["t_0"] + parameters["t_E"] * _FEATURE_TIMES
@@ -210,7 +212,7 @@ def _solve_table(table: MagnificationTable, series: Sequence[Series]) -> ModelSo
             f"{listing(missed)}. Extend it to cover {first:.4f} to {last:.4f}."
         )
 
-    def magnify(times: Array, _: float) -> Array:
+    def magnify(times: Array, _limb_darkening: float, _orbit: Orbit | None) -> Array:
         return np.where(table.covers(times), table(times), np.nan)
 
     covered = [replace(one, used=one.used[table.covers(one.curve.times)]) for one in series]
@@ -247,8 +249,15 @@ def _sample_for_drawing(
     datasets = [one for one in series if one.has_frames]
     epochs = np.sort(np.concatenate([one.photometry.times for one in datasets]))
     hints = np.concatenate([hints, _thinned(epochs, 500)])
-    times = sample_times(lambda times: magnify(times, 0.0), *span, hints)  # a uniform disc has the sharpest features
 
-    darkening = {one.name: one.limb_darkening for one in datasets if solution.light_curves[one.name].fluxes}
-    by_coefficient = {coefficient: magnify(times, coefficient) for coefficient in set(darkening.values())}
-    return SampledModel(times, {name: by_coefficient[coefficient] for name, coefficient in darkening.items()})
+    def uniform_disc(orbit: Orbit | None, times: Array) -> Array:
+        """It has the sharpest features."""
+        return magnify(times, 0.0, orbit)
+
+    orbits = dict.fromkeys(one.photometry.orbit for one in datasets)
+    by_orbit = [sample_times(partial(uniform_disc, orbit), *span, hints) for orbit in orbits]
+    times = np.unique(np.concatenate(by_orbit))
+
+    as_seen = cache(partial(magnify, times))
+    solved = [one for one in datasets if solution.light_curves[one.name].fluxes]
+    return SampledModel(times, {one.name: as_seen(one.limb_darkening, one.photometry.orbit) for one in solved})

@@ -35,7 +35,13 @@ def predictor(curves: Sequence[LightCurve], coordinates: tuple[float, float] | N
     @lru_cache(maxsize=32)  # a solution and its derivatives are asked for again and again
     def predict(*items: tuple[str, float]) -> list[Array]:
         return [
-            magnification(curve.times, dict(items), limb_darkening=curve.limb_darkening, coordinates=coordinates)
+            magnification(
+                curve.times,
+                dict(items),
+                limb_darkening=curve.limb_darkening,
+                coordinates=coordinates,
+                orbit=curve.orbit,
+            )
             for curve in curves
         ]
 

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensblend.data.arrays import Array
+from lensblend.data.site import Orbit
 from lensblend.lensing.curves import LEAST_CONTRAST, LightCurve, separable
 from lensblend.lensing.fit import CurveFit, LensFit, fit_fluxes
 from lensblend.lensing.messages import fit_warnings, is_adequate, left_out_warnings
 from lensblend.lensing.solution import CurveSolution, ModelKind, ModelSolution, SourceAndBlend
 from lensblend.lensing.specs import SourcePhotometry
 
-Magnify = Callable[[Array, float], Array]  # A, of the times and the limb darkening; NaN where the model does not say
+# A, of the times, the limb darkening and the telescope's orbit; NaN where the model does not say
+Magnify = Callable[[Array, float, Orbit | None], Array]
 
 _ADVICE = "Check the model's dates, or add frames from nearer the peak or the baseline."
 _TOO_FEW = "there are fewer than two good frames"
@@ -77,7 +79,7 @@ def solve_fluxes(kind: ModelKind, magnify: Magnify, series: Sequence[Series], fi
         series: The light curves.
         fit: The model's fit to those `with_enough_points`, or None if it was not fitted.
     """
-    magnifications = {one: magnify(one.photometry.times, one.limb_darkening) for one in series}
+    magnifications = {one: magnify(one.photometry.times, one.limb_darkening, one.photometry.orbit) for one in series}
     at_used_epochs = {one: magnifications[one][one.used] for one in with_enough_points(series)}
     fits = _fitted_fluxes(at_used_epochs, fit) if fit else _fluxes_alone(at_used_epochs)
     solved = {one: _curve_solution(one, magnifications[one], fits.get(one)) for one in series}

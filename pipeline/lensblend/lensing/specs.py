@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lensblend.data.arrays import Array
+from lensblend.data.site import Orbit
 from lensblend.data.value import Value
 from lensblend.errors import InputError
 from lensblend.lensing.curves import LightCurve
@@ -147,6 +148,7 @@ class SourcePhotometry:
         epoch_names: What warnings call each epoch, such as its frame's name. Without them they give its date.
         core_masked: Shape (n,). True where the source's core is masked, so that the measured flux stands in for it in
             B and S. None means nowhere.
+        orbit: Of the telescope, if it is in space.
     """
 
     times: Array
@@ -157,6 +159,7 @@ class SourcePhotometry:
     zero_point: Value = field(default=Value(0.0, 0.0))
     epoch_names: Sequence[str] | None = None
     core_masked: Array | None = None
+    orbit: Orbit | None = None
 
     def __post_init__(self) -> None:
         for name in ("times", "flux", "error"):
@@ -181,7 +184,7 @@ class SourcePhotometry:
             indices: Theirs, shape (m,), in order of time, as `usable` gives them.
             limb_darkening: The linear coefficient u of the source in this band.
         """
-        return LightCurve(self.times[indices], self.flux[indices], self.error[indices], limb_darkening)
+        return LightCurve(self.times[indices], self.flux[indices], self.error[indices], limb_darkening, self.orbit)
 
     def names(self, chosen: Array) -> list[str]:
         """The names of the epochs at which the boolean array `chosen`, shape (n,), is true."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lensblend.data.arrays import Array
+from lensblend.data.site import Orbit
 from lensblend.errors import InputError
 from lensblend.lensing.curves import LightCurve
 from lensblend.lensing.magnification import CLOSEST, magnification, point_lens, trajectory
@@ -46,17 +47,20 @@ class SingleLenses:
         self.coordinates = coordinates
         self._tables: dict[float, Array] = {}
 
-    def magnification(self, times: Array, varied: Mapping[str, Array], limb_darkening: float) -> Array:
+    def magnification(
+        self, times: Array, varied: Mapping[str, Array], limb_darkening: float, orbit: Orbit | None = None
+    ) -> Array:
         """A, shape (n, m), of n lenses.
 
         Args:
             times: Full HJDs, shape (m,).
             varied: The parameters in which they differ from the typical one, each of shape (n,).
             limb_darkening: The linear coefficient u.
+            orbit: Of the telescope, if it is in space.
         """
         count = len(next(iter(varied.values())))
         lenses = {"t_0_par": self.typical["t_0"], **self.typical} | {name: one[:, None] for name, one in varied.items()}
-        along, across = trajectory(times, lenses, self.coordinates)
+        along, across = trajectory(times, lenses, self.coordinates, orbit)
         separation = np.broadcast_to(np.sqrt(along**2 + across**2), (count, times.size))
         return self.at_separation(separation, lenses, limb_darkening)
 
@@ -84,7 +88,7 @@ class SingleLenses:
         blocks = []
         for first in range(0, count, rows):
             block = {name: values[first : first + rows] for name, values in varied.items()}
-            values = [self.magnification(curve.times, block, curve.limb_darkening) for curve in curves]
+            values = [self.magnification(curve.times, block, curve.limb_darkening, curve.orbit) for curve in curves]
             blocks.append(fit_lines(curves, values))
         return Lines.concatenate(blocks)
 

@@ -99,7 +99,8 @@ def forecast(draws: Draws, lens: Parameters, event: EventCurves) -> Forecast | N
         _, latest = np.quantile(peak_time, [0.001, 0.999], weights=weights, method="inverted_cdf")
         times = np.linspace(event.last_epoch - 30, latest + 60, 80)
         columns = {name: values[:, None] for name, values in lenses.items()}
-        paths = trajectory(times, {**columns, "t_0_par": lens.get("t_0_par", lens["t_0"])}, event.coordinates)
+        frame_date = lens.get("t_0_par", lens["t_0"])
+        paths = trajectory(times, {**columns, "t_0_par": frame_date}, event.coordinates, event.curves[0].orbit)
         peak_time, separation = _closest_approach(times, np.stack(paths, axis=-1))
     peak = SingleLenses(lens, event.coordinates).at_separation(separation, lenses, event.curves[0].limb_darkening)
     return Forecast(

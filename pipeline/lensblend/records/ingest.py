@@ -4,13 +4,14 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 from pydantic import field_validator, model_validator
 
 from lensblend.calibration.messages import IngestMessages, detector_notes
 from lensblend.calibration.series import FrameNumbers
 from lensblend.data.flux_unit import FluxUnit
 from lensblend.data.reading import Reading
-from lensblend.data.site import Site
+from lensblend.data.site import Orbit, Site, SpacePosition
 from lensblend.engine.records import Record, StageRecord
 from lensblend.io.planes import PlaneAddress
 from lensblend.io.recipe import FrameRecipe, MasterKeys
@@ -65,7 +66,9 @@ class IngestedFrame(Record):
     dataset: str = ""  # its name; the band's, in a record that gives none
     telescope: str | None = None  # as the header names them
     camera: str | None = None
+    detector: str | None = None
     site: Site | None = None
+    from_earth: SpacePosition | None = None  # of a telescope in space
     checksum: str = ""  # of its file's bytes
     pedestal: float = 0.0  # a bias level that was found in its pixels and subtracted, in counts
     unit: FluxUnit = FluxUnit()  # of its pixels
@@ -116,6 +119,18 @@ class Ingested(StageRecord):
         """`ra` and `dec` together, if they are known."""
         return None if self.ra is None or self.dec is None else (self.ra, self.dec)
 
+    @property
+    def orbits(self) -> dict[str, Orbit]:
+        """The path of each dataset that was taken in space, by the dataset's name."""
+        members = defaultdict(list)
+        for frame in self.frames:
+            if frame.from_earth:
+                members[frame.dataset].append(frame)
+        return {
+            name: Orbit(np.array([frame.hjd for frame in own]), np.array([frame.from_earth for frame in own]))
+            for name, own in members.items()
+        }
+
     @classmethod
     def gathered(
         cls,
@@ -164,6 +179,9 @@ def _camera_notes(frames: Sequence[IngestedFrame]) -> list[str]:
             counts = Counter(frame.dataset for frame in own)
             listed = ", ".join(f"{name} ({count} frames)" for name, count in sorted(counts.items()))
             notes.append(f"Datasets from {', '.join(filter(None, names)) or 'an unnamed telescope'}: {listed}.")
+        if len(detectors := Counter(frame.detector for frame in own if frame.detector)) > 1:
+            listed = ", ".join(f"{name} ({count} frames)" for name, count in sorted(detectors.items()))
+            notes.append(f"The frames of one camera lie on several detectors: {listed}.")
         notes += detector_notes(
             [frame.gain for frame in own],
             [frame.read_noise for frame in own],

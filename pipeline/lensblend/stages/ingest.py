@@ -17,7 +17,7 @@ from lensblend.io import sorting
 from lensblend.io.dating import date_frames
 from lensblend.io.duplicates import find_duplicates
 from lensblend.io.exposure import HeaderRequest, describe
-from lensblend.io.files import FrameFile, checksum_of, signature_of
+from lensblend.io.files import FrameFile, checksum_of, is_asdf, signature_of
 from lensblend.io.library import CalibrationLibrary, MasterRequest, StoredMaster
 from lensblend.io.pointing import Direction
 from lensblend.io.recipe import MasterKeys
@@ -48,6 +48,8 @@ def inputs(settings: Settings) -> dict[str, object]:
     if settings.datasets:  # a PSF is not read before `photometry`
         tables = settings.datasets.items()
         read["the [datasets] settings"] = {name: table.model_dump(exclude={"psf"}) for name, table in tables}
+    if settings.target.window and any(map(is_asdf, files)):
+        read["the target's window"] = settings.target.window
     if settings.exclude:
         read["the setting exclude"] = settings.exclude
     if settings.instrument.times:
@@ -150,7 +152,10 @@ def _read_headers(
         target=_target(settings),
         cards=sorted({keyword for rule in settings.dataset_rules for keyword in rule.header}),
     )
-    jobs = [_HeaderJob(file, replace(request, times=times.rows_of(file.path)) if times else request) for file in files]
+    jobs = []
+    for file in files:
+        window = settings.target.window if is_asdf(file.path) else None
+        jobs.append(_HeaderJob(file, replace(request, times=times.rows_of(file.path) if times else (), window=window)))
     by_key = {job.key: job for job in jobs}
     outcomes: Outcomes[list[ListedFrame]] = Outcomes({}, {})
     for key, item in context.each("headers", _read_header, by_key, HeaderItem).items():

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from lensblend.data.mapper import IN_MEMORY, StepMapper
+from lensblend.data.site import Orbit
 from lensblend.data.source_light import SourceLight
 from lensblend.errors import InputError, StageError
 from lensblend.inference.scene import ScenePosterior, image_for_scene, sample_scene
@@ -71,6 +72,7 @@ def solve(
         settings.models if models is None else models,
         observations=settings.observations,
         coordinates=pointing_of(photometry.ingested, settings.target),
+        orbits=photometry.ingested.orbits,
         images=images if settings.prior.images else _TURNED_OFF,
         prior=prior or prior_of(photometry, settings, mapper=mapper),
         mapper=mapper,
@@ -110,6 +112,7 @@ def solve_models(
     *,
     observations: Mapping[str, Observations],
     coordinates: tuple[float, float] | None,
+    orbits: Mapping[str, Orbit] | None = None,
     images: SourceLight | str = NO_IMAGES,
     prior: Prior | None = None,
     mapper: StepMapper = IN_MEMORY,
@@ -121,6 +124,7 @@ def solve_models(
         models: by name.
         observations: other observatories' files of photometry, by name.
         coordinates: the event's (ra, dec) in degrees, which parallax needs.
+        orbits: the path of each dataset that was taken in space, which counts in its parallax.
         images: their likelihood, or else a sentence on why there is none.
         prior: by default, the broad one.
         mapper: does the work on single models.
@@ -128,7 +132,8 @@ def solve_models(
     if not models:
         raise InputError("[models] is empty. Name a model, or remove the table to have a point lens fitted.")
     check_good_points(measured.points)
-    light_curves = light_curves_of(measured)
+    orbits = orbits or {}
+    light_curves = {name: replace(one, orbit=orbits.get(name)) for name, one in light_curves_of(measured).items()}
     span = date_span(light_curves.values())
     observed, warnings, notes = read_observations(observations, span)
 
