@@ -74,7 +74,7 @@ def test_a_kill_at_every_step_leaves_whole_files_and_resumes_to_the_same(tmp_pat
                 assert content in (before.get(name), after.get(name))
         event.run()
         assert (event.contents(), event.status()) == (after, DONE)
-    assert step > 30
+    assert step > 20
 
 
 @pytest.mark.parametrize("size", [0, 1000, 1720, 3000], ids=["manifest", "array", "end of array", "product"])

@@ -83,7 +83,7 @@ def test_kept_keys_and_products_survive(event):
 
     event.runner([ingest, register, stand_in("model", keeping)]).run_alone("model")
     names = {name for name in event.contents() if "model" in name}
-    assert names == {"work/model/kept.npz", "work/model/record.json", "models/fitted.txt"}
+    assert names == {"work/model/kept.arrays", "work/model/record.json", "models/fitted.txt"}
 
 
 def test_a_missing_product_is_made_again(event):

@@ -25,11 +25,25 @@ def test_the_store_reads_what_numpy_reads(tmp_path, name):
     assert not mapped.flags.writeable
 
 
+def test_the_archives_of_earlier_releases_are_read(tmp_path):
+    np.savez(tmp_path / "key.npz", **ARRAYS)
+    np.testing.assert_equal(Store(tmp_path).load("key"), ARRAYS)
+
+
+def test_no_python_object_is_stored_or_read(tmp_path):
+    objects = np.array([print], object)
+    with pytest.raises(TypeError, match="Python objects"):
+        Store(tmp_path).save("key", objects=objects)
+    np.save(tmp_path / "key.objects.npy", objects)
+    with pytest.raises(StageError, match="damaged"):
+        Store(tmp_path).open_image("key", "objects")
+
+
 @pytest.mark.parametrize("spoil", [lambda b: b[:200], lambda b: b[:190] + b"?" + b[191:], lambda b: b""])
 def test_a_damaged_file_is_named(tmp_path, spoil):
     Store(tmp_path).save("key", **ARRAYS)
-    (tmp_path / "key.npz").write_bytes(spoil((tmp_path / "key.npz").read_bytes()))
-    with pytest.raises(StageError, match=r"key\.npz is damaged"):
+    (tmp_path / "key.arrays").write_bytes(spoil((tmp_path / "key.arrays").read_bytes()))
+    with pytest.raises(StageError, match=r"key\.arrays is damaged"):
         Store(tmp_path).load("key")
 
 

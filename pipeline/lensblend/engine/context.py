@@ -11,6 +11,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -69,7 +70,7 @@ class Context:
 
     _redone: set[str] = field(default_factory=set, init=False)
 
-    @property
+    @cached_property
     def store(self) -> Store:
         return self.workspace.store(self.stage)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping, Set
 from dataclasses import fields, is_dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
 
@@ -14,6 +14,10 @@ from pydantic import BaseModel
 
 from lensblend.engine.checksums import Checksums
 from lensblend.engine.storage import Entry, Store, fingerprint, key_of
+
+_SCALARS = (float, str, int)
+_SEQUENCES = (list, tuple, range)
+_RECORDS_AND_ARRAYS = (np.ndarray, BaseModel)
 
 
 class KeyMaker:
@@ -30,16 +34,30 @@ class KeyMaker:
         # Jobs share large parts, such as a dataset. Each part is held here, so that its id stays its own.
         self._seen: dict[int, tuple[object, str]] = {}
 
+    def afresh(self, changed: Store) -> KeyMaker:
+        """A maker for later jobs, which looks at the files of that store again, and at no other's."""
+        maker = KeyMaker(self._checksums)
+        self._stores.pop(changed, None)
+        maker._stores = self._stores
+        return maker
+
     def key(self, *parts: object) -> str:
         """The key of a job that is given these things."""
         return fingerprint(self._plain(parts))
 
     def _plain(self, value: object) -> object:
         """The value in a form that JSON can hold."""
-        if value is None or isinstance(value, bool | int | float | str):
+        if value is None or isinstance(value, _SCALARS):
             return value
-        if isinstance(value, list | tuple | range):
+        if isinstance(value, Entry):
+            return self._stored(value)
+        if id(value) in self._seen:
+            return self._seen[id(value)][1]
+        if isinstance(value, _SEQUENCES):
             return [self._plain(item) for item in value]
+        if isinstance(value, _RECORDS_AND_ARRAYS) or is_dataclass(value):
+            self._seen[id(value)] = (value, self._of_compound(value))
+            return self._seen[id(value)][1]
         if isinstance(value, Mapping):
             return self._plain(list(value.items()))
         if isinstance(value, Set):
@@ -52,11 +70,7 @@ class KeyMaker:
             return f"{value.__module__}.{value.__qualname__}"
         if isinstance(value, partial):
             return self._plain([value.func, value.args, value.keywords])
-        if isinstance(value, Entry):
-            return self._stored(value)
-        if id(value) not in self._seen:
-            self._seen[id(value)] = (value, self._of_compound(value))
-        return self._seen[id(value)][1]
+        raise TypeError(f"A job cannot be given a {type(value).__name__}, which has no fingerprint.")
 
     def _of_compound(self, value: object) -> str:
         """The fingerprint of an array, a record or a dataclass."""
@@ -64,12 +78,17 @@ class KeyMaker:
             return fingerprint(value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest())
         if isinstance(value, BaseModel):
             return self.key(type(value).__name__, dict(value))
-        if is_dataclass(value):
-            return self.key(type(value).__name__, [getattr(value, one.name) for one in fields(value) if one.compare])
-        raise TypeError(f"A job cannot be given a {type(value).__name__}, which has no fingerprint.")
+        parts = [getattr(value, name) for name in _compared_fields(type(value))]
+        return self.key(type(value).__name__, *parts)
 
     def _stored(self, entry: Entry) -> str | None:
         """The fingerprint of the files under a stored key, or None if there are none."""
         if entry.store not in self._stores:
             self._stores[entry.store] = self._checksums.of_keys(entry.store)
         return self._stores[entry.store].get(key_of(entry.key))
+
+
+@cache
+def _compared_fields(kind: type) -> list[str]:
+    """The names of a dataclass's fields, but for those with `compare=False`."""
+    return [one.name for one in fields(kind) if one.compare]

@@ -69,6 +69,7 @@ class RememberingMapper(StepMapper):
     def __init__(self, context: Context, packings: Mapping[Callable[..., Any], Packing[Any, Any]] | None = None):
         self._context = context
         self._packings = packings or {}
+        self._keys = KeyMaker(context.checksums)
 
     def __call__(self, label: str, work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
         return self._context.map(label, work, jobs)
@@ -118,5 +119,6 @@ class RememberingMapper(StepMapper):
 
     def _entries(self, work: object, jobs: Mapping[str, object]) -> dict[str, Entry]:
         """Each job's place in the store, by name, under the key of the function and the job."""
-        keys = KeyMaker(self._context.checksums)
-        return {name: Entry(self._context.store, keys.key(work, job)) for name, job in jobs.items()}
+        store = self._context.store
+        keys = self._keys.afresh(store)  # a stage writes to no other store
+        return {name: Entry(store, keys.key(work, job)) for name, job in jobs.items()}

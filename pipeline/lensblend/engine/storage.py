@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import hashlib
+import mmap
 import os
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from io import BytesIO
+from io import BytesIO, FileIO
 from pathlib import Path
 from tokenize import TokenError
-from types import SimpleNamespace
 
 import numpy as np
 from pydantic_core import to_json
 
 from lensblend.data.arrays import Array
+from lensblend.engine.array_files import array_bytes, array_in, bundle, unbundle
 from lensblend.errors import StageError
 
 # What numpy and zipfile raise, according to which byte is wrong
@@ -34,17 +35,19 @@ def atomic(path: Path) -> Iterator[Path]:
     """A temporary path to write to, which becomes `path` only if the block ends well."""
     partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if not path.parent.is_dir():
+            path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         partial.replace(path)
-    except OSError as error:  # of any errno, since numpy and astropy report a full disk without one
+    except BaseException as error:
+        with suppress(OSError):
+            partial.unlink()
+        if not isinstance(error, OSError):  # of any errno, since numpy and astropy report a full disk without one
+            raise
         raise StageError(
             f"Could not write {path}: {error.strerror or error}. If the disk is full or read-only, put that right and "
             "run again: finished work is kept."
         ) from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
 
 
 def write_text(path: Path, text: str) -> None:
@@ -75,41 +78,33 @@ class Store:
         return Entry(self, key)
 
     def save(self, key: str, **arrays: Array | float) -> None:
-        """Small arrays that are read together, in one NPZ file."""
-        with atomic(self.folder / f"{key}.npz") as path:
-            np.savez(path, **arrays)  # type: ignore[arg-type]
+        """Small arrays that are read together, in one file."""
+        self._write(f"{key}.arrays", bundle(arrays))
 
     def load(self, key: str) -> dict[str, Array]:
         """The arrays that `save` stored, by name."""
-        path = self.folder / f"{key}.npz"
-        content = BytesIO(path.read_bytes())
-        with _naming_damage(path), np.load(content) as archive:
+        with suppress(FileNotFoundError), self._open(f"{key}.arrays") as file:
+            return unbundle(bytearray(file.read()))
+        with self._open(f"{key}.npz") as file, np.load(BytesIO(file.read())) as archive:  # of releases 0.1 and 0.2
             return dict(archive)
 
     def save_image(self, key: str, name: str, image: Array) -> None:
         """A large array, in an NPY file of its own, from which `open_image` can read a part."""
-        with atomic(self.folder / f"{key}.{name}.npy") as path, path.open("wb") as file:
-            # Given a real file, numpy writes through C, and ignores a full disk when it flushes its last buffer
-            np.save(SimpleNamespace(write=file.write), image)
+        self._write(f"{key}.{name}.npy", *array_bytes(image))
 
     def open_image(self, key: str, name: str) -> Array:
         """Read-only and mapped, so that a part costs only its own pixels. It holds a file open while it lives."""
-        path = self.folder / f"{key}.{name}.npy"
-        with _naming_damage(path):
-            return np.asarray(np.load(str(path), mmap_mode="r"))
+        with self._open(f"{key}.{name}.npy") as file:
+            return array_in(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))[0]
 
     def save_mask(self, key: str, mask: Array) -> None:
         """Deflated, since a mask is nearly all zeros."""
-        npy = BytesIO()
-        np.save(npy, mask)
-        with atomic(self.folder / f"{key}.mask.z") as path:
-            path.write_bytes(zlib.compress(npy.getbuffer(), 1))
+        self._write(f"{key}.mask.z", zlib.compress(b"".join(array_bytes(mask)), 1))
 
     def load_mask(self, key: str) -> Array:
         """The mask that `save_mask` stored."""
-        path = self.folder / f"{key}.mask.z"
-        with _naming_damage(path):
-            return np.load(BytesIO(zlib.decompress(path.read_bytes())))
+        with self._open(f"{key}.mask.z") as file:
+            return array_in(bytearray(zlib.decompress(file.read())))[0]
 
     def files(self) -> set[str]:
         """The names of its files, but for those that are still being written."""
@@ -121,6 +116,19 @@ class Store:
         """Delete the files of these names."""
         for name in files:
             (self.folder / name).unlink(missing_ok=True)
+
+    def _write(self, name: str, *parts: bytes | bytearray | memoryview) -> None:
+        with atomic(self.folder / name) as path, path.open("wb") as file:
+            file.writelines(parts)
+
+    @contextmanager
+    def _open(self, name: str) -> Iterator[FileIO]:
+        """That file, for reading. A failure to parse it becomes an error that names it."""
+        with FileIO(f"{self.folder}/{name}") as file:
+            try:
+                yield file
+            except _DAMAGE as error:
+                raise damaged(self.folder / name) from error
 
 
 @dataclass(frozen=True)
@@ -150,12 +158,3 @@ class Entry:
 def damaged(path: Path) -> StageError:
     """The error for a working file that is not as it was written."""
     return StageError(f"{path} is damaged. `lensblend run` makes it afresh.")
-
-
-@contextmanager
-def _naming_damage(path: Path) -> Iterator[None]:
-    """Turn a failure to parse that file into an error that names it."""
-    try:
-        yield
-    except _DAMAGE as error:
-        raise damaged(path) from error

@@ -9,6 +9,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from enum import Enum
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -19,6 +20,7 @@ from lensblend.data.arrays import Array
 from lensblend.engine.storage import Entry
 
 _STRUCTURE = "structure"
+_FEW_NUMBERS = 32  # are written out in the structure, which spares most small results a file of arrays
 
 
 def pack(value: object) -> tuple[str, dict[str, Array]]:
@@ -58,6 +60,8 @@ def _packed(value: Any, arrays: dict[str, Array]) -> object:
         return value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, np.ndarray) and value.dtype == float and value.size <= _FEW_NUMBERS:
+        return {"numbers": value.ravel().tolist(), "shape": value.shape}
     if isinstance(value, np.ndarray):
         name = f"array_{len(arrays)}"
         arrays[name] = value
@@ -79,6 +83,8 @@ def _unpacked(packed: Any, arrays: Mapping[str, Array]) -> Any:
             return [_unpacked(item, arrays) for item in packed]
         case {"array": name}:
             return arrays[name]
+        case {"numbers": numbers, "shape": shape}:
+            return np.array(numbers, float).reshape(shape)
         case {"tuple": items}:
             return tuple(_unpacked(items, arrays))
         case {"dict": pairs}:
@@ -103,6 +109,7 @@ def _name_of(kind: type) -> str:
     return f"{kind.__module__}:{kind.__name__}"
 
 
+@cache
 def _type_named(name: str) -> type:
     """The class of that name, if it is one of lensblend's own types of result. No other may be built from a file."""
     module, _, own_name = name.partition(":")

@@ -25,7 +25,7 @@ class Workspace:
 
     def store(self, stage: str) -> Store:
         """That stage's folder of working files."""
-        return Store(self.root / WORK / stage)
+        return _store(self.root, stage)
 
     def record(self, stage: str, kind: type[R]) -> R:
         """What that stage found when it last ran. Other readers get the same object, so it must not be changed."""
@@ -51,6 +51,12 @@ class Workspace:
 
     def _record_path(self, stage: str) -> Path:
         return self.store(stage).folder / RECORD
+
+
+@lru_cache(maxsize=64)
+def _store(root: Path, stage: str) -> Store:
+    """Cached, since it is asked for with every frame, and a path is slow to build and to compare."""
+    return Store(root / WORK / stage)
 
 
 @lru_cache(maxsize=20)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.spatial import KDTree
 
+from lensblend.data.arrays import Array
 from lensblend.registration.stars import Stars
 
 _BRIGHTEST = 30
@@ -19,18 +20,30 @@ def twin_distance(stars: Stars) -> float:
     """The distance in pixels from each star to its second image, or 0 if the stars are single."""
     positions = stars.positions
     bright_count = min(len(stars), _BRIGHTEST)
-    brighter, fainter = np.triu_indices(bright_count, k=1, m=len(stars))
-    offsets = positions[fainter] - positions[brighter]
-    offsets = offsets[np.hypot(*offsets.T) < _FARTHEST * stars.fwhm]
-    if not len(offsets):
-        return 0.0
+    places = positions @ (1, 1j)
+    apart = places - places[:bright_count, None]
+    is_fainter = np.arange(len(stars)) > np.arange(bright_count)[:, None]
+    offsets = apart[is_fainter & (np.abs(apart) < _FARTHEST * stars.fwhm)].view(float).reshape(-1, 2)
+    needed = max(_LEAST_SHARE * bright_count, _FEWEST)
     # Where the two images are about equal, either may be the brighter, so an offset also counts for its opposite.
-    tree = KDTree(np.r_[offsets, -offsets], balanced_tree=False)
-    alike = tree.query_pairs(0.2 * stars.fwhm, output_type="ndarray")
+    both_ways = np.concatenate([offsets, -offsets])
+    tolerance = 0.2 * stars.fwhm
+    if not len(offsets) or _most_within(both_ways, tolerance) < needed:
+        return 0.0
+    alike = KDTree(both_ways, balanced_tree=False).query_pairs(tolerance, output_type="ndarray")
     votes = 1 + np.bincount(alike.ravel(), minlength=len(offsets))[: len(offsets)]
-    if votes.max() < max(_LEAST_SHARE * bright_count, _FEWEST):
+    if votes.max() < needed:
         return 0.0
     return float(np.hypot(*offsets[np.argmax(votes)]))
+
+
+def _most_within(points: Array, radius: float) -> int:
+    """A quick upper limit on how many of the (n, 2) points lie in one circle: any such fits in 2 × 2 cells of a grid."""
+    x, y = ((points - points.min()) / (2 * radius)).astype(int).T
+    side = max(x.max(), y.max()) + 2
+    counts = np.bincount(y * side + x, minlength=side**2).reshape(side, side)
+    in_two_rows = counts[1:] + counts[:-1]
+    return int((in_two_rows[:, 1:] + in_two_rows[:, :-1]).max())
 
 
 def doubled_frames(distances: Mapping[str, float]) -> dict[str, str]:

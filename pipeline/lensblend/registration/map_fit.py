@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lensblend.data.arrays import Array, median
 from lensblend.data.transform import Transform, monomials
@@ -23,6 +24,7 @@ ENOUGH_FOR_ANY_FORM = 50  # pairs
 
 _REWEIGHTINGS = 3
 _OUTLIER = 4.0  # sigmas, at which a pair's weight reaches nothing
+_INDEPENDENT = 1e-6  # the share of a term that the others must leave, for the normal equations to keep their digits
 _MEDIAN_RADIUS = 1.1774  # of a round Gaussian, in sigmas
 _BEST_CENTROID = 0.01  # pixels
 _LEAST_ERROR_FACTOR = 0.7  # a few pairs may miss by less than their noise, but only by luck
@@ -103,12 +105,26 @@ def _robust_fit(pairs: StarPairs, base: Transform, form: Form) -> MapFit:
     fitted_misses = _MEDIAN_RADIUS * math.sqrt(1 - form / (len(pairs) + 0.5))  # their median, in true sigmas
     weights = errors**-2
     for _ in range(_REWEIGHTINGS + 1):
-        root = np.sqrt(weights)
-        factors = np.linalg.lstsq(root[:, None] * terms, root * wanted, rcond=None)[0]
+        factors = _least_squares(terms, wanted, weights)
         misses = np.abs(terms @ factors - wanted)
         sigmas = errors * max(median(misses / errors) / fitted_misses, _LEAST_ERROR_FACTOR)
         weights = np.maximum(1 - (misses / (_OUTLIER * sigmas)) ** 2, 0) ** 2 / sigmas**2
     return MapFit(_corrected(base, form, factors), form, misses, sigmas, weights)
+
+
+def _least_squares(terms: Array, wanted: Array, weights: Array) -> Array:
+    """The complex factors with which the (pairs, terms) best give the (pairs,) complex values, with these weights.
+
+    Real terms, which are nearly all, go through their normal equations. That is several times quicker.
+    """
+    if not np.iscomplexobj(terms):
+        weighted = terms.T * weights
+        normal = weighted @ terms
+        cholesky, factors, failed = lapack.dposv(normal, weighted @ wanted.view(float).reshape(-1, 2))
+        if not failed and (cholesky.diagonal() ** 2 > _INDEPENDENT * normal.diagonal()).all():
+            return _as_complex(factors)
+    root = np.sqrt(weights)
+    return np.linalg.lstsq(root[:, None] * terms, root * wanted, rcond=None)[0]
 
 
 def _corrected(base: Transform, form: Form, factors: Array) -> Transform:
@@ -117,11 +133,13 @@ def _corrected(base: Transform, form: Form, factors: Array) -> Transform:
 
     def coefficients_of(transform: Transform) -> Array:
         along_x, along_y = transform.coefficients
-        return np.pad(along_x + 1j * along_y, (0, size - len(along_x)))
+        padded = np.zeros((size, size), complex)
+        padded[: len(along_x), : len(along_x)] = along_x + 1j * along_y
+        return padded
 
     total = coefficients_of(base)
     if form in _DEGREE:
-        total += coefficients_of(Transform.of_terms(np.c_[factors.real, factors.imag], _DEGREE[form]))
+        total += coefficients_of(Transform.of_terms(np.array([factors.real, factors.imag]).T, _DEGREE[form]))
     else:
         if form is Form.SIMILARITY:
             total *= 1 + factors[1]

@@ -15,6 +15,8 @@ from lensblend.registration.solution import FEWEST_STARS, Astrometry, Hint, no_h
 from lensblend.registration.stars import Stars
 from lensblend.registration.triangles import Triangles, guess_pairs
 
+_BRIGHTEST = 32  # stars, among which a plain shift is sought first
+_MAJORITY = 20  # of those. No other map can then have as many
 _DEPTHS = (48, 384, 2000)  # stars; nearly every frame yields to the first
 _SHIFT_STARS = 300
 _LARGEST_SHIFT = 60.0  # pixels
@@ -56,6 +58,7 @@ class StarMatcher:
 
     def _guesses(self, frame: Stars, hint: Hint) -> Iterator[Transform]:
         """Rough maps from the grid to the frame, the cheapest and likeliest first."""
+        yield from self._from_common_offset(frame)
         yield from self._from_triangles(frame, _DEPTHS[0])
         if through_sky := hint():
             yield from self._by_shifting(frame, through_sky)
@@ -63,6 +66,17 @@ class StarMatcher:
         for done, depth in pairwise(_DEPTHS):
             if max(len(frame), len(self.grid)) > done:
                 yield from self._from_triangles(frame, depth)
+
+    def _from_common_offset(self, frame: Stars) -> Iterator[Transform]:
+        """An affine map, if most of the brightest stars have all moved alike, as they do in most series of frames."""
+        points = self.grid.positions[:_BRIGHTEST]
+        images = frame.positions[:_BRIGHTEST]
+        tolerance = max(1.0, frame.fwhm / 2)
+        offsets = (images @ (1, 1j))[:, None] - points @ (1, 1j)
+        cells, counts = np.unique(np.round(offsets / tolerance), return_counts=True)
+        in_frame, in_grid = np.nonzero(np.abs(offsets / tolerance - cells[counts.argmax()]) < 1.5)
+        if len(in_grid) >= _MAJORITY:
+            yield Transform.fit(points[in_grid], images[in_frame])
 
     def _from_triangles(self, frame: Stars, depth: int) -> Iterator[Transform]:
         """Affine maps from the similar triangles among that many of the brightest stars."""

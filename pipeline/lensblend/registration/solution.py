@@ -73,10 +73,14 @@ def refine(rough: Transform, grid: Stars, frame: Stars, hint: Hint = no_hint) ->
 
     transform = rough
     paired_before = 0
+    pairing = _Pairing(np.empty(0, int), np.empty(0, int))
     for _ in range(_MOST_ROUNDS):  # each round reaches further from where the rough map held
+        last_pairing = pairing
         pairing = _pair(transform(grid.positions), tree, reach)
         if len(pairing.grid) < FEWEST_STARS:
             return None
+        if all(map(np.array_equal, pairing, last_pairing)):
+            break
         pairs = _star_pairs(pairing, grid, frame, scale)
         fit = fit_map(pairs, mirrored=mirrored, through_sky=hint() if len(pairs) < ENOUGH_FOR_ANY_FORM else None)
         transform = fit.transform

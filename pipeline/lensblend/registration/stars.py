@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Stars:
     def __len__(self) -> int:
         return len(self.x)
 
-    @property
+    @cached_property
     def positions(self) -> Array:
         return np.column_stack([self.x, self.y])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -9,6 +10,16 @@ from scipy import ndimage
 
 from lensblend.data.arrays import Array
 from lensblend.data.compiled import compiled
+
+_CACHE_LINE = 64  # bytes
+
+
+def aligned_ones(shape: tuple[int, ...]) -> Array:
+    """A float32 array of ones that begins on a line of the processor's cache, so that no vector straddles two."""
+    size = math.prod(shape)
+    spare = np.ones(size + _CACHE_LINE // 4, np.float32)
+    first = -spare.ctypes.data % _CACHE_LINE // 4
+    return spare[first : first + size].reshape(shape)
 
 
 @compiled(fastmath=True)

@@ -47,17 +47,26 @@ class Convolver:
         # Terms with the same power of u share their inverse transform along x.
         spectra: dict[int, dict[int, Array]] = {}
         for (i, j), stamp in zip(POWERS, kernel.terms, strict=False):
-            spectra.setdefault(i, {})[j] = spectrum(stamp, self._padded_shape)
+            if stamp.any():  # the terms that the stars did not bear out are zero
+                spectra.setdefault(i, {})[j] = spectrum(stamp, self._padded_shape)
 
         model = kernel.background(whole)
         for tile, transform in self._tile_transforms.items():
             rows, columns = tile.within(whole)
             kept_rows, kept_columns = (slice(self._margin, self._margin + length) for length in tile.shape)
             for i, terms in spectra.items():
-                summed = np.zeros((tile.shape[0], transform.shape[1]), np.complex64)
-                for j, term in terms.items():
-                    along_y = fft.ifft(term * transform, axis=0, overwrite_x=True)[kept_rows]
-                    summed.view(np.float32)[:] += along_y.view(np.float32) * v[rows, None] ** j
-                along_x = fft.irfft(summed, self._padded_shape[1], axis=1, overwrite_x=True)
-                model[rows, columns] += along_x[:, kept_columns] * u[columns] ** i
+                first, *others = (
+                    _times(fft.ifft(term * transform, axis=0, overwrite_x=True)[kept_rows], v[rows, None], j)
+                    for j, term in terms.items()
+                )
+                along_x = fft.irfft(sum(others, first), self._padded_shape[1], axis=1, overwrite_x=True)
+                model[rows, columns] += _times(along_x[:, kept_columns], u[columns], i)
         return model
+
+
+def _times(values: Array, coordinate: Array, power: int) -> Array:
+    """The float32 or complex64 values, multiplied in place by that power of a coordinate that broadcasts to them."""
+    if power:
+        parts = values.view(np.float32)
+        parts *= coordinate**power
+    return values

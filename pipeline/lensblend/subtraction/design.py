@@ -6,6 +6,8 @@ This is the costly part of an Alard–Lupton fit, and it is the same for every f
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -15,10 +17,12 @@ from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.errors import FrameError
 from lensblend.subtraction.basis import Basis
-from lensblend.subtraction.cells import box_mean
+from lensblend.subtraction.cells import aligned_ones, box_mean
+from lensblend.subtraction.kernel import POWERS, line_powers, spatial_terms
 
 MAX_CELLS = 320
 
+_FOLDS = 4  # into which the stars are dealt for cross-validation
 _FEWEST_CELLS = 4
 _REGIONS = 6  # along each axis of a large frame. Each region gives as many cells as any other
 _LEAST_PER_REGION = 3  # cells
@@ -31,7 +35,7 @@ class Design:
     """The design matrix of a kernel fit, in square cells. The kernel is taken as constant within a cell.
 
     The first function has unit sum, so it alone carries the flux scale. The others sum to zero, and their images
-    are orthonormal, which keeps the normal equations accurate in float32.
+    are orthonormal, which keeps the normal equations accurate in float32. The cells are listed fold by fold.
     """
 
     shape: tuple[int, int]  # of the reference
@@ -45,15 +49,31 @@ class Design:
     star_of_cell: Array  # (cell,): cells that share one bright star's light share a number. The brightest is 0
     is_lit: Array  # for each of those numbers, whether its cells hold a star at all
 
-    @property
+    @cached_property
+    def folds(self) -> list[slice]:
+        """The cells of each fold that has any. The stars are dealt out by brightness, so the folds are alike."""
+        edges = np.searchsorted(self.star_of_cell % _FOLDS, range(_FOLDS + 1)).tolist()
+        return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
+
+    @cached_property
+    def cell_terms(self) -> Array:
+        """(cell, term): every monomial of `POWERS`, at each cell's centre of light."""
+        return spatial_terms(self.centres[:, 0], self.centres[:, 1], self.shape, len(POWERS))
+
+    @cached_property
+    def pixel_powers(self) -> tuple[Array, Array]:
+        """The `line_powers` of each cell's columns, and those of its rows."""
+        return line_powers(self.x, self.shape[1]), line_powers(self.y, self.shape[0])
+
+    @cached_property
     def boxes(self) -> Array:
         """(cell, 4): x0, y0, x1 and y1 of each, as in a `Box`."""
         return np.c_[self.x[:, 0], self.y[:, 0], self.x[:, -1] + 1, self.y[:, -1] + 1]
 
-    @property
+    @cached_property
     def reference(self) -> Array:
         """(cell, row, column): the reference itself, since the first function is a single pixel."""
-        return self.columns[:, 0].reshape(self.usable.shape)
+        return np.ascontiguousarray(self.columns[:, 0]).reshape(self.usable.shape)
 
     def gather(self, image: Array) -> Array:
         """An image's pixels in each cell: (cell, row, column)."""
@@ -89,16 +109,25 @@ def build_design(reference: Array, usable: Array, basis: Basis, *, noise: float)
     sample = {cell: convolved(cell) for cell in range(0, len(corners), max(1, len(corners) // _SAMPLE_CELLS))}
     mixing = _orthonormal_mixing(np.hstack([images * inverse_errors[cell] for cell, images in sample.items()]), basis)
 
-    columns = np.ones((len(corners), len(mixing) + 1, side * side), np.float32)
-    for cell in range(len(corners)):
-        images = sample.pop(cell) if cell in sample else convolved(cell)
-        columns[cell, :-1] = mixing @ images
-    functions = np.tensordot(mixing, basis.functions, 1).astype(np.float32)
-    orders = np.array([member.x_order + member.y_order for member in basis.members])
     star_of_cell = _group_by_star(light, x, y, reach=basis.radius / 2)
     holds_star = box_mean(light.astype(np.float32), 3).max(axis=(1, 2)) > _LEAST_PEAK * noise
-    is_lit = np.bincount(star_of_cell, holds_star) > 0
-    return Design(reference.shape, x, y, centres, usable[pixels], columns, functions, orders, star_of_cell, is_lit)
+    by_fold = np.argsort(star_of_cell % _FOLDS, kind="stable")
+    columns = aligned_ones((len(corners), len(mixing) + 1, side * side))
+    for place, cell in enumerate(by_fold.tolist()):
+        images = sample.pop(cell) if cell in sample else convolved(cell)
+        columns[place, :-1] = mixing @ images
+    return Design(
+        shape=reference.shape,
+        x=x[by_fold],
+        y=y[by_fold],
+        centres=centres[by_fold],
+        usable=usable[pixels][by_fold],
+        columns=columns,
+        functions=np.tensordot(mixing, basis.functions, 1).astype(np.float32),
+        orders=np.array([member.x_order + member.y_order for member in basis.members]),
+        star_of_cell=star_of_cell[by_fold],
+        is_lit=np.bincount(star_of_cell, holds_star) > 0,
+    )
 
 
 def _group_by_star(light: Array, x: Array, y: Array, *, reach: float) -> Array:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
-from numpy.polynomial.polynomial import polyvander
 
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
@@ -32,21 +31,31 @@ def _terms_at(position: Position, shape: tuple[int, int], count: int) -> Array:
     return spatial_terms(*position, shape, count)
 
 
-def polynomial(coefficients: Array, x: Array, y: Array, shape: tuple[int, int]) -> Array:
-    """Σ coefficient × monomial, on a grid of pixels: (..., rows, columns).
+def line_powers(coordinate: Array, length: int) -> Array:
+    """(..., pixels, 4) float32: the powers from 0 to 3 of the `unit_coordinate` of (..., pixels) along one axis."""
+    u = unit_coordinate(coordinate, length)
+    return np.stack([np.ones(u.shape), u, u * u, u * u * u], axis=-1, dtype=np.float32)
+
+
+@lru_cache(maxsize=64)
+def _span_powers(start: int, stop: int, length: int) -> Array:
+    """`line_powers` of a range of pixels, cached: every frame's background is wanted on the same few boxes."""
+    return line_powers(np.arange(start, stop), length)
+
+
+def polynomial(coefficients: Array, x_powers: Array, y_powers: Array) -> Array:
+    """Σ coefficient × monomial, on a grid of pixels: (..., rows, columns) float32.
 
     Args:
         coefficients: (terms,), for the first monomials of `POWERS`.
-        x: (..., columns), the grid's columns in the frame.
-        y: (..., rows), its rows.
-        shape: the frame's rows and columns.
+        x_powers: (..., columns, 4), the `line_powers` of the grid's columns.
+        y_powers: (..., rows, 4), those of its rows.
     """
     matrix = np.zeros((4, 4))
-    for coefficient, (i, j) in zip(coefficients, POWERS, strict=False):
+    for coefficient, (i, j) in zip(coefficients.tolist(), POWERS, strict=False):
         matrix[j, i] = coefficient
-    x_powers = polyvander(unit_coordinate(x, shape[1]), 3)
-    y_powers = polyvander(unit_coordinate(y, shape[0]), 3)
-    return (y_powers @ matrix).astype(np.float32) @ np.swapaxes(x_powers, -1, -2).astype(np.float32)
+    along_y = (y_powers.reshape(-1, 4) @ matrix).astype(np.float32).reshape(y_powers.shape)
+    return along_y @ np.swapaxes(x_powers, -1, -2)
 
 
 @dataclass(frozen=True)
@@ -91,7 +100,10 @@ class Kernel:
 
     def background(self, box: Box) -> Array:
         """The background at the box's pixels, in the frame's counts."""
-        return polynomial(self.background_terms, np.arange(box.x0, box.x1), np.arange(box.y0, box.y1), self.shape)
+        rows, columns = self.shape
+        x_powers = _span_powers(box.x0, box.x1, columns)
+        y_powers = _span_powers(box.y0, box.y1, rows)
+        return polynomial(self.background_terms, x_powers, y_powers)
 
     def arrays(self) -> dict[str, Array]:
         return {

@@ -7,10 +7,11 @@ multiplied by max(0, 1 − threshold / z²), which is Breiman's (1995) non-negat
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import LinAlgError, blas, lapack
 
 from lensblend.data.arrays import Array, Position
 from lensblend.data.transform import term_count
@@ -28,7 +29,7 @@ class NormalEquations:
 
     start: Array  # (unknowns,): the coefficients whose residual was projected
     projections: Array  # (cells, functions + 1): Σ weight × residual × each function's image, over each cell
-    cholesky: Array  # (unknowns, unknowns): L
+    cholesky: Array  # (unknowns, unknowns): Lᵀ, as `_factorise` gives it
     z: Array  # (unknowns,): of the least-squares solution, before any is shrunk
     chi2: float  # for each pixel, at the start. The thresholds rise with it
 
@@ -36,7 +37,7 @@ class NormalEquations:
 @dataclass(frozen=True)
 class KernelSolution:
     coefficients: Array  # (unknowns,)
-    cholesky: Array  # (unknowns, unknowns): L
+    cholesky: Array  # (unknowns, unknowns): Lᵀ
     kept: Array  # (unknowns,): the share of each z that was kept
     level: int  # where the list of unknowns was cut: an index into `Unknowns.ends`
 
@@ -58,15 +59,18 @@ class Solver:
         self.unknowns = list_unknowns(tuple(design.orders.tolist()), degree)
         self._kernel_terms = term_count(degree)
 
-        x, y = design.centres.T
-        self._cell_terms = spatial_terms(x, y, design.shape, self.unknowns.term_count)  # (cells, terms)
-        u, v = self._cell_terms[:, 1], self._cell_terms[:, 2]
-        self._cell_products = np.array([u**i * v**j for i, j in self.unknowns.products], np.float32)
+        self._cell_terms = np.ascontiguousarray(design.cell_terms[:, : self.unknowns.term_count])  # (cells, terms)
+        first, second = self.unknowns.products.T
+        self._cell_products = (self._cell_terms.T[first] * self._cell_terms.T[second]).astype(np.float32)
 
         cells, size, _ = design.columns.shape
         # For each cell, Σ weight × the product of two functions' images. The background is the last function.
-        self.cell_matrices = np.zeros((cells, size, size), np.float32)
-        self._matrix_weights = np.zeros(design.usable.shape, np.float32)  # those with which each was computed
+        self.cell_matrices = np.empty((cells, size, size), np.float32)
+        self._matrix_weights = np.full(design.usable.shape, np.nan, np.float32)  # those with which each was computed
+        self._fold_matrices = np.empty((len(design.folds), size, size))  # their sum over each fold
+        count = len(self.unknowns.term)
+        self._fold_normals = np.empty((len(design.folds), count, count), np.float32)
+        self._normal = np.empty((count, count))  # the sum of those
 
     def equations(
         self, residual: Array, weights: Array, previous: KernelSolution | None, *, chi2: float = 1.0
@@ -79,35 +83,44 @@ class Solver:
             previous: None at first, when the residual is the frame itself.
             chi2: the previous solution's, for each pixel.
         """
-        changed = self._update_cell_matrices(weights)
-        cholesky = self._factorise(self.matrix_sums()) if previous is None or changed else previous.cholesky
-        start = np.zeros(len(cholesky)) if previous is None else previous.coefficients
         weighted = (weights * residual).reshape(len(residual), -1, 1).astype(np.float32, copy=False)
         projections = (self.design.columns @ weighted)[..., 0]
+        changed = self._update_matrices(weights)
+        cholesky = _factorise(self._normal.copy()) if previous is None or changed else previous.cholesky
+        start = np.zeros(len(cholesky)) if previous is None else previous.coefficients
         return NormalEquations(start, projections, cholesky, self._z(start, projections, cholesky), chi2)
 
-    def without(self, equations: NormalEquations, cells: Array, other_sums: Array) -> NormalEquations:
-        """The same equations without the cells that are true in `cells`, given the `matrix_sums` of the others."""
-        cholesky = self._factorise(other_sums)
-        projections = equations.projections * ~cells[:, None]
+    def without(self, equations: NormalEquations, fold: int) -> NormalEquations:
+        """The same equations without the cells of the fold with that index."""
+        cholesky = _factorise(self._normal - self._fold_normals[fold])
+        projections = equations.projections.copy()
+        projections[self.design.folds[fold]] = 0
         z = self._z(equations.start, projections, cholesky)
         return NormalEquations(equations.start, projections, cholesky, z, equations.chi2)
 
     def solve(self, equations: NormalEquations, level: int) -> KernelSolution:
         """The solution with the unknowns up to `Unknowns.ends[level]`, each shrunk by how little χ² it gains."""
-        kept = np.maximum(0, 1 - self.unknowns.threshold * max(equations.chi2, 1) / (equations.z**2 + 1e-30))
-        kept[self.unknowns.ends[level] :] = 0
-        coefficients = linalg.solve_triangular(equations.cholesky.T, kept * equations.z, check_finite=False)
-        return KernelSolution(coefficients, equations.cholesky, kept, level)
+        (solution,) = self.solve_each(equations, [level])
+        return solution
 
-    def matrix_sums(self, cells: Array | slice = slice(None)) -> Array:
-        """(products, (functions + 1)²): the sums of those cells' matrices, each times a product of two monomials."""
-        matrices = self.cell_matrices.reshape(len(self.cell_matrices), -1)
-        return self._cell_products[:, cells] @ matrices[cells]
+    def solve_each(self, equations: NormalEquations, levels: Sequence[int]) -> list[KernelSolution]:
+        """`solve` at each of these levels."""
+        shares = np.maximum(0, 1 - self.unknowns.threshold * max(equations.chi2, 1) / (equations.z**2 + 1e-30))
+        solutions = []
+        for level in levels:
+            kept = shares.copy()
+            kept[self.unknowns.ends[level] :] = 0
+            coefficients = blas.dtrsv(equations.cholesky, kept * equations.z)
+            solutions.append(KernelSolution(coefficients, equations.cholesky, kept, level))
+        return solutions
 
-    def local_factors(self, coefficients: Array) -> Array:
+    def summed_matrix(self) -> Array:
+        """(functions + 1, functions + 1): the sum of all the `cell_matrices`."""
+        return self._fold_matrices.sum(axis=0)
+
+    def local_factors(self, coefficients: Array, cells: slice = slice(None)) -> Array:
         """(cells, functions + 1): the factor of each function, and the background, at each cell's centre of light."""
-        return self._cell_terms @ self._table(coefficients)
+        return self._cell_terms[cells] @ self._table(coefficients)
 
     def local_factors_at(self, coefficients: Array, position: Position) -> Array:
         """(functions + 1,): the same at any position."""
@@ -119,7 +132,7 @@ class Solver:
         table = self._table(solution.coefficients)
         local = (self._cell_terms @ table[:, :-1]).astype(np.float32)
         stars = (local[:, None, :] @ design.columns[:, :-1]).reshape(design.usable.shape)
-        background = polynomial(table[:, -1], design.x, design.y, design.shape)
+        background = polynomial(table[:, -1], *design.pixel_powers)
         return stars, background
 
     def kernel(self, solution: KernelSolution, left_out: LeftOutShifts) -> Kernel:
@@ -136,40 +149,59 @@ class Solver:
             projection, of shape (cells, functions + 1).
         """
         gradient = response[self.unknowns.function] * self._terms_at(position)[self.unknowns.term]
-        per_z = linalg.solve_triangular(solution.cholesky, gradient, lower=True, check_finite=False)
+        per_z = blas.dtrsv(solution.cholesky, gradient, trans=True)
         error = float(np.linalg.norm(per_z * np.sqrt(solution.kept)))
-        per_unknown = linalg.solve_triangular(solution.cholesky.T, per_z * solution.kept, check_finite=False)
+        per_unknown = blas.dtrsv(solution.cholesky, per_z * solution.kept)
         return error, self.local_factors(per_unknown)
 
     def _terms_at(self, position: Position) -> Array:
         return spatial_terms(*position, self.design.shape, self.unknowns.term_count)
 
-    def _factorise(self, matrix_sums: Array) -> Array:
-        """(unknowns, unknowns): the Cholesky factor of the normal matrix that these `matrix_sums` make."""
-        normal = matrix_sums.take(self.unknowns.matrix_index).astype(float)
-        diagonal = np.diag_indices_from(normal)
-        normal[diagonal] = normal[diagonal] * (1 + _RIDGE) + 1e-20
-        return linalg.cholesky(normal, lower=True, check_finite=False)
-
     def _z(self, start: Array, projections: Array, cholesky: Array) -> Array:
         """Lᵀ × the least-squares coefficients, from those at the start and the projections of their residual."""
         right_side = (projections.T @ self._cell_terms)[self.unknowns.function, self.unknowns.term]
-        return start @ cholesky + linalg.solve_triangular(cholesky, right_side, lower=True, check_finite=False)
+        return blas.dtrmv(cholesky, start) + blas.dtrsv(cholesky, right_side, trans=True)
 
-    def _update_cell_matrices(self, weights: Array) -> bool:
+    def _update_matrices(self, weights: Array) -> bool:
         """Compute again the matrices of the cells whose weights have changed much, and say whether there were any.
 
         Steps act on the residual, so a cell's matrix need only be near. Most are computed once for each frame.
         """
-        changed_pixels = np.abs(weights - self._matrix_weights) > 0.5 * self._matrix_weights
-        stale = changed_pixels.sum((1, 2)) > 3
+        alike = np.abs(weights - self._matrix_weights) <= 0.5 * self._matrix_weights
+        stale = np.count_nonzero(~alike, axis=(1, 2)) > 3
+        if not stale.any():
+            return False
         self._matrix_weights[stale] = weights[stale]
-        for cell in np.flatnonzero(stale):
+        for fold, cells in enumerate(self.design.folds):
+            if stale[cells].any():
+                self._sum_fold(fold, cells.start + np.flatnonzero(stale[cells]))
+        self._normal = self._fold_normals.sum(axis=0, dtype=float)
+        return True
+
+    def _sum_fold(self, fold: int, stale: Array) -> None:
+        """Compute the matrices of the `stale` cells, and then the part that their fold has in the normal matrix."""
+        for cell in stale.tolist():
             weighted_products(self.design.columns[cell], self._matrix_weights[cell].ravel(), self.cell_matrices[cell])
-        return bool(stale.any())
+        cells = self.design.folds[fold]
+        sums = self._cell_products[:, cells] @ self.cell_matrices.reshape(len(self.cell_matrices), -1)[cells]
+        self._fold_matrices[fold] = sums[0].reshape(self.cell_matrices.shape[1:])
+        sums.take(self.unknowns.matrix_index, out=self._fold_normals[fold], mode="clip")
 
     def _table(self, coefficients: Array) -> Array:
         """The (unknowns,) coefficients as a table of shape (terms, functions + 1), with the background last."""
         table = np.zeros((self.unknowns.term_count, len(self.design.functions) + 1))
         table[self.unknowns.term, self.unknowns.function] = coefficients
         return table
+
+
+def _factorise(normal: Array) -> Array:
+    """Lᵀ, in the place of the (unknowns, unknowns) normal matrix. Only its upper triangle has a meaning.
+
+    BLAS and LAPACK are called directly, since on matrices this small `scipy.linalg`'s checks and copies cost more.
+    """
+    diagonal = np.einsum("ii->i", normal)
+    diagonal[:] = diagonal * (1 + _RIDGE) + 1e-20
+    cholesky, failed_at = lapack.dpotrf(normal.T, clean=False, overwrite_a=True)
+    if failed_at:
+        raise LinAlgError("the normal matrix of the kernel's fit is not positive definite")
+    return cholesky

@@ -37,15 +37,16 @@ class Unknowns:
         """The index in `ends` that keeps every unknown."""
         return len(self.ends) - 1
 
-    @property
+    @cached_property
     def term_count(self) -> int:
         """The number of monomials that the kernel or the background uses."""
         return int(self.term.max()) + 1
 
     @cached_property
     def products(self) -> Array:
-        """(products, 2): the powers of x and y in each distinct product of two monomials, the constant first."""
-        return np.unique(self._pair_powers.reshape(-1, 2), axis=0)
+        """(products, 2): the indices of two monomials for each distinct product of two, the constant first."""
+        _, pairs = np.unique(self._pair_powers.reshape(-1, 2), axis=0, return_index=True)
+        return np.column_stack(np.divmod(pairs, self.term_count))
 
     @cached_property
     def matrix_index(self) -> Array:
@@ -53,7 +54,8 @@ class Unknowns:
 
         Those sums have the shape (products, functions + 1, functions + 1).
         """
-        product_of_terms = (self._pair_powers[:, :, None] == self.products).all(axis=-1).argmax(axis=-1)
+        powers = self._pair_powers[*self.products.T]
+        product_of_terms = (self._pair_powers[:, :, None] == powers).all(axis=-1).argmax(axis=-1)
         product = product_of_terms[self.term[:, None], self.term]
         size = int(self.function.max()) + 1
         return (product * size + self.function[:, None]) * size + self.function

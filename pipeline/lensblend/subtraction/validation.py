@@ -21,8 +21,6 @@ from lensblend.data.arrays import Array, Position
 from lensblend.subtraction.kernel import LeftOutShifts
 from lensblend.subtraction.solver import KernelSolution, NormalEquations, Solver
 
-_FOLDS = 4
-
 
 class CrossValidation:
     """The fits of one set of normal equations without each fold of stars, at every level.
@@ -68,8 +66,12 @@ class CrossValidation:
         response = self._flux_response(self._solver.local_factors_at(solution.coefficients, position))
         noise_error, influence = self._solver.propagate(solution, response, position)
 
+        start = self._solver.local_factors(self._equations.start)
+        pull_at_start = (influence * self._equations.projections).sum(axis=1)
+        pull_per_change = _times(self._matrices, influence)
+
         def pulls(fitted: Array) -> Array:
-            return self._by_star((influence * self._projected_residuals(fitted)).sum(axis=1))
+            return self._by_star(pull_at_start - (pull_per_change * (fitted - start)).sum(axis=1))
 
         in_fit = pulls(self._solver.local_factors(solution.coefficients))
         left_out = pulls(self._left_out[:, solution.level])
@@ -84,7 +86,7 @@ class CrossValidation:
 
     def _flux_response(self, local: Array) -> Array:
         """(functions + 1,): the share by which a typical star's flux changes with each of these local factors."""
-        products = self._matrices.sum(axis=0, dtype=float)
+        products = self._solver.summed_matrix()
         with_sky = products[-1]
         products = products - np.outer(with_sky, with_sky) / with_sky[-1]  # each image about its own weighted mean
         return products @ local / (local @ products @ local)
@@ -92,22 +94,12 @@ class CrossValidation:
     def _fit_without_each_fold(self) -> Array:
         """(cells, levels, functions + 1): each cell's local factors, from the fit that left its fold out."""
         solver = self._solver
-        fold_of_cell = self._star % _FOLDS  # the stars are numbered by brightness, so the folds are alike
-        sums = [solver.matrix_sums(fold_of_cell == fold) for fold in range(_FOLDS)]
         levels = range(len(solver.unknowns.ends))
         left_out = np.empty((len(self._star), len(levels), self._matrices.shape[-1]))
-        for fold in np.unique(fold_of_cell):
-            held = fold_of_cell == fold
-            other_sums = np.sum(sums[:fold] + sums[fold + 1 :], axis=0)
-            equations = solver.without(self._equations, held, other_sums)
-            for level in levels:
-                left_out[held, level] = solver.local_factors(solver.solve(equations, level).coefficients)[held]
+        for fold, cells in enumerate(solver.design.folds):
+            for solution in solver.solve_each(solver.without(self._equations, fold), levels):
+                left_out[cells, solution.level] = solver.local_factors(solution.coefficients, cells)
         return left_out
-
-    def _projected_residuals(self, local: Array) -> Array:
-        """(cells, functions + 1): the projections of the residual that these local factors leave in each cell."""
-        change = local - self._solver.local_factors(self._equations.start)
-        return self._equations.projections - _times(self._matrices, change)
 
     def _by_star(self, values: Array) -> Array:
         """(stars,): the sum of the (cells,) values over each star's cells."""
