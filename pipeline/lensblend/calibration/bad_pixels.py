@@ -90,13 +90,16 @@ def find_spikes(image: Array, masked: Array, noise: NoiseModel, sky: float, shar
     least = 4 * float(np.sqrt(noise.variance(np.full((1, 1), sky), None).min()))
     suspects = tests.suspects(least)
     hits = suspects[tests.is_spike(suspects, _SIGMAS)]
-    beside = np.setdiff1d(hits[:, None] + [dy * tests.width + dx for dy, dx in _NEIGHBOURS], hits)
-    beside = beside[tests.is_inside(beside)]
-    hits = np.union1d(hits, beside[tests.is_spike(beside, _SIGMAS_BESIDE_A_HIT)])
-    hits = np.union1d(hits, beside[tests.is_enclosed(beside, hits)])
+    if hits.size:
+        beside = np.setdiff1d(hits[:, None] + [dy * tests.width + dx for dy, dx in _NEIGHBOURS], hits)
+        beside = beside[tests.is_inside(beside)]
+        hits = np.union1d(hits, beside[tests.is_spike(beside, _SIGMAS_BESIDE_A_HIT)])
+        hits = np.union1d(hits, beside[tests.is_enclosed(beside, hits)])
     low = np.flatnonzero(padded < sky - 2 * least)
-    low = low[tests.is_inside(low)]
-    return Spikes(bright=tests.unpadded(hits), dead=tests.unpadded(low[tests.is_dead(low)]))
+    if low.size:
+        low = low[tests.is_inside(low)]
+        low = low[tests.is_dead(low)]
+    return Spikes(bright=tests.unpadded(hits), dead=tests.unpadded(low))
 
 
 def find_bad_columns(image: Array, sky_sigma: float) -> Array:
@@ -123,7 +126,7 @@ def find_bad_columns(image: Array, sky_sigma: float) -> Array:
     # The ridge of a large star's halo stands out too, but by a small share of its own height.
     too_high = centre - high > margin + 0.5 * (high - lowest)
     for odd in (too_high, centre < low - margin):
-        for stretch, column in np.argwhere(odd.mean(axis=1) > 0.6):
+        for stretch, column in np.argwhere(odd.sum(axis=1, dtype=np.uint8) > 0.6 * odd.shape[1]):
             bad[starts[stretch] : starts[stretch] + height, column] = True
     return bad
 
@@ -227,6 +230,8 @@ class _PixelTests:
         background = _background(self.pixels, at, self.width)
         in_core = self.sharpness * np.maximum(self.pixels[at] - background, 0)
         spike = self._stands_out(at, in_core, sigmas)
+        if not spike.any():
+            return spike
         near = np.sort(self.pixels[at[spike, None] + [dy * self.width + dx for dy, dx in _PATCH]], axis=1)
         light = near[np.arange(len(near)), (0.6 * np.isfinite(near).sum(axis=1)).astype(int)]
         halo = np.maximum(light - background[spike] - 2 * self._sigma(at[spike], background[spike]), 0)

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from lensblend.data.arrays import Array, median, robust_sigma, row_medians
 
@@ -176,7 +175,12 @@ def _local_maxima(image: Array, side: int) -> tuple[Array, Array]:
     blocks = image[: rows * side, : columns * side].reshape(rows, side, columns, side)
     tops = blocks.max(axis=1).transpose(2, 0, 1).copy().max(axis=0).astype(np.float64)  # slow along a short last axis
     tops *= 1 + 1e-15 * np.arange(tops.size).reshape(tops.shape)  # so that a plateau has one winner
-    row, column = np.nonzero(tops == ndimage.maximum_filter(tops, 3))
+    highest = tops.copy()  # among each block and the eight around it
+    for lines in (highest, highest.T):
+        pairs = np.maximum(lines[1:], lines[:-1])
+        lines[1:] = pairs
+        np.maximum(lines[:-1], pairs, out=lines[:-1])
+    row, column = np.nonzero(tops == highest)
     dy, dx = np.divmod(blocks[row, :, column, :].reshape(len(row), side * side).argmax(axis=1), side)
     return row * side + dy, column * side + dx
 
@@ -185,18 +189,21 @@ def _profiles(stamps: Array, fwhm: float) -> _Profiles:
     """Measure (stars, side, side) stamps, in counts, each centred on a star's peak pixel. `fwhm` is in pixels."""
     radius = stamps.shape[1] // 2
     dy, dx = np.indices(stamps.shape[1:], dtype=np.float32) - radius
-    at_foot = (np.hypot(dx, dy) >= _FOOT_INNER * fwhm) & (np.hypot(dx, dy) <= _FOOT_OUTER * fwhm + 0.5)
+    from_peak = np.hypot(dx, dy)
+    at_foot = (from_peak >= _FOOT_INNER * fwhm) & (from_peak <= _FOOT_OUTER * fwhm + 0.5)
     light = stamps - row_medians(stamps[:, at_foot])[:, None, None]
 
     # The centroid, in a Gaussian window. That is a product of two profiles, which spares most of the exponentials.
     positive = np.maximum(light, 0)
-    x0, y0 = np.zeros((2, len(stamps), 1, 1), np.float32)
+    offsets = dx[0]
+    x0, y0 = np.zeros((2, len(stamps), 1), np.float32)
     for _ in range(4):
-        along_x, along_y = (np.exp(-0.5 * (offset / (0.6 * fwhm)) ** 2) for offset in (dx[:1] - x0, dy[:, :1] - y0))
-        weighted = positive * along_x * along_y
-        total = np.maximum(weighted.sum(axis=(1, 2), keepdims=True), np.finfo(np.float32).tiny)
-        x0, y0 = ((weighted * axis).sum(axis=(1, 2), keepdims=True) / total for axis in (dx, dy))
+        along_x, along_y = (np.exp(-0.5 * ((offsets - centre) / (0.6 * fwhm)) ** 2) for centre in (x0, y0))
+        in_columns = along_x * np.einsum("sy,syx->sx", along_y, positive)
+        in_rows = along_y * np.einsum("sx,syx->sy", along_x, positive)
+        total = np.maximum(in_rows.sum(axis=1), np.finfo(np.float32).tiny)
+        x0, y0 = ((profile @ offsets / total)[:, None] for profile in (in_columns, in_rows))
 
-    distance = np.sqrt((dx - x0) ** 2 + (dy - y0) ** 2)
+    distance = np.sqrt((offsets - x0)[:, None, :] ** 2 + (offsets - y0)[:, :, None] ** 2)
     ring = np.clip(distance - _WINGS_INNER * fwhm + 0.5, 0, 1) * np.clip(_WINGS_OUTER * fwhm - distance + 0.5, 0, 1)
     return _Profiles(height=light[:, radius, radius], wings=(light * ring).sum(axis=(1, 2)) / ring.sum(axis=(1, 2)))

@@ -229,11 +229,12 @@ def _measure(
         raise FrameError(TOO_SMALL.format(columns=image.shape[1], rows=image.shape[0]))
     if len(stars) < FEWEST_STARS:
         raise FrameError(f"it is blank or clouded: it shows {len(stars)} stars, and {FEWEST_STARS} are needed")
-    scatter = measure_scatter(image, masked, stars.fwhm, Response.of(masters))
+    response = Response.of(masters)
+    scatter = measure_scatter(image, masked, stars.fwhm, response)
     if scatter and levels.clipping:
         scatter = _as_if_unclipped(scatter, levels.clipping)
     noise = settle_noise(scatter, stated.gain, stated.read_noise, stated.read_counts, stated.camera_gain)
-    model = noise_model(noise, Response.of(masters))
+    model = noise_model(noise, response)
     if extras.variance is not None and masters.flat is None and noise.gain.card != SETTINGS:
         model = fit_variance_map(image, masked, extras.variance, noise.gain.value, stars.fwhm)
         noise = _as_the_map_has_it(noise, model)
@@ -294,7 +295,7 @@ def _sky(image: Array, mask: Array) -> _Sky:
     step = 1 + len(image) // 96
     rows = np.where(mask[::step] == 0, image[::step], np.nan)
     differences = sample(np.diff(rows))
-    if differences.size < 20 or np.count_nonzero(mask[::step] & Defect.SATURATED) > 0.5 * rows.size:
+    if differences.size < 20 or np.count_nonzero(mask[::step] & np.uint8(Defect.SATURATED)) > 0.5 * rows.size:
         raise FrameError("most of its pixels are saturated or have no values")
     spread = max(robust_sigma(differences), 0.1 * float(np.mean(np.abs(differences))))
     return _Sky(median(sample(rows)), spread / np.sqrt(2))

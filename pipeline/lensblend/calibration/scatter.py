@@ -126,7 +126,7 @@ def measure_scatter(image: Array, masked: Array, fwhm: float, response: Response
     """
     whole = Box.of(image.shape)
     part = Box.around(whole.centre, _PATCH_RADIUS).overlap(whole).within(whole)
-    patch = np.where(masked[part], np.float32(np.nan), image[part])
+    patch = np.ascontiguousarray(np.where(masked[part], np.float32(np.nan), image[part]))
     step = 2 if patch.size > 200**2 else 1
     taken_out = Response(np.ones(1, np.float32), np.zeros(1, np.float32))
     if response is not None and response.flat.size > 1:
@@ -140,25 +140,25 @@ def measure_scatter(image: Array, masked: Array, fwhm: float, response: Response
     good = np.isfinite(level)
     if good.sum() < _FEWEST_ON_SKY:
         return None
-    on_sky = level <= median(level[good][::7])
-    sky = float(level[on_sky].mean())
+    on_sky = np.flatnonzero(level <= median(level[good][::7]))
+    sky = float(level.take(on_sky).mean())
     chequer = filtered(_HIGH_PASS, _HIGH_PASS)
-    variance = _clipped_variance(chequer[on_sky])
+    variance = _clipped_variance(chequer.take(on_sky))
     if not variance > 0:
         return None
     overlap = _SAMPLES_PER_INDEPENDENT[step]
-    error = float(np.sqrt(2 * overlap / on_sky.sum()))
+    error = float(np.sqrt(2 * overlap / len(on_sky)))
 
     smoothing = 1.0
     for along_y, along_x in ((_LOW_PASS, _HIGH_PASS), (_HIGH_PASS, _LOW_PASS)):
-        smoothing *= _smoothing_along_axis(_clipped_variance(filtered(along_y, along_x)[on_sky]) / variance)
+        smoothing *= _smoothing_along_axis(_clipped_variance(filtered(along_y, along_x).take(on_sky)) / variance)
     if fwhm < _ALIASED and smoothing > _LEAST_SMOOTHING:  # no one resamples such frames: the excess is starlight
         return Scatter(sky, variance, None, is_white=False, error=error, is_upper_limit=True)
     least = _LEAST_SMOOTHING if fwhm >= WELL_SAMPLED else _LEAST_SMOOTHING_IF_UNDERSAMPLED
     if smoothing > max(least, np.exp(7 * error)):  # its own error is twice the variance's
         return Scatter(sky, variance * smoothing, None, is_white=False, error=2 * error, smoothing=smoothing)
 
-    is_white = _clipped_variance(filtered(_CURVATURE, _CURVATURE)[on_sky]) < _LEAST_SMOOTHING * variance
+    is_white = _clipped_variance(filtered(_CURVATURE, _CURVATURE).take(on_sky)) < _LEAST_SMOOTHING * variance
     flanks = _flanks(level - sky, chequer, variance, overlap) if fwhm >= WELL_SAMPLED and is_white else ()
     return Scatter(sky, variance, fit_slope(flanks), is_white, error, flanks=flanks)
 
@@ -187,9 +187,15 @@ def fit_slope(flanks: Sequence[Flank]) -> float | None:
 
 def _filtered(patch: Array, along_y: Array, along_x: Array, step: int) -> Array:
     """Every `step`-th pixel of the patch after two filters of five taps. Two pixels are lost at each edge."""
-    rows, columns = patch.shape
-    upright = np.asarray(sum(weight * patch[i : rows - 4 + i : step] for i, weight in enumerate(along_y)))
-    return np.asarray(sum(weight * upright[:, i : columns - 4 + i : step] for i, weight in enumerate(along_x)))
+    upright = np.einsum("t,ytx->yx", along_y, _fives(patch, step))
+    return np.asarray(np.einsum("t,xty->xy", along_x, _fives(np.ascontiguousarray(upright.T), step)).T)
+
+
+def _fives(image: Array, step: int) -> Array:
+    """(runs, 5, columns): a view of the five rows that begin at every `step`-th one."""
+    row, column = image.strides
+    runs = len(range(0, len(image) - 4, step))
+    return np.ndarray((runs, 5, image.shape[1]), image.dtype, image, strides=(step * row, row, column))
 
 
 def _clipped_variance(values: Array) -> float:
@@ -216,10 +222,13 @@ def _smoothing_along_axis(low_over_high: float) -> float:
 
 def _flanks(height: Array, chequer: Array, sky_variance: float, overlap: float) -> tuple[Flank, ...]:
     """The variance of the `chequer` samples in each range of `height` above the sky that has enough of them."""
+    on_stars = height >= np.sqrt(sky_variance) * _HEIGHTS[0]
+    height = height[on_stars]
+    chequer = chequer[on_stars]
     flanks = []
     for low, high in pairwise(np.sqrt(sky_variance) * np.array(_HEIGHTS)):
         chosen = (height >= low) & (height < high)
-        count = int(chosen.sum())
+        count = np.count_nonzero(chosen)
         if count >= _FEWEST_ON_A_FLANK:
             variance = _clipped_variance(chequer[chosen])
             flanks.append(Flank(float(height[chosen].mean()), variance, sky_variance, count / overlap))

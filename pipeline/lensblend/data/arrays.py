@@ -14,6 +14,11 @@ Position = tuple[float, float]
 FWHM_PER_SIGMA = 2.3548200450309493
 
 
+def clipped(indices: Array, count: int) -> Array:
+    """The indices, held between 0 and `count` − 1. On small arrays this is quicker than `numpy.clip`."""
+    return np.minimum(np.maximum(indices, 0), count - 1)
+
+
 def median(values: Array) -> float:
     """`numpy.median` of all the values, of any shape, and several times quicker. NaN if any is, or if there are none.
 
@@ -53,13 +58,14 @@ def weighted_median(values: Array, weights: Array) -> Array:
     Returns:
         (...), in the unit of `values`.
     """
-    order = np.argsort(values, axis=0)
-    ranked = np.take_along_axis(values, order, axis=0)
-    weight_so_far = np.cumsum(weights[order], axis=0) / weights.sum()
+    columns = values.reshape(len(values), -1)
+    each_column = np.arange(columns.shape[1])
+    order = columns.argsort(axis=0)
+    weight_so_far = weights[order].cumsum(axis=0) / weights.sum()
 
     def first_to_reach(share: float) -> Array:
-        rank = np.argmax(weight_so_far >= share, axis=0, keepdims=True)
-        return np.take_along_axis(ranked, rank, axis=0).squeeze(axis=0)
+        rank = (weight_so_far >= share).argmax(axis=0)
+        return columns[order[rank, each_column], each_column].reshape(values.shape[1:])
 
     # The two differ only where exactly half of the weight lies on each side of a gap.
     return (first_to_reach(0.5 - 1e-6) + first_to_reach(0.5 + 1e-6)) / 2

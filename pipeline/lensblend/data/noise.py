@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensblend.data.arrays import Array
+from lensblend.data.arrays import Array, clipped
 from lensblend.data.box import Box
 
 NOISE_BLOCK = 16
@@ -84,9 +84,4 @@ class NoiseModel:
     def _block(self, x: Array, y: Array) -> tuple[Array, Array]:
         """The row and the column of the block that holds each pixel, or else of the nearest block."""
         rows, columns = self.floor.shape
-        return _clipped(y // NOISE_BLOCK, rows), _clipped(x // NOISE_BLOCK, columns)
-
-
-def _clipped(indices: Array, count: int) -> Array:
-    """The indices, held between 0 and `count` − 1. On small arrays this is quicker than `numpy.clip`."""
-    return np.minimum(np.maximum(indices, 0), count - 1)
+        return clipped(y // NOISE_BLOCK, rows), clipped(x // NOISE_BLOCK, columns)

@@ -28,6 +28,20 @@ _SIP = re.compile(r"(A|B|AP|BP)_(ORDER|DMAX|\d+_\d+)")
 _PV = re.compile(r"PV[12]_\d+")
 _LOOKUP_TABLE = re.compile(r"(C[PQ]DIS|C[PQ]ERR|D2IM|AXISCORR).*")  # cards that point to tables in other extensions
 _OF_ONE_FRAME = re.compile(r"(DATE|M?JD|TIME|TREF|OBSGEO|[BJ]EPOCH).*|TSTART|TSTOP|TELAPSE|XPOSURE|PLEPHEM|COMMENT")
+_OF_A_WCS = re.compile(
+    r"C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA|NAME|RDER|SYER)\d.*|(CD|PC|P[VS]|D[PQ]|PROJP|WAT)\d.*|[AB]P?_.*|WCS.*|PLT.*|"
+    r"(LON|LONG|LAT)POLE|RADEC?SYS|EQUINOX|EPOCH"
+)
+_MATRIX = ("1_1", "1_2", "2_1", "2_2")
+_TANGENT_PLANE: WcsCards = {  # what astropy writes for every such WCS
+    "WCSAXES": 2,
+    "CTYPE1": "RA---TAN",
+    "CTYPE2": "DEC--TAN",
+    "CUNIT1": "deg",
+    "CUNIT2": "deg",
+    "LONPOLE": 180.0,
+    "RADESYS": "ICRS",
+}
 _HIGHEST_SIP_ORDER = 20  # astropy allocates its square
 _REFUSALS = (ValueError, KeyError, TypeError, AttributeError, RuntimeError, MemoryError)  # all that wcslib raises
 
@@ -60,7 +74,7 @@ def read_wcs(header: Header, trim: Box) -> WcsReading:
         return WcsReading(None, f"the WCS was not read, since it lacks {', '.join(missing)}")
     cards = _with_one_distortion(_plain_cards(header))
     try:
-        return WcsReading(_standard_cards(cards, trim))
+        return WcsReading(_tangent_plane_cards(cards, trim) or _standard_cards(cards, trim))
     except _REFUSALS as error:
         cause = str(error).strip().rpartition("\n")[2].rstrip(".") or type(error).__name__
     try:
@@ -142,6 +156,33 @@ def _without_distortion(cards: WcsCards) -> WcsCards:
     for key in ("CTYPE1", "CTYPE2"):
         plain[key] = re.sub(r"(TPV|TNX|ZPX)$", "TAN", str(cards.get(key, "")).removesuffix("-SIP"))
     return plain
+
+
+def _tangent_plane_cards(cards: WcsCards, trim: Box) -> WcsCards | None:
+    """`_standard_cards` for the plainest WCS, a tangent plane in the ICRS with a CD matrix. None for any other.
+
+    That is what most cutouts have, and astropy takes half as long over it as a small frame takes to be measured.
+    """
+    own = {key: value for key, value in cards.items() if _OF_A_WCS.fullmatch(key)}
+    numbers = [own.pop(key, "") for key in ("CRPIX1", "CRPIX2", "CRVAL1", "CRVAL2", *(f"CD{ij}" for ij in _MATRIX))]
+    if any(isinstance(number, str) for number in numbers) or cards.get("NAXIS") != 2:
+        return None
+    if not (own.items() <= _TANGENT_PLANE.items() and own.keys() >= {"CTYPE1", "CTYPE2"}):
+        return None
+    x, y, ra, dec, *matrix = map(float, numbers)
+    if not (abs(dec) < 90 and 0 < abs(matrix[0] * matrix[3] - matrix[1] * matrix[2]) < 1):
+        return None
+    return {
+        **_TANGENT_PLANE,
+        **{f"PC{ij}": element for ij, element in zip(_MATRIX, matrix, strict=True)},
+        "CDELT1": 1.0,
+        "CDELT2": 1.0,
+        "CRPIX1": x - trim.x0,
+        "CRPIX2": y - trim.y0,
+        "CRVAL1": ra,
+        "CRVAL2": dec,
+        "LATPOLE": dec,
+    }
 
 
 def _standard_cards(cards: WcsCards, trim: Box) -> WcsCards:

@@ -69,6 +69,11 @@ def measure_seeing(image: Array, x: Array, y: Array, *, votes: Array) -> Seeing:
 
 
 def _clipped(matrix: Array, least: float, most: float) -> Array:
-    """A symmetric matrix, with its eigenvalues held between these limits."""
+    """A symmetric (2, 2) matrix, with its eigenvalues held between these limits."""
+    (xx, _), (xy, yy) = matrix.tolist()
+    middle = (xx + yy) / 2
+    half_gap = math.hypot((xx - yy) / 2, xy)
+    if least <= middle - half_gap and middle + half_gap <= most:  # as they nearly always are
+        return matrix
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.clip(values, least, most)) @ vectors.T

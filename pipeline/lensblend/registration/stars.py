@@ -15,7 +15,7 @@ import numpy as np
 import sep
 from scipy import ndimage
 
-from lensblend.data.arrays import Array, median, robust_sigma, row_medians
+from lensblend.data.arrays import Array, clipped, median, robust_sigma, row_medians
 from lensblend.data.frame import Defect
 from lensblend.registration.moments import windowed_centroids
 from lensblend.registration.seeing import Seeing, measure_seeing
@@ -150,10 +150,15 @@ def _measure_sky(light: Array, smooth: Array, bad: Array) -> _Sky:
         bad: the same shape, true where masked.
     """
     step = max(1, int(np.sqrt(light.size / _SKY_SAMPLES)))
-    y, x = (1 + step * index for index in np.nonzero(~bad[1:-1:step, 1:-1:step]))
-    if not len(x):
-        y, x = (1 + index for index in np.nonzero(~bad[1:-1, 1:-1]))
-    values = smooth[y, x]
+    if bad[1:-1:step, 1:-1:step].all():
+        step = 1
+
+    def sampled(image: Array, dy: int = 0, dx: int = 0) -> Array:
+        rows, columns = image.shape
+        return image[1 + dy : rows - 1 + dy : step, 1 + dx : columns - 1 + dx : step]
+
+    good = ~sampled(bad)
+    values = sampled(smooth)[good]
 
     # The mode is the middle of the narrowest range that holds a third of the values.
     ordered = np.sort(values)
@@ -161,11 +166,10 @@ def _measure_sky(light: Array, smooth: Array, bad: Array) -> _Sky:
     narrowest = np.argmin(ordered[third:] - ordered[: len(ordered) - third])
     mode = float(ordered[narrowest + third // 2])
 
-    dark = values <= ordered[len(ordered) // 2]
-    x, y = x[dark], y[dark]
+    dark = np.flatnonzero(good & (sampled(smooth) <= ordered[len(ordered) // 2]))
     # A mixed second difference: blind to gradients and streaks, and uncorrelated with the choice of dark places.
-    second_difference = light[y - 1, x - 1] + light[y + 1, x + 1] - light[y - 1, x + 1] - light[y + 1, x - 1]
-    sigma = robust_sigma(second_difference) / 2
+    second_difference = sampled(light, -1, -1) + sampled(light, 1, 1) - sampled(light, -1, 1) - sampled(light, 1, -1)
+    sigma = robust_sigma(second_difference.take(dark)) / 2
 
     spread_below_mode = 1.4826 * median(mode - ordered[ordered <= mode])
     rounding = 1e-6 * float(ordered[-1] - mode)
@@ -203,8 +207,8 @@ def _seeing_stars(light: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """The x and y of the brightest peaks, without those on a brighter star's diffraction rings or spikes."""
     x, y = x[: 2 * _SEEING_STARS], y[: 2 * _SEEING_STARS]
     height = _medians(light, x, y, 1)
-    separation = np.hypot(x - x[:, None], y - y[:, None])
-    outshone = (separation < _RINGS) & (height > 10 * np.abs(height)[:, None])
+    is_near = (x - x[:, None]) ** 2 + (y - y[:, None]) ** 2 < _RINGS**2
+    outshone = is_near & (height > 10 * np.abs(height)[:, None])
     own = np.flatnonzero(~outshone.any(axis=1))[:_SEEING_STARS]
     return x[own], y[own]
 
@@ -238,7 +242,8 @@ def _squares(image: Array, x: Array, y: Array, steps: Array) -> Array:
     """The pixels about each whole-pixel position: (position, row, column). The edge stands for all beyond it."""
     rows = y[:, None, None] + steps[:, None]
     columns = x[:, None, None] + steps
-    return image[rows.clip(0, image.shape[0] - 1), columns.clip(0, image.shape[1] - 1)]
+    height, width = image.shape
+    return image.take(clipped(rows, height) * width + clipped(columns, width))
 
 
 def _medians(image: Array, x: Array, y: Array, radius: int) -> Array:
@@ -253,7 +258,9 @@ def _stands_out(smooth: Array, x: Array, y: Array, *, sky: float, noise: float) 
     rows, columns = smooth.shape
     steps = np.multiply.outer(_DROP_DISTANCES, [(1, 0), (0, 1), (0.7, 0.7), (0.7, -0.7)]).round().astype(int)
     dx, dy = (np.multiply.outer((1, -1), steps[..., axis])[..., None] for axis in (0, 1))
-    around = smooth[(y + dy).clip(1, rows - 2), (x + dx).clip(1, columns - 2)]  # side, distance, direction, peak
+    inner_y = 1 + clipped(y + dy - 1, rows - 2)
+    inner_x = 1 + clipped(x + dx - 1, columns - 2)
+    around = smooth.take(inner_y * columns + inner_x)  # side, distance, direction, peak
     highest_direction = around.mean(axis=0).max(axis=1)  # distance, peak
     drop = height - highest_direction.min(axis=0)
     return drop > np.maximum(_LEAST_DROP * (height - sky), 0.7 * _THRESHOLD * noise)
@@ -293,6 +300,7 @@ def _first_in_place(x: Array, y: Array) -> Array:
     """False for the repeats where noise gave a broad star several peaks, which all led to one centroid."""
     first = np.ones(len(x), bool)
     for shift_x, shift_y in ((0, 0), (0, 0.5), (0.5, 0), (0.5, 0.5)):  # so that no close pair straddles every grid
-        _, index = np.unique(np.floor(x + shift_x) + 1j * np.floor(y + shift_y), return_index=True)
-        first &= np.bincount(index, minlength=len(x)) > 0
+        cell = np.floor(x + shift_x) + 1e6 * np.floor(y + shift_y)
+        order = cell.argsort(kind="stable")
+        first[order[1:][cell[order[1:]] == cell[order[:-1]]]] = False
     return first
