@@ -55,6 +55,13 @@ def test_a_wcs_places_pixels_where_astropy_does(name):
     assert "DATE-OBS" not in cards  # the cards also go into images that are made of many frames
 
 
+@pytest.mark.parametrize("more", [{}, {"RADESYS": "ICRS", "CUNIT1": "deg", "EXPTIME": 30}, {"EQUINOX": 1950}, PV])
+def test_a_plain_tangent_plane_has_the_cards_that_astropy_writes(monkeypatch, more):
+    quick = read_wcs(header(CD | more), Box(10, 20, 200, 200)).cards
+    monkeypatch.setattr("lensblend.io.wcs._tangent_plane_cards", lambda cards, trim: None)
+    assert quick == pytest.approx(read_wcs(header(CD | more), Box(10, 20, 200, 200)).cards, rel=1e-12)
+
+
 def test_numbers_in_quotes_and_missing_lookup_tables_do_not_spoil_a_wcs():
     spoilt = CD | {"CRVAL1": "269.7", "CPDIS1": "Lookup", "DP1": "EXTVER: 1", "D2IMDIS1": "Lookup"}
     assert read_wcs(header(spoilt), Box(0, 0, 9, 9)) == read_wcs(header(CD), Box(0, 0, 9, 9))

@@ -172,3 +172,15 @@ def test_a_small_stamp_in_poor_seeing_is_matched_by_its_pixels_and_another_field
     assert solution.flux_ratio == pytest.approx(0.5, rel=0.3)
     for seed in range(1, 6):
         assert match_pixels(grid, stamp(7.0, Box(8, 8, 56, 56), seed=seed), grid_fwhm=3.5, frame_fwhm=7.0) is None
+
+
+@pytest.mark.parametrize("angle", [0.0, 0.002])
+def test_the_quick_guess_and_the_quick_fit_give_the_map_of_the_plain_ones(monkeypatch, angle):
+    grid, frame = catalogue(), catalogue(similarity(angle=angle, shift=(7.3, -4.1)), noise_seed=1)
+    with monkeypatch.context() as patch:
+        patch.setattr(StarMatcher, "_from_triangles", lambda *_: pytest.fail("a plain shift needs no triangles"))
+        quick = StarMatcher(grid)(frame)
+    monkeypatch.setattr(matching, "_MAJORITY", np.inf)
+    monkeypatch.setattr("lensblend.registration.map_fit._INDEPENDENT", np.inf)
+    plain = StarMatcher(grid)(frame)
+    np.testing.assert_allclose(quick.transform(grid.positions), plain.transform(grid.positions), atol=1e-3)

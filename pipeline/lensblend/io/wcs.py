@@ -165,7 +165,7 @@ def _tangent_plane_cards(cards: WcsCards, trim: Box) -> WcsCards | None:
     """
     own = {key: value for key, value in cards.items() if _OF_A_WCS.fullmatch(key)}
     numbers = [own.pop(key, "") for key in ("CRPIX1", "CRPIX2", "CRVAL1", "CRVAL2", *(f"CD{ij}" for ij in _MATRIX))]
-    if any(isinstance(number, str) for number in numbers) or cards.get("NAXIS") != 2:
+    if any(isinstance(number, str) for number in numbers):
         return None
     if not (own.items() <= _TANGENT_PLANE.items() and own.keys() >= {"CTYPE1", "CTYPE2"}):
         return None

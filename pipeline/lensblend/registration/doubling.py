@@ -38,7 +38,7 @@ def twin_distance(stars: Stars) -> float:
 
 
 def _most_within(points: Array, radius: float) -> int:
-    """A quick upper limit on how many of the (n, 2) points lie in one circle: any such fits in 2 × 2 cells of a grid."""
+    """A quick upper limit on how many of the (n, 2) points lie in one circle: it fits in 2 × 2 cells of a grid."""
     x, y = ((points - points.min()) / (2 * radius)).astype(int).T
     side = max(x.max(), y.max()) + 2
     counts = np.bincount(y * side + x, minlength=side**2).reshape(side, side)
