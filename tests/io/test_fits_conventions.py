@@ -59,7 +59,7 @@ def test_a_wcs_places_pixels_where_astropy_does(name):
 def test_a_plain_tangent_plane_has_the_cards_that_astropy_writes(monkeypatch, more):
     quick = read_wcs(header(CD | more), Box(10, 20, 200, 200)).cards
     monkeypatch.setattr("lensblend.io.wcs._tangent_plane_cards", lambda cards, trim: None)
-    assert quick == pytest.approx(read_wcs(header(CD | more), Box(10, 20, 200, 200)).cards, rel=1e-12)
+    assert quick == read_wcs(header(CD | more), Box(10, 20, 200, 200)).cards
 
 
 def test_numbers_in_quotes_and_missing_lookup_tables_do_not_spoil_a_wcs():
