@@ -7,8 +7,6 @@ they differ only in their `FrameWorker`.
 
 from __future__ import annotations
 
-import hashlib
-import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -22,6 +20,7 @@ from lensblend.calibration.messages import IngestMessages, camera_note, camera_w
 from lensblend.data.box import Box
 from lensblend.data.mapper import Outcomes
 from lensblend.data.reading import Reading
+from lensblend.data.sample import fair_sample
 
 T = TypeVar("T")
 
@@ -188,9 +187,7 @@ def _camera_sample(plans: Sequence[FramePlan]) -> list[FramePlan]:
 
 def _representatives(plans: Sequence[FramePlan], most: int) -> list[FramePlan]:
     """A fair sample, in order. It is drawn by the frames' names, so that it seldom changes when a frame is added."""
-    drawn = sorted(plans, key=lambda plan: hashlib.sha256(os.fsencode(plan.name)).digest())[:most]
-    names = {plan.name for plan in drawn}
-    return [plan for plan in plans if plan.name in names]
+    return fair_sample(plans, most, lambda plan: plan.name)
 
 
 def _grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:

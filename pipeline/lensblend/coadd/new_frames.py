@@ -7,6 +7,7 @@ added to the rest. That needs only their weights and the source's brightness in 
 from __future__ import annotations
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,12 @@ from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.points import Flag
+from lensblend.photometry.source_search import BRIGHTEST
 
 _UNFORESEEN = Flag.POOR_FIT | Flag.CROSSED
+# Of a proper motion's error. The latest frames always weigh most in one, and no verdict rests on it. A new season's
+# first frames exceed this, so they are at once tested for the sky's own motion.
+_KEPT_MOTION_SHIFT = 0.5
 
 
 def are_few(new: int, total: int) -> bool:
@@ -40,36 +45,42 @@ def change_little(dataset: MeasuredDataset, new: Collection[str]) -> bool:
         return False
     if dataset.fwhm[is_new].max() > dataset.fwhm[~is_new].max():  # the paper's images have the worst seeing of all
         return False
-    return share_of_images(dataset, is_new) <= ACCURACY.kept_result_shift**2
+    brightest = np.argsort([point.delta_flux for point in dataset.points])[-BRIGHTEST:]
+    if is_new[brightest].sum() > 1:  # those few frames give the source's position and PSF
+        return False
+    shares = shares_of_information(dataset, is_new)
+    return max(shares.b, shares.s) <= ACCURACY.kept_result_shift**2 and shares.motion <= _KEPT_MOTION_SHIFT**2
 
 
-def share_of_images(dataset: MeasuredDataset, is_new: Array) -> float:
-    """The largest share that the chosen frames hold of the information on B or S, from 0 to 1.
+class Shares(NamedTuple):
+    """How much of the information on each term of a pixel's fit some frames hold, from 0 to 1."""
 
-    The source's measured flux stands for A. Two weights Q are tried: the one for a faint star's position, which favours
-    sharp frames the most, and the one for the source's own pixels, which favours frames in which it is faint.
+    b: float
+    s: float
+    motion: float = 0.0  # it is fitted only over half a year or more
+
+
+def shares_of_information(dataset: MeasuredDataset, chosen: Array) -> Shares:
+    """By what share the chosen frames lower the variance of each term.
+
+    The source's measured flux stands for A. Of two weights Q, each share takes the one that makes it larger: that for a
+    faint star's position, which favours sharp frames most, or that for the source's pixels, which favours its baseline.
 
     Args:
         dataset: the measured frames.
-        is_new: (epochs,): which are chosen.
-    """
-    flux = np.array([point.delta_flux for point in dataset.points]) + dataset.calibration.zero_point
-    terms = [np.ones(len(dataset)), flux]
-    if np.ptp(dataset.hjd) >= LEAST_YEARS * YEAR:
-        terms.append(dataset.hjd - dataset.hjd[flux.argmax()])
-    weights = (1 / (dataset.sky_variance * dataset.fwhm**4), dataset.source_weights)
-    return max(_largest_share(np.transpose(terms), weight, is_new) for weight in weights)
-
-
-def _largest_share(terms: Array, weight: Array, chosen: Array) -> float:
-    """The most by which the chosen frames lower the variance of any coefficient of a linear fit, as a share of it.
-
-    Args:
-        terms: (epochs, terms).
-        weight: (epochs,).
         chosen: (epochs,): true or false.
     """
-    scaled = terms / (np.abs(terms).max(axis=0) + 1e-300)
-    weighted = np.sqrt(weight / weight.max())[:, None] * scaled
-    with_all, without = (np.diag(np.linalg.pinv(rows.T @ rows)) for rows in (weighted, weighted[~chosen]))
-    return float(np.abs(1 - with_all / without).max())
+    flux = np.array([point.delta_flux for point in dataset.points]) + dataset.calibration.zero_point
+    terms = np.c_[np.ones(len(dataset)), flux / (np.abs(flux).max() + 1e-300)]
+    if np.ptp(dataset.hjd) >= LEAST_YEARS * YEAR:
+        terms = np.c_[terms, (dataset.hjd - dataset.hjd[flux.argmax()]) / YEAR]
+    shares = [
+        1 - _variances(terms, weight) / _variances(terms, weight * ~chosen)
+        for weight in (1 / (dataset.sky_variance * dataset.fwhm**4), dataset.source_weights)
+    ]
+    return Shares(*np.abs(shares).max(axis=0).tolist())
+
+
+def _variances(terms: Array, weight: Array) -> Array:
+    """(terms,): of the coefficients of a linear fit, for `terms` of shape (epochs, terms) and each epoch's weight."""
+    return np.diag(np.linalg.pinv(terms.T @ (weight[:, None] * terms)))

@@ -11,6 +11,7 @@ from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position
 from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset
+from lensblend.data.sample import fair_sample
 from lensblend.data.stamp import Stamp
 from lensblend.errors import StageError
 from lensblend.photometry.locating import FluxMaps
@@ -20,7 +21,7 @@ from lensblend.photometry.source_fit import SourceFit, fit_source
 from lensblend.photometry.source_step import PositionPrior
 from lensblend.subtraction.subtracted import SubtractedEpoch
 
-_BRIGHTEST = 32  # frames, as are the next two
+BRIGHTEST = 32  # frames, as are the next two
 _FAINTEST = 16
 _OTHERS = 16
 _FEW_MASKED = 0.08  # a share of the pixels within a FWHM of the source, as is the next
@@ -32,7 +33,7 @@ _SEARCH_ERROR = 1.0  # pixels: of a position that the search gives
 def stamps_for_source_fit(dataset: Dataset[SubtractedEpoch], position: Position, maps: FluxMaps) -> list[Stamp]:
     """The differences around the source in the frames that say most about it and its neighbours.
 
-    Those are the frames where it is brightest and faintest, and some of the others, spread over time. Frames that
+    Those are the frames where it is brightest and faintest, and a fair sample of the others. Frames that
     lack part of its core are left out: around a saturated core the ripples of resampling would pass for its shape.
 
     Args:
@@ -48,10 +49,9 @@ def stamps_for_source_fit(dataset: Dataset[SubtractedEpoch], position: Position,
         )
     with_core = np.flatnonzero(masked <= np.percentile(masked, 10) + _FEW_MASKED)
     chosen = with_core[np.argsort(maps.light_curve(position)[with_core], kind="stable")]
-    if len(chosen) > _BRIGHTEST + _FAINTEST + _OTHERS:
-        others_in_time = np.sort(chosen[_FAINTEST:-_BRIGHTEST])
-        spread = others_in_time[np.linspace(0, len(others_in_time) - 1, _OTHERS).round().astype(int)]
-        chosen = np.r_[chosen[:_FAINTEST], spread, chosen[-_BRIGHTEST:]]
+    if len(chosen) > BRIGHTEST + _FAINTEST + _OTHERS:
+        others = fair_sample(chosen[_FAINTEST:-BRIGHTEST].tolist(), _OTHERS, lambda index: dataset.epochs[index].name)
+        chosen = np.r_[chosen[:_FAINTEST], others, chosen[-BRIGHTEST:]]
     box = Box.around(position, math.ceil((SEARCH_RADIUS + 1.5) * dataset.median_fwhm))
     return [dataset.epochs[index].open().stamp(box) for index in chosen]
 

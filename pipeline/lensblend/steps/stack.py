@@ -20,7 +20,7 @@ from lensblend.settings.reduction import ImageSettings
 from lensblend.steps.bands import needs_combining, stack_bands
 from lensblend.steps.results import Images, Solutions
 from lensblend.steps.sky_terms import choose_sky_terms
-from lensblend.steps.stacked_models import StackedModel, still_serve
+from lensblend.steps.stacked_models import StackedModel, has_moved, still_serve
 
 _KEPT = (
     "Model {model!r}: B and S in {datasets} are kept from an earlier run, since the new points have moved the model by "
@@ -81,7 +81,7 @@ def stack(
         for name, images in made.items():
             used = serving[name].model if name in serving else _as_it_is(models[name], dataset, solutions)
             stacked[name][dataset_name] = replace(images, record=images.record.model_copy(update={"model": used}))
-            if name in serving:
+            if name in serving and has_moved(models[name], serving[name]):
                 kept.setdefault(name, []).append(dataset_name)
         factors = [factor for images in made.values() for factor in images.record.error_factors.values()]
         warnings += scatter_warnings(dataset, factors) + terms.warnings[dataset_name]

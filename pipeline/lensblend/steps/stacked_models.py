@@ -33,16 +33,24 @@ def still_serve(images: BandImages, model: Model, dataset: MeasuredDataset) -> b
     """Whether an earlier run's images are of this dataset's frames, and of a model that has hardly moved since.
 
     Every new point of the light curve moves a fitted model a little. If the source's light is now F_s·A, the old
-    weights leave F_s·Σ a_i A_i of it in B (eq. 3), and the old S holds the old F_s. Both are held against their errors.
+    weights leave F_s·Σ a_i A_i of it in B (eq. 3), and S is off by the slope of the new A against the old. Both are
+    held against the model's own errors.
     """
     if images.model is None or list(images.model.magnification) != [epoch.name for epoch in dataset.epochs]:
         return False
     fluxes = model.bands[dataset.name]
-    left_in_b = fluxes.f_s * np.dot(images.weights, [model.for_images[name] for name in images.frames])
+    now = model.for_images
+    left_in_b = fluxes.f_s * np.dot(images.weights, [now[name] for name in images.frames])
+    slope, _ = np.polyfit(dataset.in_order(images.model.magnification), dataset.in_order(now), 1)
     return bool(
         abs(left_in_b) <= ACCURACY.kept_result_shift * _error_on_source(fluxes, dataset)
-        and abs(fluxes.f_s - images.model.f_s) <= ACCURACY.kept_result_shift * fluxes.f_s_err
+        and abs(fluxes.f_s * (slope - 1)) <= ACCURACY.kept_result_shift * fluxes.f_s_err
     )
+
+
+def has_moved(model: Model, images: BandImages) -> bool:
+    """Whether the model's magnifications are no longer quite those that went into these images."""
+    return images.model is not None and not images.model.magnification.items() <= model.for_images.items()
 
 
 def _error_on_source(fluxes: Fluxes, dataset: MeasuredDataset) -> float:
