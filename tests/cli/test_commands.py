@@ -13,6 +13,7 @@ from lensblend import __version__
 from lensblend.cli.commands import STAGE_HELP
 from lensblend.engine.state import name_of
 from lensblend.settings.loader import load_settings
+from lensblend.stages.inputs import INPUTS
 from lensblend.stages.order import STAGES
 from toy import register
 from toy.pipeline import STAND_INS, ToyEvent
@@ -149,6 +150,15 @@ def test_commands_and_make_targets_follow_the_order_of_stages():
     targets = re.search(r"STAGES := (.*)", (ROOT / "Makefile").read_text())[1].split()
     assert targets == list(STAGE_HELP)
     assert [name_of(stage) for stage in STAGES] == targets[: len(STAGES)]
+    assert [(name_of(one), one.inputs) for one in INPUTS] == [(name_of(stage), stage.inputs) for stage in STAGES]
+
+
+def test_status_imports_no_stage_and_no_scientific_library(finished):
+    script = "import atexit, sys, lensblend.cli; atexit.register(lambda: print(*sys.modules)); lensblend.cli.main()"
+    done = subprocess.run([sys.executable, "-c", script, "status", finished.out], capture_output=True, text=True)
+    assert re.findall(r"^(\w+) +done$", done.stdout, re.MULTILINE) == list(STAGE_HELP)
+    slow = {"scipy", "astropy", "numba", "matplotlib", "rich.console", "lensblend.stages.order"}
+    assert slow & set(done.stdout.split()) == set()
 
 
 def test_make_passes_paths_whole():

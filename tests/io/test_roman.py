@@ -22,10 +22,10 @@ from lensblend.data.box import Box
 from lensblend.data.frame import Defect
 from lensblend.errors import FrameError, InputError
 from lensblend.io.exposure import describe
+from lensblend.io.psf_planes import read_user_psf
 from lensblend.io.readers import open_image_file
 from lensblend.io.roman import asdf_file, transforms
 from lensblend.io.times import corrected_dates
-from lensblend.steps.psfs import read_user_psf
 from roman_files import DEC, FROM_EARTH, NOISE, RA, SECONDS, SKY, ZERO_POINT, level_2
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # of years beyond the leap seconds, and of astrocut's own extras

@@ -108,11 +108,13 @@ def status(out: Out) -> None:
     from lensblend.engine.setup import Setup
     from lensblend.engine.state import statuses
     from lensblend.engine.workspace import Workspace
-    from lensblend.stages.order import STAGES
+    from lensblend.stages.inputs import INPUTS
 
-    found = statuses(STAGES, Setup.remembered(out).settings(), Workspace(out))
+    found = statuses(INPUTS, Setup.remembered(out).settings(), Workspace(out))
     rows = [(each.stage, each.condition + (f": {each.why}" if each.why else "")) for each in found]
     print(printable(table(["stage", "status"], rows)))
+    if kept := [each.stage for each in found if each.condition == "done" and not each.exact]:
+        print(f"\nKept when new frames came: part of {' and '.join(kept)}. `lensblend run --exact` makes it again.")
 
 
 @app.command()

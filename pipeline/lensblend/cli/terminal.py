@@ -7,13 +7,15 @@ import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-
-from rich import progress as bars
-from rich.console import Console
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 from lensblend.engine.logs import PACKAGE_LOG
 from lensblend.engine.progress import Progress
+
+if TYPE_CHECKING:  # a command that prints only its answer need not wait for these
+    from rich import progress as bars
+    from rich.console import Console
 
 _PREFIXES = {logging.WARNING: ("Warning: ", "yellow"), logging.ERROR: ("Error: ", "red")}
 
@@ -35,7 +37,6 @@ class Terminal(logging.Handler, Progress):
 
     def __init__(self, level: int) -> None:
         super().__init__(level)
-        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._bars: bars.Progress | None = None
 
     @classmethod
@@ -49,6 +50,12 @@ class Terminal(logging.Handler, Progress):
         PACKAGE_LOG.setLevel(logging.DEBUG)
         PACKAGE_LOG.propagate = False
         return terminal
+
+    @cached_property
+    def _console(self) -> Console:
+        from rich.console import Console
+
+        return Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     @property
     def quiet(self) -> bool:
@@ -85,6 +92,8 @@ class Terminal(logging.Handler, Progress):
         super().close()
 
     def _new_bars(self) -> bars.Progress:
+        from rich import progress as bars
+
         label = bars.TextColumn("{task.description}", markup=False)
         columns = label, bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
         return bars.Progress(*columns, console=self._console, transient=True, refresh_per_second=4)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
 from lensblend import __version__
 from lensblend.engine.checksums import Checksums, FileCheck, boot, code_checksum
-from lensblend.engine.context import Context
 from lensblend.engine.manifest import Manifest
 from lensblend.engine.records import Record, StageRecord
 from lensblend.engine.storage import fingerprint, write_text
@@ -16,25 +15,33 @@ from lensblend.engine.workspace import WORK, Workspace
 from lensblend.errors import InputError
 from lensblend.settings.schema import Settings
 
+if TYPE_CHECKING:
+    from lensblend.engine.context import Context
+
 STATE = "state.json"
 
 
-class Stage(Protocol):
-    """A module in this package. See `context`."""
+class Reader(Protocol):
+    """A stage without its work: all that it takes to tell whether the stage is up to date."""
 
-    __name__: str
+    @property
+    def __name__(self) -> str: ...
 
-    def inputs(self, settings: Settings) -> Mapping[str, object]: ...
+    def inputs(self, settings: Settings, /) -> Mapping[str, object]: ...
+
+
+class Stage(Reader, Protocol):
+    """A module of `stages`. See `context`."""
 
     def run(self, context: Context) -> StageRecord: ...
 
 
-def name_of(stage: Stage) -> str:
+def name_of(stage: Reader) -> str:
     """The stage's name, which is its module's."""
     return stage.__name__.rpartition(".")[2]
 
 
-def input_fingerprints(stage: Stage, settings: Settings) -> dict[str, str]:
+def input_fingerprints(stage: Reader, settings: Settings) -> dict[str, str]:
     """The fingerprint of each thing that the stage reads besides earlier stages, by its phrase for `status`."""
     return {phrase: fingerprint(value) for phrase, value in stage.inputs(settings).items()}
 
@@ -87,7 +94,7 @@ class Status:
 
 
 def statuses(
-    stages: Sequence[Stage],
+    stages: Sequence[Reader],
     settings: Settings,
     workspace: Workspace,
     checksums: Checksums | None = None,
@@ -118,12 +125,13 @@ def statuses(
             continue
         checks = (checksums or _trusting(workspace, name, state)).of_files(workspace.store(name))
         changed = _changed_inputs(stage, state, settings, inputs[name] if inputs else None)
-        reasons = [*changed, *_own_faults(name, state, workspace, checks)]
+        damaged = state.damaged_files(checks)
+        reasons = [*changed, *_own_faults(name, state, workspace, checks.keys(), damaged)]
         if name in asked_afresh:
             reasons.append("a new reference was asked for")
         reasons = reasons or list(_earlier_faults(state, found, runs))[:1]
         condition: Literal["done", "out of date"] = "out of date" if reasons else "done"
-        found.append(Status(name, condition, "; ".join(reasons), tuple(state.damaged_files(checks)), state.exact))
+        found.append(Status(name, condition, "; ".join(reasons), tuple(damaged), state.exact))
     return found
 
 
@@ -133,7 +141,7 @@ def _trusting(workspace: Workspace, name: str, state: State) -> Checksums:
     return checksums
 
 
-def _changed_inputs(stage: Stage, state: State, settings: Settings, now: dict[str, str] | None) -> Iterator[str]:
+def _changed_inputs(stage: Reader, state: State, settings: Settings, now: dict[str, str] | None) -> Iterator[str]:
     """A phrase for each of the stage's settings or files that is not as it was in its last run."""
     try:
         now = input_fingerprints(stage, settings) if now is None else now
@@ -143,7 +151,7 @@ def _changed_inputs(stage: Stage, state: State, settings: Settings, now: dict[st
         yield from (f"{phrase} changed" for phrase in now | state.inputs if now.get(phrase) != state.inputs.get(phrase))
 
 
-def _own_faults(name: str, state: State, workspace: Workspace, checks: Mapping[str, FileCheck]) -> Iterator[str]:
+def _own_faults(name: str, state: State, workspace: Workspace, files: Set[str], damaged: list[str]) -> Iterator[str]:
     """What is amiss with the stage's last run or with the files that it left, whatever its inputs are."""
     if state.version != __version__:
         yield f"it was run by lensblend {state.version}"
@@ -151,9 +159,9 @@ def _own_faults(name: str, state: State, workspace: Workspace, checks: Mapping[s
         yield "lensblend's code has changed since it was run"
     if missing := [product for product in state.products if not (workspace.root / product).exists()]:
         yield f"{missing[0]} is missing{_and_the_rest(missing)}"
-    if not checks.keys() >= set(state.files):
+    if not files >= set(state.files):
         yield "some of its working files are missing"
-    if damaged := state.damaged_files(checks):
+    if damaged:
         yield f"{WORK}/{name}/{damaged[0]} is damaged{_and_the_rest(damaged)}"
     if state.failed_jobs:
         yield f"{state.failed_jobs} of its jobs failed for a cause that may have passed"

@@ -15,8 +15,9 @@ from lensblend.data.flux_unit import AB_OF_ONE_JANSKY
 from lensblend.data.reading import Reading
 from lensblend.io.cards import Card
 from lensblend.io.dialects import Header
+from lensblend.io.files import Role
 from lensblend.io.mask_meaning import BitMask, CodeMask, MaskMeaning
-from lensblend.io.planes import AsinhScale, Role
+from lensblend.io.planes import AsinhScale
 from lensblend.io.time_frame import with_absolute_times
 from lensblend.io.times import DAY
 

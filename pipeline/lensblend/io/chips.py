@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from lensblend.data.box import Box
 from lensblend.errors import FrameError
 from lensblend.io.dialects import Header
-from lensblend.io.planes import ImageFile, Plane, Role
+from lensblend.io.files import Role
+from lensblend.io.planes import ImageFile, Plane
 from lensblend.io.pointing import Direction
 from lensblend.io.wcs import depth_inside, read_wcs
 

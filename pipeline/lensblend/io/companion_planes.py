@@ -12,9 +12,9 @@ from lensblend.errors import FrameError
 from lensblend.io.archives import archive_named, archive_of
 from lensblend.io.dialects import Header
 from lensblend.io.exposure import Exposure, address_of
-from lensblend.io.files import CompanionFile
+from lensblend.io.files import CompanionFile, Role
 from lensblend.io.mask_meaning import BitMask, MaskMeaning, likeliest_meaning
-from lensblend.io.planes import ImageFile, Pixels, Role
+from lensblend.io.planes import ImageFile, Pixels
 from lensblend.io.readers import open_image_file
 
 _POWERS: dict[Role, int] = {"variance": 1, "error": 2, "weight": -1}  # that make each a variance; the best first

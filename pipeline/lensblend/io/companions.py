@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lensblend.io.archives import ARCHIVES, Archive, FileNames
-from lensblend.io.files import FRAME_ENDING, CompanionFile, FrameFile
-from lensblend.io.planes import Role
+from lensblend.io.files import FRAME_ENDING, CompanionFile, FrameFile, Role
 
 _ROLE_WORDS: dict[Role, str] = {
     "error": r"err(ors?)?|sig(ma)?|unc(ert)?|rms|noise",

@@ -18,13 +18,13 @@ from lensblend.io.archives import Archive, archive_of, asinh_scale
 from lensblend.io.chips import Chip, choose_chip, list_chips
 from lensblend.io.dialects import Header
 from lensblend.io.distortion import areas_in_plane, areas_in_wcs, with_distortion_tables
-from lensblend.io.files import MAX_FILES
+from lensblend.io.files import MAX_FILES, Role
 from lensblend.io.fitsfile import reading
 from lensblend.io.flux_units import read_flux_unit
 from lensblend.io.header import Facts, Kind, kind_in_name, read_facts
 from lensblend.io.layout import read_layout
 from lensblend.io.overscan import holds_sky
-from lensblend.io.planes import ImageFile, PixelAreas, Pixels, Plane, PlaneAddress, Role
+from lensblend.io.planes import ImageFile, PixelAreas, Pixels, Plane, PlaneAddress
 from lensblend.io.pointing import Direction
 from lensblend.io.readers import open_image_file
 from lensblend.io.recipe import Layout

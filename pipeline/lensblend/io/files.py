@@ -9,16 +9,18 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from typing import Literal
 
 from lensblend.errors import InputError
-from lensblend.io.planes import Role
 
 MAX_FILES = 100_000
 FRAME_ENDING = re.compile(r"\.((fits?|fts|fz)(\.(fz|gz|bz2))?|asdf)\Z", re.IGNORECASE)
 _FRAME_NAME = re.compile(r"[^.].*" + FRAME_ENDING.pattern, re.IGNORECASE | re.DOTALL)
 _OUTPUT_MARK = "lensblend.json"
 
+Role = Literal["error", "variance", "weight", "mask", "area", "psf"]  # of a plane that describes another
 Signature = tuple[int, int, int, int]  # see `signature_of`
 
 
@@ -78,9 +80,12 @@ def checksum_of(path: str | Path) -> str:
 def find_frames(sources: Sequence[Path]) -> list[FrameFile]:
     """The files named, and the frames in or below the folders and globs. Each is listed once, in order of name."""
     paths: dict[str, Path] = {}
+    real_folder = cache(os.path.realpath)
     for source in sources:
         for path in _expand(source):
-            paths.setdefault(os.path.realpath(path), path.absolute())
+            folder, name = os.path.split(path)
+            real = os.path.realpath(path) if path.is_symlink() else f"{real_folder(folder)}/{name}"
+            paths.setdefault(real, path.absolute())
             if len(paths) > MAX_FILES:
                 raise InputError(
                     f"{source} brings the frames past the limit of {MAX_FILES:,}. Name one event's frames."

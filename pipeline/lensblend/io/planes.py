@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import ndimage
@@ -16,8 +16,6 @@ from scipy import ndimage
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.io.cards import Cards
-
-Role = Literal["error", "variance", "weight", "mask", "area", "psf"]  # of a plane that describes another
 
 
 class Plane(Protocol):

@@ -9,7 +9,7 @@ import numpy as np
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.supplied_psf import SuppliedPsf
-from lensblend.errors import FrameError
+from lensblend.errors import FrameError, InputError
 from lensblend.io.dialects import Header
 from lensblend.io.files import is_asdf
 from lensblend.io.planes import ImageFile, Pixels, Plane, PlaneAddress
@@ -95,3 +95,13 @@ def _check_is_star(image: Array, oversampling: float) -> None:
     edge = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
     if edge.max() > _HIGHEST_EDGE * image.max():
         raise FrameError("its PSF does not fade towards its edges; centre the star, and take the sky out")
+
+
+def read_user_psf(path: Path) -> SuppliedPsf:
+    """The PSF in a file that the settings name."""
+    if not path.exists():
+        raise InputError(f"The setting psf names {path}, which does not exist.")
+    try:
+        return read_psf_image(path)
+    except FrameError as error:
+        raise InputError(f"{path} cannot serve as a psf: {error}.") from error

@@ -110,13 +110,6 @@ def list_files(sources: Sequence[Path], rules: Sequence[DatasetRule]) -> Grouped
     return group_files(files)
 
 
-def watched_files(sources: Sequence[Path], rules: Sequence[DatasetRule]) -> list[Path]:
-    """Every file that `list_files` leads to. A source that is not there is passed over."""
-    files = find_frames([*sources, *(source for rule in rules for source in rule.calibration)])
-    companions = [companion.path for file in group_files(files).frames for companion in file.companions]
-    return list(dict.fromkeys([*(file.path for file in files), *companions]))
-
-
 def excluded_frames(
     paths: Mapping[str, Path], exclusions: Mapping[str, str], messages: IngestMessages
 ) -> dict[str, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import hashlib
 import re
 from contextlib import nullcontext
 from pathlib import Path
@@ -10,6 +11,8 @@ from pathlib import Path
 from lensblend.errors import InputError
 from lensblend.io.compression import DAMAGE, unpacking
 from lensblend.io.limits import MAX_TEXT_BYTES as MAX_BYTES
+
+FITS_START = re.compile(rb"SIMPLE *= *T")
 
 # UTF-32's marks come first, because the little-endian one begins with UTF-16's.
 _MARKS = (
@@ -107,3 +110,9 @@ def _before_comment(line: bytes) -> bytes:
     """The line up to its first `#` outside quotes."""
     tokens = re.finditer(rb""""(?:\\.|[^"\\])*"|'[^']*'|#""", line)
     return next((line[: token.start()] for token in tokens if token[0] == b"#"), line)
+
+
+def table_contents(path: Path) -> str:
+    """Text that changes when the table does, though not when only its encoding or line ends do."""
+    raw = read_bytes(path, unpack=True)
+    return hashlib.sha256(raw).hexdigest() if FITS_START.match(raw) else decode(raw, path, numbers_only=True)

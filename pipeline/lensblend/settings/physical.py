@@ -1,13 +1,15 @@
 """The [physical] and [catalogue] tables: what the user knows of the field besides the frames."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from lensblend.data.value import Value
-from lensblend.physical.results import Clump, ColourTerms
 from lensblend.settings.base import Section
+
+if TYPE_CHECKING:  # reading the settings should not wait for SciPy
+    from lensblend.physical.results import Clump, ColourTerms
 
 _Error = Annotated[float, Field(ge=0)]
 Magnitude = tuple[Annotated[float, Field(ge=-30, le=60)], Annotated[float, Field(ge=0, le=3)]]  # value and error
@@ -25,7 +27,9 @@ class ClumpSettings(Section):
     colour: Colour | None = None
     instrumental: bool = False  # on the zero point of 25, and not in calibrated magnitudes
 
-    def centroid(self) -> Clump:
+    def centroid(self) -> "Clump":
+        from lensblend.physical.results import Clump
+
         return Clump(colour=as_value(self.colour), mag=Value(*self.mag))
 
 
@@ -50,7 +54,9 @@ class PhysicalSettings(Section):
             raise ValueError("source_distance is its value and then its error, in kpc, and the error is the larger")
         return self
 
-    def terms(self) -> ColourTerms | None:
+    def terms(self) -> "ColourTerms | None":
+        from lensblend.physical.results import ColourTerms
+
         if self.colour_slope is None or self.mag_slope is None:
             return None
         return ColourTerms(self.colour_slope, self.mag_slope)

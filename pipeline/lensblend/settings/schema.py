@@ -41,6 +41,12 @@ class Settings(Section):
     def dataset_rules(self) -> list[DatasetRule]:
         return [table.rule(name, self.instrument) for name, table in self.datasets.items()]
 
+    @property
+    def psf_files(self) -> dict[str | None, Path]:
+        """Those that are named: by dataset, and under None the one for every other dataset."""
+        named: dict[str | None, Path | None] = {name: table.psf for name, table in self.datasets.items()}
+        return {name: path for name, path in (named | {None: self.instrument.psf}).items() if path}
+
     @field_validator("datasets")
     @classmethod
     def _named(cls, datasets: dict[str, DatasetSettings]) -> dict[str, DatasetSettings]:

@@ -21,6 +21,11 @@ class Target(Section):
     window: Annotated[int, Field(ge=SMALLEST_WINDOW)] | None = None
     blend_radius: Annotated[float, Field(gt=0)] | None = None  # pixels: the light within it counts as F_b
 
+    @property
+    def direction(self) -> tuple[float, float] | None:
+        """`ra` and `dec` together, if they are given."""
+        return None if self.ra is None or self.dec is None else (self.ra, self.dec)
+
     @field_validator("ra", "dec", mode="before")
     @classmethod
     def _read_angle(cls, value: object, info: ValidationInfo) -> object:

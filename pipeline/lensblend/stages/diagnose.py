@@ -7,23 +7,14 @@ from dataclasses import replace
 from lensblend.engine.context import Context
 from lensblend.engine.remembering import RememberingMapper
 from lensblend.engine.storage import fingerprint
-from lensblend.io.tables.formats import table_contents
 from lensblend.products.images import FolderShelf
 from lensblend.records.diagnose import Diagnosed
-from lensblend.settings.schema import Settings
+from lensblend.stages.inputs import diagnose_inputs
 from lensblend.stages.opening import open_images
 from lensblend.steps.judge import judge
 from lensblend.steps.results import Verdicts
 
-
-def inputs(settings: Settings) -> dict[str, object]:
-    """What the stage reads besides earlier stages."""
-    catalogue = settings.catalogue
-    return {
-        "the [zero_points] settings": settings.zero_points,
-        "the [physical] settings": settings.physical,
-        "the catalogue": catalogue and (catalogue.columns, catalogue.ra_unit, table_contents(catalogue.file)),
-    }
+inputs = diagnose_inputs
 
 
 def run(context: Context) -> Diagnosed:

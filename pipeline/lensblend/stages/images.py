@@ -9,15 +9,11 @@ from lensblend.engine.storage import Entry
 from lensblend.engine.values import load_value, save_value
 from lensblend.products.images import FolderShelf
 from lensblend.records.images import BandImages, Imaged
-from lensblend.settings.schema import Settings
+from lensblend.stages.inputs import images_inputs
 from lensblend.stages.opening import open_solutions
 from lensblend.steps.stack import DatasetImages, stack, stack_dataset
 
-
-def inputs(settings: Settings) -> dict[str, object]:
-    """What the stage reads besides earlier stages."""
-    unset = set() if settings.images.epoch else {"epoch"}  # lensblend 0.1 had none, so it is no change of its settings
-    return {"the [images] settings": settings.images.model_dump(exclude=unset)}
+inputs = images_inputs
 
 
 def run(context: Context) -> Imaged:

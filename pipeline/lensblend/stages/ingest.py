@@ -19,7 +19,6 @@ from lensblend.io.duplicates import find_duplicates
 from lensblend.io.exposure import HeaderRequest, describe
 from lensblend.io.files import FrameFile, checksum_of, is_asdf, signature_of
 from lensblend.io.library import CalibrationLibrary, MasterRequest, StoredMaster
-from lensblend.io.pointing import Direction
 from lensblend.io.recipe import MasterKeys
 from lensblend.io.sorting import ListedFrame
 from lensblend.io.time_tables import TimeTable, read_time_table
@@ -34,27 +33,9 @@ from lensblend.records.ingest_store import (
     MasterItem,
     MeasuredFile,
 )
-from lensblend.settings.schema import Settings
+from lensblend.stages.inputs import ingest_inputs
 
-
-def inputs(settings: Settings) -> dict[str, object]:
-    """What the stage reads."""
-    files = sorting.watched_files(settings.frames, settings.dataset_rules)
-    read: dict[str, object] = {
-        "the frames": [(path.as_uri(), signature_of(path)) for path in files],
-        "the [instrument] settings": settings.instrument.model_dump(exclude={"psf"}),
-        "the target's frame, ra or dec": (settings.target.frame, _target(settings)),
-    }
-    if settings.datasets:  # a PSF is not read before `photometry`
-        tables = settings.datasets.items()
-        read["the [datasets] settings"] = {name: table.model_dump(exclude={"psf"}) for name, table in tables}
-    if settings.target.window and any(map(is_asdf, files)):
-        read["the target's window"] = settings.target.window
-    if settings.exclude:
-        read["the setting exclude"] = settings.exclude
-    if settings.instrument.times:
-        read["the table of times"] = signature_of(settings.instrument.times)
-    return read
+inputs = ingest_inputs
 
 
 def run(context: Context) -> Ingested:
@@ -91,14 +72,9 @@ def run(context: Context) -> Ingested:
     for frame in frames:
         if times and not times.rows_of(frame.file.path):
             messages.warn_of(frame.name, "the table of times has no row, so the file's own time was used")
-    dates = date_frames(frames, _target(settings), messages)
+    dates = date_frames(frames, settings.target.direction, messages)
     records = [measured.record(dates, index) for index, measured in enumerate(usable)]
     return Ingested.gathered(records, dates.direction, set_aside, messages)
-
-
-def _target(settings: Settings) -> Direction | None:
-    ra, dec = settings.target.ra, settings.target.dec
-    return None if ra is None or dec is None else (ra, dec)
 
 
 def _list_frames(
@@ -149,7 +125,7 @@ def _read_headers(
     request = HeaderRequest(
         keywords=settings.instrument.keywords,
         chip=chip,
-        target=_target(settings),
+        target=settings.target.direction,
         cards=sorted({keyword for rule in settings.dataset_rules for keyword in rule.header}),
     )
     jobs = []

@@ -10,15 +10,12 @@ from lensblend.engine.remembering import Packing, RememberingMapper
 from lensblend.engine.storage import Entry, Store
 from lensblend.records.datasets import save_difference, save_reference, stored_reference
 from lensblend.records.match import BandReference, Matched
-from lensblend.settings.schema import Settings
+from lensblend.stages.inputs import match_inputs
 from lensblend.stages.opening import open_difference, open_registration
 from lensblend.steps.match import BuiltReference, Difference, make_reference, match, subtract_frame
 from lensblend.subtraction.subtracted import SubtractionQuality
 
-
-def inputs(settings: Settings) -> dict[str, object]:
-    """What the stage reads besides earlier stages."""
-    return {"the [reference] settings": settings.reference, "the [kernel] settings": settings.kernel}
+inputs = match_inputs
 
 
 def run(context: Context) -> Matched:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
 from dataclasses import replace
-from pathlib import Path
 
 from lensblend.engine.context import Context
 from lensblend.engine.remembering import RememberingMapper
@@ -13,20 +11,11 @@ from lensblend.photometry.measured import MeasuredDataset
 from lensblend.products.lightcurve import write_light_curves
 from lensblend.records.datasets import save_measured
 from lensblend.records.photometry import Measured
-from lensblend.settings.schema import Settings
+from lensblend.stages.inputs import photometry_inputs
 from lensblend.stages.opening import open_subtraction
 from lensblend.steps.measure import measure
-from lensblend.steps.psfs import psf_files, read_user_psf
 
-
-def inputs(settings: Settings) -> dict[str, object]:
-    """What the stage reads besides earlier stages. A PSF counts by its pixels, and not by its file's place."""
-    read: dict[str, object] = {}
-    if settings.target.blend_radius:
-        read["the blend's radius"] = settings.target.blend_radius
-    if files := psf_files(settings):
-        read["the PSF"] = [(dataset, _checksum(path)) for dataset, path in files.items()]
-    return read
+inputs = photometry_inputs
 
 
 def run(context: Context) -> Measured:
@@ -50,8 +39,3 @@ def _save(context: Context, label: str, dataset: MeasuredDataset) -> str:
     entry = context.entry(fingerprint(label, dataset.name))
     save_measured(entry, dataset)
     return entry.key
-
-
-def _checksum(path: Path) -> str:
-    psf = read_user_psf(path)
-    return fingerprint(hashlib.sha256(psf.image.tobytes()).hexdigest(), psf.image.shape, psf.oversampling)

@@ -8,14 +8,11 @@ from lensblend.engine.remembering import Packing, RememberingMapper
 from lensblend.engine.storage import Entry
 from lensblend.records.datasets import save_frame, stored_frame
 from lensblend.records.register import Registered
-from lensblend.settings.schema import Settings
+from lensblend.stages.inputs import register_inputs
 from lensblend.stages.opening import open_frames
 from lensblend.steps.register import Resampled, register, resample_frame
 
-
-def inputs(settings: Settings) -> dict[str, object]:
-    """What the stage reads besides earlier stages."""
-    return {"the [target] settings": settings.target.model_dump(exclude={"blend_radius"})}
+inputs = register_inputs
 
 
 def run(context: Context) -> Registered:

@@ -11,14 +11,12 @@ from lensblend.report.figures import plan_figures
 from lensblend.report.files import DrawnFigure, FigureJob, draw, figure_files, figure_jobs
 from lensblend.report.gather import gather
 from lensblend.report.manuscript import manuscript_files
-from lensblend.settings.schema import Settings
+from lensblend.stages.inputs import report_inputs
 from lensblend.stages.opening import open_verdicts
 
 PAGE = "report.html"
 
-
-def inputs(settings: Settings) -> dict[str, object]:
-    return {}
+inputs = report_inputs
 
 
 def run(context: Context) -> StageRecord:

@@ -5,14 +5,11 @@ from __future__ import annotations
 from lensblend.engine.context import Context
 from lensblend.engine.remembering import RememberingMapper
 from lensblend.records.rescale import Rescaled
-from lensblend.settings.schema import Settings
+from lensblend.stages.inputs import rescale_inputs
 from lensblend.stages.opening import open_matching
 from lensblend.steps.rescale import rescale
 
-
-def inputs(settings: Settings) -> dict[str, object]:
-    """The stage reads nothing but earlier stages."""
-    return {}
+inputs = rescale_inputs
 
 
 def run(context: Context) -> Rescaled:

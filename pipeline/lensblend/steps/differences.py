@@ -32,7 +32,7 @@ from lensblend.photometry.points import Flag, Point
 from lensblend.photometry.reference_fit import ReferenceFit, fit_reference
 from lensblend.records.photometry import Measured
 from lensblend.settings.schema import Settings
-from lensblend.steps.psfs import psf_files, supplied_psfs
+from lensblend.steps.psfs import supplied_psfs
 from lensblend.steps.results import Subtraction
 from lensblend.subtraction.subtracted import SubtractedEpoch, SubtractionPlan
 
@@ -91,7 +91,7 @@ def what_is_measured(subtraction: Subtraction, settings: Settings, frames: Colle
     """A fingerprint of the named frames' differences, and of the settings with which they are measured."""
     names = set(frames)
     differences = [(frame.key, frame.registered.hjd) for frame in subtraction.rescaled.frames if frame.name in names]
-    psfs = [path.name for path in psf_files(settings).values()]
+    psfs = [path.name for path in settings.psf_files.values()]
     return fingerprint(differences, subtraction.matched.target, settings.target.blend_radius, psfs)
 
 

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.supplied_psf import SuppliedPsf
-from lensblend.errors import FrameError, InputError
-from lensblend.io.psf_planes import read_psf_image
+from lensblend.errors import FrameError
+from lensblend.io.psf_planes import read_user_psf
 from lensblend.photometry.psf_start import supplied_fwhm
 from lensblend.records.ingest import IngestedFrame
 from lensblend.records.ingest_store import load_psf
@@ -32,25 +31,9 @@ class SuppliedPsfs:
     notes: list[str] = field(default_factory=list)
 
 
-def psf_files(settings: Settings) -> dict[str | None, Path]:
-    """The files that the settings name: by dataset, and under None the one for every other dataset."""
-    named: dict[str | None, Path | None] = {name: table.psf for name, table in settings.datasets.items()}
-    return {name: path for name, path in (named | {None: settings.instrument.psf}).items() if path}
-
-
-def read_user_psf(path: Path) -> SuppliedPsf:
-    """The PSF in a file that the settings name."""
-    if not path.exists():
-        raise InputError(f"The setting psf names {path}, which does not exist.")
-    try:
-        return read_psf_image(path)
-    except FrameError as error:
-        raise InputError(f"{path} cannot serve as a psf: {error}.") from error
-
-
 def supplied_psfs(subtraction: Subtraction, settings: Settings) -> SuppliedPsfs:
     """For each dataset, the user's PSF; or else the archive's for the frame that gave the reference its seeing."""
-    files = psf_files(settings)
+    files = settings.psf_files
     frames = {frame.name: frame for frame in subtraction.ingested.frames}
     found = SuppliedPsfs()
     for dataset in subtraction.subtracted_datasets:

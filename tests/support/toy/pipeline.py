@@ -30,6 +30,7 @@ def closing_tables(workspace):
 
 STAND_INS = {
     "lensblend.stages.order": SimpleNamespace(STAGES=STAGES),
+    "lensblend.stages.inputs": SimpleNamespace(INPUTS=STAGES),
     "lensblend.products.results": SimpleNamespace(write_results=write_results),
     "lensblend.report.closing_table": SimpleNamespace(
         stored_findings=lambda workspace: workspace, closing_tables=closing_tables, closing_sentences=lambda _: []

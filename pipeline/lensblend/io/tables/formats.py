@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import io
 import json
 import math
@@ -24,10 +23,9 @@ from lensblend.io.tables.columns import Columns, check_size
 from lensblend.io.tables.header_lines import HeaderTest, names_a_curve
 from lensblend.io.tables.headings import read_heading
 from lensblend.io.tables.plain import read_plain
-from lensblend.io.text import decode, read_bytes
+from lensblend.io.text import FITS_START, decode, read_bytes
 
 _JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
-_FITS = re.compile(rb"SIMPLE *= *T")
 _VOTABLE = re.compile(r"<(\w+:)?VOTABLE\b")
 _VOTABLE_LINK = re.compile(r"<!ENTITY|<(\w+:)?(FITS|PARQUET)\b|<(\w+:)?STREAM\b[^<>]*href")
 _VOTABLE_ROWS = 4096  # astropy makes room for at least this many
@@ -55,7 +53,7 @@ def read_columns(path: Path, is_header: HeaderTest = names_a_curve) -> Columns:
         InputError: The file is none of these, is damaged, or passes a limit.
     """
     raw = read_bytes(path, unpack=True)
-    if _FITS.match(raw):
+    if FITS_START.match(raw):
         return _read_fits(path)
     text = decode(raw, path, numbers_only=True)
     if _VOTABLE.search(text[:10_000]):
@@ -92,12 +90,6 @@ def read_numbers(path: Path) -> dict[str, Array]:
     if len(set(names.values())) < len(names):
         raise InputError(f"{path} gives two columns the same name. Rename one.")
     return {name: table.numbers(column) for column, name in names.items()}
-
-
-def table_contents(path: Path) -> str:
-    """Text that changes when the table does, though not when only its encoding or line ends do."""
-    raw = read_bytes(path, unpack=True)
-    return hashlib.sha256(raw).hexdigest() if _FITS.match(raw) else decode(raw, path, numbers_only=True)
 
 
 class _UnreadableError(InputError):
