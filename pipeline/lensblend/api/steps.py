@@ -34,6 +34,7 @@ from lensblend.steps import register as registering
 from lensblend.steps import rescale as rescaling
 from lensblend.steps import solve as solving
 from lensblend.steps import stack as stacking
+from lensblend.steps.psfs import psf_files
 from lensblend.steps.results import Images, Photometry, Registration, Solutions, Subtraction
 
 # A [models.NAME] table of the settings, or a function from HJDs, shape (n,), to the magnification at each
@@ -98,7 +99,9 @@ def subtract(reduction: Reduction, *, config: Config | None = None) -> Reduction
         config: further settings. This step reads [reference] and [kernel].
     """
     settings = _settings_from("match", reduction, config)
-    matched = matching.match(reduction._result(Registration), settings.reference, settings.kernel)
+    matched = matching.match(
+        reduction._result(Registration), settings.reference, settings.kernel, psfs=psf_files(settings)
+    )
     return reduction._with(rescaling.rescale(matched), settings)
 
 

@@ -10,6 +10,7 @@ from itertools import accumulate, islice, pairwise
 import numpy as np
 
 from lensblend.coadd.epochs import clear_epochs, design_for, frame_tile
+from lensblend.coadd.interlaced import interlace_images
 from lensblend.coadd.matched import MatchedCoadd
 from lensblend.coadd.seeing import FILTER_GRID, FILTER_RADIUS, TargetSeeing, blur_needed, narrowest_target
 from lensblend.coadd.sharp import Filters, SharpCoadd, kernel_moments
@@ -94,6 +95,8 @@ def stack(plan: StackPlan, tiles: Sequence[Tile], *, mapper: Mapper = one_by_one
             results, do not depend on the number of workers.
     """
     dataset = plan.dataset
+    if dataset.in_visits:
+        return _interlaced(plan, tiles[0].area, mapper)
     epochs = plan.sharp_epochs if plan.sharp else sorted({index for cut in plan.cuts for index in cut.epochs})
     parts = split_epochs(epochs, most=math.ceil(_JOBS / len(tiles)))
     moments = _moments_at(plan, [tile.place for tile in tiles], mapper) if plan.sharp else {}
@@ -104,6 +107,20 @@ def stack(plan: StackPlan, tiles: Sequence[Tile], *, mapper: Mapper = one_by_one
     made = mapper(label, _stack_tile, jobs) if len(parts) == 1 else _stack_in_parts(label, jobs, parts, mapper)
     whole = _join_tiles(plan, tiles, made)
     return replace(whole, sharp_blurs=_blurs(plan, moments[dataset.source])) if dataset.source in moments else whole
+
+
+def _interlaced(plan: StackPlan, area: Box, mapper: Mapper) -> Stacks:
+    """The `stack` of frames that lie on their own pixels. They share one PSF, so nothing is filtered."""
+    design = design_for(plan.dataset, plan.magnifications)
+    wanted = [cut.epochs for cut in plan.cuts] + [tuple(plan.sharp_epochs)] * plan.sharp
+    made = {
+        one: interlace_images(plan.dataset, design, split_epochs(one), area, mapper) for one in dict.fromkeys(wanted)
+    }
+    matched = [_in_single_precision(made[cut.epochs].paper) for cut in plan.cuts]
+    if not plan.sharp:
+        return Stacks(matched, [])
+    no_blur = np.pad(np.ones((2, 1, 1)), ((0, 0), (1, 1), (1, 1)))
+    return Stacks(matched, _in_single_precision(made[wanted[-1]].sharp), [no_blur] * design.models)
 
 
 def _join_tiles(plan: StackPlan, tiles: Sequence[Tile], made: Iterable[Stacks]) -> Stacks:

@@ -29,6 +29,9 @@ class Accuracy:
     worst_flux_unit: float = 0.1  # share by which an aperture may differ from the PSF's flux: its own wings take 0.04
     detector_fault_sigmas: float = 3.5  # for a change of its shape with brightness to count: seven kinds are tried
 
+    # In FWHM²: how far the second moments of an undersampled PSF may be off in one season, against another.
+    visit_psf_error: float = 0.0005
+
     # The stars that make up F_b. Noise gives each gain in χ² somewhere near the source about once in 300 images.
     new_star_chi2: float = 18.0  # for a star that the field's list lacks
     offset_star_chi2: float = 13.0  # for light at the source to be a star beside it

@@ -12,6 +12,7 @@ from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.frame import Frame
 from lensblend.data.lazy import Lazy
+from lensblend.data.own_pixels import OwnFrame
 from lensblend.data.transform import Transform
 
 
@@ -28,6 +29,8 @@ class Epoch:
     flux_ratio: float  # its stars' flux over that in the grid frame; rough
     coverage: float  # the share of the grid that it covers
     frame: Lazy[Frame]
+    # An undersampled frame is measured on its own pixels. Its `frame` is then blurred, and serves only for a look.
+    own: OwnFrame | None = field(default=None, kw_only=True)
 
     @property
     def major_fwhm(self) -> float:

@@ -22,7 +22,16 @@ from lensblend.photometry.psf import flux_filter, fwhm_of, render, resized, star
 from lensblend.photometry.psf_fit import fit_psf
 from lensblend.photometry.psf_start import first_guess
 
-__all__ = ["Field", "Picture", "PsfOptions", "enough_for_psf", "fit_field", "fit_known_stars", "resolved_limit"]
+__all__ = [
+    "Field",
+    "Picture",
+    "PsfOptions",
+    "enough_for_psf",
+    "fit_field",
+    "fit_known_stars",
+    "resolved_limit",
+    "with_new_stars",
+]
 
 _AREA_PER_STAR = 2.5  # at the least, in FWHM²: denser lists fit the noise
 _AREA_PER_RESOLVED_STAR = 5.0
@@ -80,7 +89,7 @@ def fit_field(picture: Picture, *, fwhm: float, position: Position, psf: PsfOpti
     """
     field = Field(np.zeros((0, 2)), np.zeros(0), _low_sky(picture), psf.first_guess(fwhm))
     for fullness in (0.3, 0.6, 0.85, 1.0):
-        field = _with_new_stars(picture, field, fullness)
+        field = with_new_stars(picture, field, fullness)
         field = _with_refined_stars(picture, field, steps=2, known=False)
         if not len(field.flux) and psf.supplied is None and psf.fixed is None:
             raise StageError(
@@ -121,7 +130,7 @@ def _low_sky(picture: Picture) -> Array:
     return np.full(picture.image.shape, np.percentile(picture.image[picture.good], 20))
 
 
-def _with_new_stars(picture: Picture, field: Field, fullness: float) -> Field:
+def with_new_stars(picture: Picture, field: Field, fullness: float) -> Field:
     """Add the residual's highest peaks as stars, until the list holds that share of the most stars that it may."""
     fwhm = fwhm_of(field.psf)
     model = field.model()

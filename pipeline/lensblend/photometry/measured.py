@@ -10,6 +10,7 @@ import numpy as np
 from lensblend.data.arrays import Array, Position
 from lensblend.data.dataset import Dataset
 from lensblend.data.lazy import InMemory, Lazy
+from lensblend.data.own_pixels import SourceInVisits
 from lensblend.photometry.neighbourhood import Neighbourhood
 from lensblend.photometry.points import FluxCalibration, Point
 from lensblend.photometry.variable_neighbour import VariableNeighbour
@@ -33,6 +34,7 @@ class MeasuredDataset(Dataset[SubtractedEpoch]):
     # (boxes, 5): where something passed through the field, as an epoch's index, rising, and the corners of a `Box`
     transients: Array = field(default_factory=lambda: np.zeros((0, 5), np.int32))
     sky_terms: Mapping[str, Array] = field(default_factory=dict)  # each further term of the fit, at each epoch
+    in_visits: SourceInVisits | None = None  # where the frames were measured on their own pixels
 
     @property
     def source(self) -> Position:

@@ -62,11 +62,11 @@ class GridImage:
     def _plane_header(self) -> fits.Header:
         """The WCS, the planes' place in the grid frame, their unit, and the source's 1-based place in them."""
         header = fits.Header(self.grid.wcs or {})
-        for axis, start, origin in ((1, self.box.x0, self.grid.origin[0]), (2, self.box.y0, self.grid.origin[1])):
+        for axis, start, corner in zip((1, 2), (self.box.x0, self.box.y0), self.grid.corner, strict=True):
             if f"CRPIX{axis}" in header:
                 header[f"CRPIX{axis}"] -= start
-            header[f"LTV{axis}"] = (-(start + origin), "this image's pixel less the grid frame's")
-            header[f"LTM{axis}_{axis}"] = 1.0
+            header[f"LTV{axis}"] = (round(corner - start), "this image's pixel less LTM x the grid frame's")
+            header[f"LTM{axis}_{axis}"] = float(self.grid.oversampling)
         header["BUNIT"] = (self.unit.label, "as in the dataset's reference")
         if self.unit.zero_point is not None:
             header["ABMAG_ZP"] = (round(self.unit.zero_point, 4), "AB magnitude of a star whose pixels sum to 1")
@@ -90,8 +90,8 @@ def read_image(path: Path, grid: Grid) -> GridImage:
             cards = {card.keyword: (card.value, card.comment) for card in file[0].header.copy(strip=True).cards}
     except (OSError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is missing or damaged. Delete it, and `lensblend run` writes it again.") from error
-    x0 = -int(place["LTV1"]) - grid.origin[0]
-    y0 = -int(place["LTV2"]) - grid.origin[1]
+    x0 = round(grid.corner[0] - place["LTV1"])
+    y0 = round(grid.corner[1] - place["LTV2"])
     rows, columns = arrays["SCI"].shape
     source = (place["SOURCE_X"] - 1 + x0, place["SOURCE_Y"] - 1 + y0) if "SOURCE_X" in place else None
     planes = {name: arrays.pop(name) for name in _PLANES}

@@ -84,7 +84,7 @@ def _place(position: Position, registered: Registered) -> Json:
 
 def _add_photometry(results: Json, measured: Measured, registered: Registered) -> None:
     """The source's place, its variable neighbours, and each dataset's calibration."""
-    results["target"] = {**_place(measured.source_in(registered.grid), registered), "error": measured.source_err}
+    results["target"] = {**_place(measured.source_in_grid_frame(registered), registered), "error": measured.source_err}
     results["blend_radius"] = measured.blend_radius
     results["variable_neighbours"] = [
         {"dataset": star.dataset, **_place(star.position, registered), "rms": star.rms}

@@ -13,7 +13,11 @@ from lensblend.data.dataset import Dataset
 from lensblend.data.frame import Frame
 from lensblend.data.lazy import Deferred, Lazy
 from lensblend.data.noise import NoiseModel
+from lensblend.data.own_pixels import FrameFit, OwnDifference
+from lensblend.data.transform import Transform
+from lensblend.dithered.field import FieldModel
 from lensblend.engine.storage import Entry
+from lensblend.engine.values import load_value, save_value
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.neighbourhood import Neighbourhood
@@ -24,6 +28,9 @@ from lensblend.subtraction.kernel import Kernel
 from lensblend.subtraction.reference import Reference
 from lensblend.subtraction.subtracted import PackedDifference, SubtractedEpoch, SubtractionPlan
 
+FIELD_MODEL = "field"  # the part of a reference's entry that holds it
+
+_IN_VISITS = "visits"
 _REFERENCE_PLANES = ("image", "variance", "mask", "patched")
 
 
@@ -89,12 +96,38 @@ def _read_kernel(entry: Entry) -> Kernel:
     return Kernel.from_arrays(entry.load())
 
 
+def save_own_difference(entry: Entry, difference: OwnDifference) -> None:
+    """Store an undersampled frame's difference and its fit. The frame itself is stored already."""
+    fit = difference.fit
+    entry.save_image("difference", difference.residual)
+    entry.save(**fit.to_grid.arrays(), amplitudes=fit.amplitudes, background=fit.background, unit=difference.unit)
+
+
+def stored_own_difference(entry: Entry, frame: Entry) -> Lazy[OwnDifference]:
+    """The difference that `save_own_difference` stored, with the `frame` that it was made from."""
+    return Deferred(_read_own_difference, (entry, frame))
+
+
+def _read_own_difference(entry: Entry, frame: Entry) -> OwnDifference:
+    arrays = entry.load()
+    fit = FrameFit(Transform.from_arrays(arrays), arrays["amplitudes"], float(arrays["background"]))
+    residual = entry.open_image("difference")
+    return OwnDifference(frame.open_image("image"), _read_noise(frame), residual, float(arrays["unit"]), fit)
+
+
+def stored_field_model(entry: Entry) -> Lazy[FieldModel]:
+    """The model of undersampled frames that is stored with their reference."""
+    return Deferred(load_value, (entry.part(FIELD_MODEL),))
+
+
 def save_measured(entry: Entry, dataset: MeasuredDataset) -> None:
     """Store the arrays that photometry added to a dataset. Its points and its calibration go in the record."""
     neighbours = neighbours_to_arrays(dataset.variable_neighbours)
     entry.save(transients=dataset.transients, **dataset.neighbourhood.arrays(), **neighbours)
     entry.save_image("stamps", dataset.stamps())
     entry.save_image("source", dataset.source_images())
+    if dataset.in_visits:
+        save_value(entry.part(_IN_VISITS), dataset.in_visits)
 
 
 def stored_measured(
@@ -127,6 +160,7 @@ def stored_measured(
         source_images=Deferred(_read_source_images, (entry, dataset.epochs)),
         variable_neighbours=neighbours_from_arrays(arrays),
         transients=arrays.get("transients", np.zeros((0, 5), np.int32)),
+        in_visits=load_value(entry.part(_IN_VISITS)) if dataset.epochs[0].own else None,
     )
 
 

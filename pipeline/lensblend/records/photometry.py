@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from lensblend.data.arrays import Position
 from lensblend.engine.records import StageRecord
 from lensblend.photometry.points import FluxCalibration, Point
+from lensblend.records.register import Registered
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,10 +50,12 @@ class Measured(StageRecord):
     def is_exact(self) -> bool:
         return not self.new_frames
 
-    def source_in(self, frame: str) -> Position:
-        """The source on the main grid as that frame shows it, since a lopsided PSF moves it from frame to frame."""
-        centres = (point.centre for point in self.points if point.name == frame)
-        return next(centres, None) or self.source
+    def source_in_grid_frame(self, registered: Registered) -> Position:
+        """The source on the main working grid, as the grid frame shows it: a lopsided PSF moves it between frames."""
+        for point in self.points:
+            if point.name == registered.grid and point.centre:
+                return registered.grid_of(point.dataset).from_main.back(point.centre)
+        return self.source
 
     def best_of_bands(self) -> dict[str, str]:
         """For each band, the name of its best dataset, whose flux unit stands for the band's."""

@@ -6,8 +6,10 @@ from typing import Protocol, TypeVar
 from lensblend.data.arrays import Position
 from lensblend.data.dataset import Dataset, Epoch
 from lensblend.data.frame import Frame
-from lensblend.data.lazy import Lazy
+from lensblend.data.lazy import Deferred, Lazy
+from lensblend.data.own_pixels import OwnFrame
 from lensblend.data.transform import Transform
+from lensblend.dithered.grid import blurred_onto_grid
 from lensblend.engine.records import Record, StageRecord
 
 
@@ -28,6 +30,14 @@ def by_dataset(frames: Iterable[F]) -> dict[str, list[F]]:
     return {name: datasets[name] for name in sorted(datasets, key=lambda name: (-len(datasets[name]), name))}
 
 
+class OwnPlace(Record):
+    """Where a frame lies that was left on its own pixels."""
+
+    to_grid: list[list[list[float]]]  # the coefficients of the map from those pixels to the fine grid's
+    grid_shape: tuple[int, int]
+    visit: int
+
+
 class RegisteredFrame(Record):
     """One frame on its working grid."""
 
@@ -45,13 +55,18 @@ class RegisteredFrame(Record):
     residual: float  # rms of the matched stars' positions, pixels
     degree: int  # of the map's polynomial: 1 is affine
     dataset_name: str = ""  # lensblend 0.1 stored none, since each band was one dataset
+    own: OwnPlace | None = None  # if its stored pixels are its own. Its `sky` and `fwhm` are the fine grid's even so
 
     @property
     def dataset(self) -> str:
         return self.dataset_name or self.band
 
     def epoch(self, pixels: Lazy[Frame]) -> Epoch:
-        """The frame as the science packages take it."""
+        """The frame as the science packages take it, given its stored pixels."""
+        own = None
+        if self.own:
+            own = OwnFrame(pixels, Transform.from_lists(self.own.to_grid), self.own.visit)
+            pixels = Deferred(blurred_onto_grid, (own, self.own.grid_shape, self.sky, self.fwhm))
         return Epoch(
             name=self.name,
             hjd=self.hjd,
@@ -62,6 +77,7 @@ class RegisteredFrame(Record):
             flux_ratio=self.flux_ratio,
             coverage=self.coverage,
             frame=pixels,
+            own=own,
         )
 
 
@@ -73,6 +89,7 @@ class Grid(Record):
     shape: tuple[int, int]  # rows and columns of the working grid
     wcs: dict[str, str | float | int] | None  # FITS cards, for the working grid
     tie: list[list[list[float]]] | None = None  # the coefficients of `from_main`; None on the main grid itself
+    oversampling: int = 1  # its pixels along the side of one of that frame's: more where aliased frames were solved
 
     @property
     def from_main(self) -> Transform:
@@ -81,7 +98,14 @@ class Grid(Record):
 
     def in_grid_frame(self, position: Position) -> Position:
         """Where a position on the working grid lies in the whole grid frame. Both are 0-based."""
-        return position[0] + self.origin[0], position[1] + self.origin[1]
+        x, y = position if self.oversampling == 1 else ((axis + 0.5) / self.oversampling - 0.5 for axis in position)
+        return x + self.origin[0], y + self.origin[1]
+
+    @property
+    def corner(self) -> tuple[float, float]:
+        """IRAF's LTV: the working grid's 1-based x and y, less `oversampling` times the grid frame's."""
+        x, y = (-self.oversampling * start - (self.oversampling - 1) / 2 for start in self.origin)
+        return x, y
 
 
 class Registered(Grid, StageRecord):
@@ -91,8 +115,13 @@ class Registered(Grid, StageRecord):
     frames: list[RegisteredFrame]  # in order of time
     placement: str = ""  # the fingerprint of what `target` was worked out from
     checksums: dict[str, str] = {}  # of the frames from which the grids were chosen
-    other_grids: dict[str, Grid] = {}  # by dataset, for those of other cameras
+    other_grids: dict[str, Grid] = {}  # by dataset, for those of other cameras, and those on a finer grid
     sharp_frames: list[str] = []  # of a sharp image. They lie on no grid, and `solve` uses them
+
+    @property
+    def on_own_pixels(self) -> bool:
+        """Whether the frames are undersampled, and were left on their own pixels beside a finer grid."""
+        return self.frames[0].own is not None
 
     @property
     def main_grid(self) -> Grid:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -47,6 +48,22 @@ def cut_cards(cards: Cards, origin: tuple[int, int]) -> dict[str, str | float | 
     """The cards for a part of the image that starts at this pixel."""
     moved = {f"CRPIX{axis}": float(cards.get(f"CRPIX{axis}", 0.0)) - start for axis, start in enumerate(origin, 1)}
     return {**cards, **moved}
+
+
+def finer_cards(cards: Cards, factor: int) -> dict[str, str | float | int]:
+    """The cards for the same image with `factor` pixels along the side of each of its own."""
+    scaled = dict(cards)
+    has_matrix = any(name.startswith("CD1_") for name in cards)
+    for axis in (1, 2):
+        scaled[f"CRPIX{axis}"] = factor * (float(cards.get(f"CRPIX{axis}", 0.0)) - 0.5) + 0.5
+        if not has_matrix:
+            scaled[f"CDELT{axis}"] = float(cards.get(f"CDELT{axis}", 1.0)) / factor
+    for name, value in cards.items():
+        if re.fullmatch(r"CD\d_\d", name):
+            scaled[name] = float(value) / factor
+        elif sip := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", name):
+            scaled[name] = float(value) * float(factor) ** (1 - int(sip[1]) - int(sip[2]))
+    return scaled
 
 
 def _wcs(cards: Cards) -> WCS:

@@ -66,7 +66,7 @@ def gather(verdicts: Verdicts, settings: Settings, folder: Path | None = None) -
     return Contents(
         **vars(Findings.of(records)),
         grid=grid.grid,
-        source=one_based(verdicts.measured.source_in(grid.grid)),
+        source=one_based(verdicts.measured.source_in_grid_frame(grid)),
         variables=[VariableStar(one_based(star.position), star.significance) for star in verdicts.matched.variables],
         pixel_scale=pixel_scale(wcs),
         orientation=orientation(wcs),

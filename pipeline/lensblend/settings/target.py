@@ -20,6 +20,7 @@ class Target(Section):
     dec: Annotated[float, Field(ge=-90, le=90)] | None = None
     window: Annotated[int, Field(ge=SMALLEST_WINDOW)] | None = None
     blend_radius: Annotated[float, Field(gt=0)] | None = None  # pixels: the light within it counts as F_b
+    finer_grid: bool | None = None  # whether undersampled frames stay on their own pixels; by default, if they allow it
 
     @property
     def direction(self) -> tuple[float, float] | None:

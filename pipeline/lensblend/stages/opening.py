@@ -18,9 +18,11 @@ from lensblend.photometry.points import Point
 from lensblend.products.images import FolderShelf
 from lensblend.records.datasets import (
     stored_difference,
+    stored_field_model,
     stored_frame,
     stored_kernel,
     stored_measured,
+    stored_own_difference,
     stored_reference,
 )
 from lensblend.records.diagnose import Diagnosed
@@ -32,7 +34,7 @@ from lensblend.records.model import Modelled
 from lensblend.records.photometry import Measured
 from lensblend.records.register import Registered
 from lensblend.records.rescale import Rescaled
-from lensblend.steps.match import Difference
+from lensblend.steps.differencing import Difference
 from lensblend.steps.rescale import with_scales
 from lensblend.steps.results import (
     FramePixels,
@@ -102,13 +104,25 @@ def open_matching(workspace: Workspace) -> Matching:
     epochs = {}
     for frame in record.frames:
         registered = workspace.store("register").entry(frame.registered.key)
-        difference = open_difference(store.entry(frame.key), registered, frame.subtracted)
+        own = frame.registered.own
+        difference = open_difference(
+            store.entry(frame.key), registered, frame.subtracted, fine_shape=own and own.grid_shape
+        )
         epochs[frame.name] = difference.added_to(frame.registered.epoch(stored_frame(registered)))
-    return Matching.after(registration, matched=record, plans=plans, unscaled_epochs=epochs)
+    modelled = record.references if registration.registered.on_own_pixels else {}
+    models = {name: stored_field_model(store.entry(reference.key)) for name, reference in modelled.items()}
+    return Matching.after(registration, matched=record, plans=plans, unscaled_epochs=epochs, field_models=models)
 
 
-def open_difference(entry: Entry, frame: Entry, quality: SubtractionQuality) -> Difference:
-    """The difference that is stored in `entry`, of the registered frame that is stored in `frame`."""
+def open_difference(
+    entry: Entry, frame: Entry, quality: SubtractionQuality, *, fine_shape: tuple[int, int] | None
+) -> Difference:
+    """The difference that is stored in `entry`, of the registered frame that is stored in `frame`.
+
+    `fine_shape` is that of the finer grid, if the frame was left on its own pixels.
+    """
+    if fine_shape:
+        return Difference.on_own_pixels(stored_own_difference(entry, frame), fine_shape, quality, frame.key, entry.key)
     return Difference(stored_difference(entry, frame), stored_kernel(entry), quality, frame.key, entry.key)
 
 

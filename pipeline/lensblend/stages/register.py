@@ -10,7 +10,9 @@ from lensblend.records.datasets import save_frame, stored_frame
 from lensblend.records.register import Registered
 from lensblend.stages.inputs import register_inputs
 from lensblend.stages.opening import open_frames
-from lensblend.steps.register import Resampled, register, resample_frame
+from lensblend.steps.fine_grid import cut_out_frame
+from lensblend.steps.register import register
+from lensblend.steps.resampling import Resampled, resample_frame
 
 inputs = register_inputs
 
@@ -18,7 +20,8 @@ inputs = register_inputs
 def run(context: Context) -> Registered:
     """Register the ingested frames, on the grids of the last run if they still serve."""
     previous = None if context.new_reference else context.workspace.record_if_any("register", Registered)
-    mapper = RememberingMapper(context, {resample_frame: Packing(_ResampledItem, _save_resampled, _open_resampled)})
+    of_frames = Packing(_ResampledItem, _save_resampled, _open_resampled)
+    mapper = RememberingMapper(context, {resample_frame: of_frames, cut_out_frame: of_frames})
     return register(
         open_frames(context.workspace), context.settings.target, previous=previous, mapper=mapper
     ).registered

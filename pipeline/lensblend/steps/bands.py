@@ -23,14 +23,21 @@ from lensblend.records.model import Model
 from lensblend.steps.results import Images, Solutions
 from lensblend.steps.sky_terms import ChosenTerms
 
+_FINER_AREA = 2.0  # of its pixels to one of the main grid's; no camera's own are finer than those
+
 Datasets = Mapping[str, MeasuredDataset]  # by name, the best measured first
 Parts = Mapping[str, Mapping[str, Lazy[dict[str, SkyImage]]]]  # by model and dataset: its own images, by kind
 
 
 def needs_combining(dataset: MeasuredDataset, datasets: Datasets) -> bool:
-    """Whether the dataset's own images cannot stand for its band's: it is one of several, or on another grid."""
+    """Whether the dataset's own images cannot stand for its band's: it is one of several, or on a coarser grid."""
     of_band = [other for other in datasets.values() if other.band == dataset.band]
-    return len(of_band) > 1 or not dataset.from_main.is_identity
+    return len(of_band) > 1 or not _is_fine_enough(dataset)
+
+
+def _is_fine_enough(dataset: MeasuredDataset) -> bool:
+    """Whether it lies on the main grid, or on a finer one, whose detail the main grid would lose."""
+    return dataset.from_main.is_identity or abs(np.linalg.det(dataset.jacobian)) > _FINER_AREA
 
 
 def stack_bands(
@@ -52,7 +59,7 @@ def stack_bands(
         jobs = {}
         for band in bands:
             members = _members(terms.datasets, band, model)
-            if not members or (len(members) == 1 and members[0].from_main.is_identity):
+            if not members or (len(members) == 1 and _is_fine_enough(members[0])):
                 continue
             best = members[0]
             stem = f"images/{folders[name]}/{files[f'{band}_combined']}"

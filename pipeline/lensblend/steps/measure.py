@@ -11,6 +11,7 @@ from lensblend.photometry.points import Point
 from lensblend.records.photometry import BandPhotometry, Measured, NeighbourSummary, Settled
 from lensblend.settings.schema import Settings
 from lensblend.steps.differences import measure_differences, what_is_measured
+from lensblend.steps.own_pixels import measure_own_pixels
 from lensblend.steps.results import Photometry, Subtraction
 
 
@@ -26,7 +27,10 @@ def measure(
             would change them by a real share of their errors.
         mapper: does the work on single datasets and frames.
     """
-    found = measure_differences(subtraction, settings, previous=previous, mapper=mapper)
+    if subtraction.registered.on_own_pixels:
+        found = measure_own_pixels(subtraction, settings, mapper)
+    else:
+        found = measure_differences(subtraction, settings, previous=previous, mapper=mapper)
 
     on_main_grid = [dataset for dataset in found.datasets if dataset.from_main.is_identity]
     best = (on_main_grid or found.datasets)[0]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,9 +14,9 @@ from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.errors import FrameError
 from lensblend.io.psf_planes import read_user_psf
 from lensblend.photometry.psf_start import supplied_fwhm
-from lensblend.records.ingest import IngestedFrame
+from lensblend.records.ingest import Ingested, IngestedFrame
 from lensblend.records.ingest_store import load_psf
-from lensblend.records.register import Grid
+from lensblend.records.register import Grid, by_dataset
 from lensblend.registration.sky import map_between
 from lensblend.settings.schema import Settings
 from lensblend.steps.results import Subtraction
@@ -62,6 +64,18 @@ def supplied_psfs(subtraction: Subtraction, settings: Settings) -> SuppliedPsfs:
                 f"the reference's {reference.fwhm:.1f}. Check that it is this camera's, and its card OVERSAMP."
             )
     return found
+
+
+def psfs_for(ingested: Ingested, files: Mapping[str | None, Path]) -> dict[str, SuppliedPsf]:
+    """For undersampled frames, by dataset: the PSF in one of the `psf_files`, or else one that came with a frame."""
+    psfs = {}
+    for dataset, frames in by_dataset(ingested.frames).items():
+        if path := files.get(dataset, files.get(None)):
+            psfs[dataset] = read_user_psf(path)
+        elif source := frames[0].psf:
+            with suppress(FrameError):  # it is only a first guess, and `measure` says which were used
+                psfs[dataset] = load_psf(source)
+    return psfs
 
 
 def _orientation(frame: IngestedFrame, grid: Grid) -> Array:

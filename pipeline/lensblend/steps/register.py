@@ -1,34 +1,31 @@
-"""Resample each camera's frames onto one grid, and tie the cameras' grids together."""
+"""Put each camera's frames on one grid, and tie the cameras' grids together."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 from lensblend.data.arrays import Position
 from lensblend.data.box import Box
 from lensblend.data.frame import Frame
-from lensblend.data.lazy import Deferred, InMemory, Lazy
+from lensblend.data.lazy import Deferred, Lazy
 from lensblend.data.mapper import IN_MEMORY, StepMapper
 from lensblend.engine.storage import fingerprint
 from lensblend.errors import FrameError, StageError
 from lensblend.records.ingest import IngestedFrame
-from lensblend.records.register import Grid, Registered, RegisteredFrame
-from lensblend.registration.align import align, alignment_warnings
-from lensblend.registration.choice import FrameSummary, check_grid, clouded_frames, unfit_frames
+from lensblend.records.register import Registered
+from lensblend.registration.choice import check_grid, clouded_frames, unfit_frames
 from lensblend.registration.correlation import LARGEST_STAMP, match_pixels
 from lensblend.registration.doubling import doubled_frames, twin_distance
 from lensblend.registration.matching import StarMatcher
-from lensblend.registration.sky import Cards, cut_cards, map_between
+from lensblend.registration.sky import Cards, map_between
 from lensblend.registration.solution import Astrometry, as_registered
 from lensblend.registration.stars import Stars
-from lensblend.registration.tying import between_boxes, working_box
-from lensblend.registration.window import sufficient_window
 from lensblend.settings.target import Target
+from lensblend.steps.fine_grid import choose_fine_grid, cut_out_frames
 from lensblend.steps.grids import (
     Camera,
-    TiedCamera,
     by_camera,
     pick_grid,
     place_target,
@@ -36,16 +33,17 @@ from lensblend.steps.grids import (
     target_frame,
     tie_cameras,
 )
+from lensblend.steps.resampling import resample_cameras, working_grid
 from lensblend.steps.results import FramePixels, Frames, Registration
 from lensblend.steps.sharp_frames import find_sharp_frames
-
-_WIDENED = "A window of {asked} pixels holds too few stars to fix the flux scale, so it was widened to {side}."
 
 
 def register(
     frames: Frames, target: Target, *, previous: Registered | None = None, mapper: StepMapper = IN_MEMORY
 ) -> Registration:
     """Match each frame's stars to its camera's grid frame, and resample it onto that grid.
+
+    Undersampled frames with a steady PSF are only cut out, since they are measured on their own pixels.
 
     Args:
         frames: calibrated, with their stars.
@@ -79,46 +77,29 @@ def register(
 
     placement = fingerprint(main.grid.key, target.model_dump(include={"frame", "x", "y", "ra", "dec"}))
     position = _kept_position(target, previous, placement) or place_target(target, cameras, warnings)
-    window = target.window
-    if window and position:
-        window = sufficient_window(frames.pixels[main.grid.name].read, main.grid.shape, position, window)
-    main_box = working_box(main.tie, main.grid.shape, position, window)
-
-    records: dict[str, RegisteredFrame] = {}
-    pixels: dict[str, Lazy[Frame]] = {}
-    other_grids: dict[str, Grid] = {}
-    for camera in cameras:
-        box = working_box(camera.tie, camera.grid.shape, position, window)
-        resampled = mapper.each("Resampling", resample_frame, _resampling_jobs(camera, frames.pixels, box))
-        set_aside |= resampled.rejected
-        for frame in camera.frames:
-            if frame.name in resampled.done:
-                records[frame.name] = _frame_record(frame, camera.astrometry[frame.name], resampled.done[frame.name])
-                pixels[frame.name] = resampled.done[frame.name].frame
-            if not camera.is_main and frame.dataset not in other_grids:
-                other_grids[frame.dataset] = _working_grid(camera, box, main_box)
-    if not records:
+    fine = choose_fine_grid(cameras, target, position)
+    if fine.box:
+        placed = cut_out_frames(main, frames.pixels, fine.box, mapper)
+    else:
+        placed = resample_cameras(cameras, frames.pixels, position, target.window, mapper)
+    set_aside |= placed.set_aside
+    if not placed.frames:
         raise StageError(f"No frame could be put on the grid. For {usable[0].name}, {set_aside[usable[0].name]}.")
 
-    kept = [records[frame.name] for frame in usable if frame.name in records]
-    warnings += alignment_warnings(
-        [summary_of(frame) for camera in cameras for frame in camera.frames],
-        [frame.epoch(pixels[frame.name]) for frame in kept],
-        [frame.residual for frame in kept],
-    )
+    kept = [placed.frames[frame.name] for frame in usable if frame.name in placed.frames]
     record = Registered(
-        **dict(_working_grid(main, main_box, main_box)),
-        target=position and main_box.local(position),
+        **dict(working_grid(main, placed.box, placed.box)),
+        target=position and placed.box.local(position),
         placement=placement,
         checksums=frames.ingested.checksums,
         frames=kept,
-        other_grids=other_grids,
+        other_grids=placed.other_grids,
         sharp_frames=list(sharp),
         set_aside=set_aside,
-        warnings=warnings,
-        notes=[] if window == target.window else [_WIDENED.format(asked=target.window, side=window)],
+        warnings=warnings + fine.warnings + placed.warnings,
+        notes=placed.notes,
     )
-    datasets = record.datasets(frame.epoch(pixels[frame.name]) for frame in kept)
+    datasets = record.datasets(frame.epoch(placed.pixels[frame.name]) for frame in kept)
     return Registration.after(frames, registered=record, registered_datasets=datasets)
 
 
@@ -130,14 +111,6 @@ def _kept_position(target: Target, previous: Registered | None, placement: str) 
     if target.x is not None or previous is None or previous.target is None or previous.placement != placement:
         return None
     return previous.in_grid_frame(previous.target)
-
-
-def _working_grid(camera: TiedCamera, box: Box, main_box: Box) -> Grid:
-    """The pixels in that box of the camera's grid frame, with their tie to the main working grid."""
-    origin = (box.x0, box.y0)
-    wcs = cut_cards(camera.grid.wcs, origin) if camera.grid.wcs else None
-    tie = None if camera.is_main else between_boxes(camera.tie.transform, main_box, box).coefficients.tolist()
-    return Grid(grid=camera.grid.name, origin=origin, shape=box.shape, wcs=wcs, tie=tie)
 
 
 @dataclass(frozen=True)
@@ -226,60 +199,3 @@ def _match_by_stars_or_pixels(job: _MatchingJob, stars: Stars) -> Astrometry:
         if shifted is None:
             raise
         return shifted
-
-
-@dataclass(frozen=True)
-class _ResamplingJob:
-    read: Callable[[Box], Frame]
-    summary: FrameSummary
-    sky: float
-    astrometry: Astrometry
-    box: Box
-    registered: bool
-
-
-@dataclass(frozen=True)
-class Resampled:
-    """One frame on its working grid. The numbers are those of `RegisteredFrame`."""
-
-    frame: Lazy[Frame]
-    sky: float
-    fwhm: float
-    coverage: float
-    key: str = ""  # of its pixels, once a stage has stored them
-
-
-def _resampling_jobs(camera: Camera, pixels: Mapping[str, FramePixels], box: Box) -> dict[str, _ResamplingJob]:
-    jobs = {}
-    for frame in camera.frames:
-        summary = replace(summary_of(frame), dataset="")  # so that a frame can change datasets without being redone
-        jobs[frame.name] = _ResamplingJob(
-            pixels[frame.name].read, summary, frame.sky, camera.astrometry[frame.name], box, frame.registered
-        )
-    return jobs
-
-
-def resample_frame(job: _ResamplingJob) -> Resampled:
-    """Bring one frame onto the working grid."""
-    aligned = align(job.read, job.summary, job.astrometry, job.box, sky=job.sky, registered=job.registered)
-    return Resampled(InMemory(aligned.frame), aligned.sky, aligned.fwhm, aligned.coverage)
-
-
-def _frame_record(frame: IngestedFrame, astrometry: Astrometry, resampled: Resampled) -> RegisteredFrame:
-    """All that is known of a frame once it is on the grid."""
-    return RegisteredFrame(
-        name=frame.name,
-        key=resampled.key,
-        band=frame.band,
-        dataset_name=frame.dataset,
-        hjd=frame.hjd,
-        bjd_tdb=frame.bjd_tdb,
-        sky=resampled.sky,
-        fwhm=resampled.fwhm,
-        elongation=frame.elongation,
-        flux_ratio=astrometry.flux_ratio,
-        coverage=resampled.coverage,
-        matched_stars=astrometry.matched_stars,
-        residual=astrometry.residual,
-        degree=astrometry.transform.degree,
-    )

@@ -10,7 +10,7 @@ from lensblend.data.mapper import IN_MEMORY, StepMapper
 from lensblend.errors import StageError
 from lensblend.records.register import by_dataset
 from lensblend.records.rescale import Rescaled, ScaledFrame
-from lensblend.steps.match import undated
+from lensblend.steps.differencing import undated
 from lensblend.steps.results import Matching, Subtraction
 from lensblend.subtraction.scale import FluxScale, measure_scale, scale_notes, scale_stars, scale_warnings
 from lensblend.subtraction.subtracted import SubtractedEpoch

@@ -15,6 +15,7 @@ from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset, Epoch
 from lensblend.data.frame import Frame
 from lensblend.data.lazy import Lazy
+from lensblend.dithered.field import FieldModel
 from lensblend.inference.point import PointPosterior
 from lensblend.inference.scene import ScenePosterior
 from lensblend.photometry.measured import MeasuredDataset
@@ -74,6 +75,7 @@ class Matching(Registration):
     matched: Matched
     plans: dict[str, SubtractionPlan]  # by dataset; each holds its reference
     unscaled_epochs: dict[str, SubtractedEpoch]  # by the frame's name
+    field_models: dict[str, Lazy[FieldModel]] = field(default_factory=dict)  # by dataset, for undersampled frames
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

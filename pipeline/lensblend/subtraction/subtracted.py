@@ -14,6 +14,7 @@ from lensblend.data.compiled import compiled
 from lensblend.data.dataset import Epoch
 from lensblend.data.lazy import Lazy
 from lensblend.data.noise import NoiseModel, pixel_variance
+from lensblend.data.own_pixels import OwnDifference
 from lensblend.data.stamp import FrameTile, Stamp
 from lensblend.subtraction.difference import Subtractor
 from lensblend.subtraction.kernel import Kernel
@@ -80,6 +81,7 @@ class SubtractedEpoch(Epoch):
     scale_offset: float = math.nan  # the constant stars' median fractional residual: 0 if the scale holds
     scale_stars: int = 0  # how many stars that rests on; with none, the offset is NaN
     scale_error: float = math.nan  # fractional: the kernel's error, and what the stars miss by beyond noise
+    own_difference: Lazy[OwnDifference] | None = None  # of an undersampled frame. `difference` is then drawn from it
 
     @property
     def sky_variance(self) -> float:

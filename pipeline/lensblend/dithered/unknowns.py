@@ -1,0 +1,156 @@
+"""The unknowns of the fit near the source: the image that a unit of each adds in a visit, and its prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lensblend.data.accuracy import ACCURACY
+from lensblend.data.arrays import Array
+from lensblend.data.box import Box
+from lensblend.data.own_pixels import OVERSAMPLING
+from lensblend.dithered.drift import POWERS, moment_shapes
+from lensblend.dithered.field import FieldModel
+from lensblend.dithered.psf import derivative
+from lensblend.dithered.stars import COLOUR_SPREAD
+from lensblend.photometry.psf import resized, star_in, stars_and_slopes, stars_in
+
+_STEP = OVERSAMPLING / 2  # fine pixels between the points that stand for unlisted light
+_REACH = 5 * OVERSAMPLING  # of those points, and of the listed stars that may move
+_MOVING_REACH = 3 * OVERSAMPLING  # of those that may move
+_LEAST_YEARS = 0.3  # over which the stars' motions matter
+_BRIGHTEST = 100  # stars, whose motions show the field's spread
+_FAST = 2.5  # times that spread: the size of a lens's motion from its source
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """First come those of the sky, and then those of the source, whose images go with its flux in each frame.
+
+    | Name | What it stands for |
+    | --- | --- |
+    | constant | Points on a mesh, for any light that the model lacks. Being stars, they cannot ripple |
+    | moments | The parting of the light on the source: see `drift` |
+    | neighbours | An error in the motion of each listed star nearby |
+    | hidden | The motions of unlisted stars, on the mesh |
+    | visits | The three curvatures of the light on the source, by which each other visit's PSF may be off |
+    | place, shape | The source's offset from the model's position; its colour, and three curvatures |
+    | source motion | Its own, less that of the listed star that holds it |
+    """
+
+    model: FieldModel
+    box: Box  # on which the images are given
+    confusion: float  # Σ flux² of the unlisted stars in a fine pixel
+    place_error: float  # fine pixels
+    met: float  # the years, as the model counts them, at which the lens lay on the source
+
+    @cached_property
+    def spans_years(self) -> bool:
+        return bool(np.ptp([visit.years for visit in self.model.visits.values()]) > _LEAST_YEARS)
+
+    @cached_property
+    def motion_spread(self) -> float:
+        """Of the bright stars' motions on each axis, in fine pixels a year."""
+        stars = self.model.stars
+        return max(float(np.std(stars.motion[np.argsort(-stars.flux)[:_BRIGHTEST]])), 1e-3)
+
+    @cached_property
+    def index(self) -> dict[str, Array]:
+        """Where the unknowns of each name lie among them all."""
+        ends = np.cumsum([len(errors) for errors in self._priors.values()])
+        return dict(zip(self._priors, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+
+    @cached_property
+    def prior_error(self) -> Array:
+        """(unknowns,): 1σ of each, about 0."""
+        return np.concatenate(list(self._priors.values()))
+
+    def sky_images(self, visit: int) -> Array:
+        """(unknowns of the sky, rows, columns)."""
+        model = self.model
+        years = model.visits[visit].years
+        psf = resized(model.visits[visit].psf.image, 2 * _REACH)
+        source = model.source_in(visit)
+        images = [stars_in(psf, self._mesh, self.box)]
+        if self.spans_years:
+            moving = np.vstack([model.stars.after(years).xy[self._neighbours], self._mesh[self._is_moving]])
+            x, y = np.arange(self.box.x0, self.box.x1), np.arange(self.box.y0, self.box.y1)
+            _, by_x, by_y = stars_and_slopes(psf, moving, x, y)
+            images.append(star_in(moment_shapes(psf, years - self.met), source, self.box))
+            images.append(years * np.stack([by_x, by_y], axis=1).reshape(-1, *self.box.shape))
+        curvatures = star_in(_curvatures(psf), source, self.box)
+        images += [curvatures * (other == visit) for other in self._other_visits]
+        return np.concatenate(images)
+
+    def source_changes(self, visit: int) -> Array:
+        """(6, side, side): what a unit of each unknown of its place and shape adds to the source's centred PSF."""
+        psf = self.model.visits[visit].psf
+        return np.array(
+            [-derivative(psf.image, 1, 0), -derivative(psf.image, 0, 1), psf.colour_mode, *_curvatures(psf.image)]
+        )
+
+    def source_images(self, visit: int) -> Array:
+        """(unknowns of the source, rows, columns)."""
+        images = star_in(self.source_changes(visit), self.model.source_in(visit), self.box)
+        years = self.model.visits[visit].years
+        return np.concatenate([images, years * images[:2]]) if self.spans_years else images
+
+    @cached_property
+    def _priors(self) -> dict[str, Array]:
+        model = self.model
+        psf = model.visits[model.peak_visit].psf
+        spread = self.motion_spread
+        unlisted = np.sqrt(self.confusion) * _STEP
+        on_source = max(float(self._light_at(np.array([model.source]))[0]), unlisted)
+        on_mesh = self._light_at(self._mesh)
+        curvature = ACCURACY.visit_psf_error * psf.fwhm**2
+        priors = {"constant": np.hypot(unlisted, ACCURACY.subtraction_error * on_mesh)}
+        if self.spans_years:
+            hidden = np.hypot(unlisted, ACCURACY.star_error * on_mesh)[self._is_moving]
+            priors["moments"] = on_source / 4 * (_FAST * spread) ** POWERS.sum(axis=1)
+            priors["neighbours"] = np.repeat(spread * np.maximum(model.stars.flux[self._neighbours], unlisted), 2)
+            priors["hidden"] = np.repeat(spread * hidden, 2)
+        priors["visits"] = np.full(3 * len(self._other_visits), curvature * on_source)
+        priors["place"] = np.full(2, self.place_error)
+        priors["shape"] = np.array([2 * COLOUR_SPREAD, *np.full(3, 3 * curvature)])
+        priors["source motion"] = np.full(2 * self.spans_years, spread)
+        return priors
+
+    @cached_property
+    def _mesh(self) -> Array:
+        """(points, 2)."""
+        steps = np.arange(-_REACH, _REACH + _STEP / 2, _STEP)
+        offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+        return offsets[np.hypot(*offsets.T) <= _REACH] + self.model.source
+
+    @cached_property
+    def _is_moving(self) -> Array:
+        return np.hypot(*(self._mesh - self.model.source).T) <= _MOVING_REACH
+
+    @cached_property
+    def _neighbours(self) -> Array:
+        """The indices of the listed stars nearby, other than the one that holds the source."""
+        near = np.flatnonzero(np.hypot(*(self.model.stars.xy - self.model.source).T) < _REACH + OVERSAMPLING)
+        return near[near != self.model.host]
+
+    @property
+    def _other_visits(self) -> list[int]:
+        return [visit for visit in self.model.visits if visit != self.model.peak_visit]
+
+    def _light_at(self, places: Array) -> Array:
+        """(places,): the flux of a star whose peak is as bright as the listed stars are at each place."""
+        psf = self.model.visits[self.model.peak_visit].psf.image
+        x, y = (places.round().astype(int) - (self.box.x0, self.box.y0)).T
+        return np.abs(self._listed_light[y, x]) / psf.max()
+
+    @cached_property
+    def _listed_light(self) -> Array:
+        visit = self.model.visits[self.model.peak_visit]
+        return self.box.cut(self.model.stars.after(visit.years).image(visit.psf, self.model.remainder.shape), 0.0)
+
+
+def _curvatures(psf: Array) -> Array:
+    """(3, side, side): the changes for a unit more of its second moments xx, xy and yy."""
+    return np.array([derivative(psf, 2, 0) / 2, derivative(psf, 1, 1), derivative(psf, 0, 2) / 2])
