@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import ndimage
@@ -67,7 +68,8 @@ def interlace_images(
         )
         for run in map(list, runs)
     ]
-    sums = np.moveaxis(sum(mapper(f"images in {dataset.name}", _sum_frames, jobs)).reshape(*area.shape, -1), -1, 0)
+    by_pixel = reduce(np.add, mapper(f"images in {dataset.name}", _sum_frames, jobs))
+    sums = by_pixel.T.reshape(-1, *area.shape)
     moments, light, (peak_weight, peak_light) = np.split(sums, [design.products.shape[1], -2])
 
     used = np.isin(np.arange(len(dataset)), np.concatenate(runs))
@@ -110,7 +112,10 @@ class _SumJob:
 
 
 def _sum_frames(job: _SumJob) -> Array:
-    """(fine pixels, sums): Σ Q × each product, Σ Q r × each column, and the peak visit's Σ Q and Σ Q r, of residuals r."""
+    """(fine pixels, sums): Σ Q × each product, Σ Q r × each column, and the peak visit's Σ Q and Σ Q r.
+
+    r is a pixel's residual.
+    """
     sums = np.zeros((np.prod(job.area.shape), job.products.shape[1] + job.columns.shape[1] + 2))
     for epoch, flux, products, columns in zip(job.epochs, job.flux, job.products, job.columns, strict=True):
         assert epoch.own
@@ -133,7 +138,7 @@ def _residuals(epoch: SubtractedEpoch, flux: float, source: SourceInVisits, area
     pixels = Readings.within(own, part)
     x, y = (np.rint(pixels.xy).astype(np.intp) - (area.x0, area.y0)).T
 
-    xy = pixels.xy - np.float32((source.box.x0, source.box.y0))
+    xy = pixels.xy - np.array([source.box.x0, source.box.y0], np.float32)
     added = flux * seen_at(source.splines[epoch.own.visit], xy, own.fit.amplitudes / own.fit.scale)
     residual = pixels.difference - added
     variance = pixel_variance(pixels.variance, pixels.slope, added)

@@ -120,5 +120,5 @@ def scale_as_kernel(stored: Lazy[OwnDifference], shape: tuple[int, int]) -> Kern
 
 
 def _kernel(own: OwnDifference, shape: tuple[int, int]) -> Kernel:
-    stamp = np.pad(np.float32([[own.fit.scale]]), 1)
+    stamp = np.pad(np.full((1, 1), own.fit.scale, np.float32), 1)
     return Kernel(stamp[None], np.array([own.fit.background / AREA]), shape)

@@ -22,7 +22,7 @@ from lensblend.data.frame import Defect
 from lensblend.data.masks import distance_from
 from lensblend.data.own_pixels import OVERSAMPLING
 from lensblend.data.supplied_psf import SuppliedPsf
-from lensblend.dithered.frame_fit import AREA, FittedFrame, Pixels, Sky, fit_frame, interlace
+from lensblend.dithered.frame_fit import AREA, FittedFrame, Pixels, Sky, SourceOnSky, fit_frame, interlace
 from lensblend.dithered.locating import better_position, most_variable_place
 from lensblend.dithered.psf import RADIUS, EffectivePsf, fit_psf, without_ripples
 from lensblend.dithered.splines import spline_of
@@ -59,7 +59,7 @@ class FieldModel:
     peak_visit: int  # the one that saw the event, or else the largest
     peak_hjd: float  # the date of the event's visit, from which the years count
     remainder: Array  # on the fine grid: the stars too faint to list, and what the PSF misses of the others
-    source: Position | None  # in the event's visit; None only while the model is being fitted
+    source: Position  # in the event's visit
 
     @property
     def host(self) -> int | None:
@@ -73,7 +73,7 @@ class FieldModel:
         return np.zeros(2) if self.host is None else self.stars.motion[self.host]
 
     def source_in(self, visit: int) -> Position:
-        x, y = self.source + self.visits[visit].years * self.source_motion
+        x, y = np.array(self.source) + self.visits[visit].years * self.source_motion
         return float(x), float(y)
 
     def image(self, visit: int) -> Array:
@@ -81,16 +81,18 @@ class FieldModel:
         own = self.visits[visit]
         return self.stars.after(own.years).image(own.psf, self.remainder.shape) + self.remainder
 
+    def source_on_sky(self, visit: int) -> SourceOnSky:
+        """The source with that visit's PSF."""
+        position = self.source_in(visit)
+        grid = Box.of(self.remainder.shape)
+        box = Box.around(position, RADIUS).overlap(grid)
+        spline = np.zeros(grid.shape, np.float32)
+        spline[box.within(grid)] = spline_of(star_in(self.visits[visit].psf.image, position, box))
+        return SourceOnSky(position, spline)
+
     def sky(self, visit: int, image: Array | None = None) -> Sky:
         """What a frame of that visit is fitted to. Its `image` can be given, if it is at hand."""
-        spline = spline_of(self.image(visit) if image is None else image)
-        if self.source is None:
-            return Sky(spline)
-        source = self.source_in(visit)
-        box = Box.around(source, RADIUS).overlap(Box.of(spline.shape))
-        source_spline = np.zeros_like(spline)
-        source_spline[box.within(Box.of(spline.shape))] = spline_of(star_in(self.visits[visit].psf.image, source, box))
-        return Sky(spline, source, source_spline)
+        return Sky(spline_of(self.image(visit) if image is None else image), self.source_on_sky(visit))
 
 
 def solve_field(
@@ -124,9 +126,9 @@ def solve_field(
         peak_visit=home.number,
         peak_hjd=peak_hjd,
         remainder=np.zeros(shape),
-        source=known.source if known else None,
+        source=known.source if known else target,
     )
-    model = _solve_home(model, home, target, guess, known)
+    model = _solve_home(model, home, guess, known)
     others = [visit for visit in visits.values() if visit is not home]
     model = _with_other_visits(model, home, others, fit_motions=known is None)
 
@@ -186,9 +188,7 @@ def _by_visit(epochs: Sequence[Epoch], shape: tuple[int, int]) -> dict[int, _Vis
     return {number: _VisitFrames(number, float(np.mean(dates[number])), frames[number]) for number in frames}
 
 
-def _solve_home(
-    model: FieldModel, home: _VisitFrames, target: Position, guess: EffectivePsf, known: FieldModel | None
-) -> FieldModel:
+def _solve_home(model: FieldModel, home: _VisitFrames, guess: EffectivePsf, known: FieldModel | None) -> FieldModel:
     """Fit the stars, the PSF, the source's position and the remainder to the visit that saw the event."""
     years = model.visits[home.number].years
     psf = guess
@@ -199,6 +199,7 @@ def _solve_home(
         known_xy = stars.xy
     image = model.remainder
     faintest = 0.0
+    is_found = known is not None
     for light_error in _LATER_ROUNDS if known else _FIRST_ROUNDS:
         picture = _with_confusion(home.picture(image, light_error, faintest=faintest), stars, psf)
         for _ in range(2):
@@ -207,28 +208,22 @@ def _solve_home(
             if len(stars) < _FEWEST_STARS:
                 raise StageError("The undersampled frames show too few stars to fit their PSF. Give larger frames.")
             stars = refined(picture, stars, psf, known_xy=known_xy)
-            psf = _better_psf(guess, psf, picture, stars, model.source or target)
+            psf = _better_psf(guess, psf, picture, stars, model.source)
             stars, psf = _with_unit_sum(stars, psf)
         stars = refined(picture, stars, psf, known_xy=known_xy)
 
         remainder = _remainder(picture, stars, psf)
         model = replace(model, stars=stars.after(-years), visits={home.number: Visit(years, psf)}, remainder=remainder)
         image = model.image(home.number)
+        if not is_found:
+            home.refit(Sky(spline_of(image)), light_error)
+            model = replace(model, source=most_variable_place(home.frames, image.shape, model.source))
+            is_found = True
         home.refit(model.sky(home.number, image), light_error)
         if not known:
-            model = replace(model, source=_source_position(model, home, image, target, light_error))
+            model = replace(model, source=better_position(home.frames, model.source_on_sky(home.number), light_error))
         faintest = float(np.percentile([frame.source_flux for frame in home.frames], 10))
     return model
-
-
-def _source_position(
-    model: FieldModel, home: _VisitFrames, image: Array, target: Position, light_error: float
-) -> Position:
-    """A better position for the source. The first time, it is looked for around the target, and the frames refitted."""
-    if model.source is None:
-        model = replace(model, source=most_variable_place(home.frames, image.shape, target))
-        home.refit(model.sky(home.number, image), light_error)
-    return better_position(home.frames, model.sky(home.number, image), light_error)
 
 
 def _with_other_visits(

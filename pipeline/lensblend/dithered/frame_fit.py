@@ -28,12 +28,23 @@ _SETTLED = 0.05  # fine pixels: a frame that moved by more in a step of its fit 
 
 
 @dataclass(frozen=True, eq=False)
+class SourceOnSky:
+    """The one star whose flux is free in each frame."""
+
+    position: Position
+    spline: Array  # of its image at unit flux, on the whole fine grid
+
+    def distance_of(self, xy: Array) -> Array:
+        """(places,): fine pixels from it to each of the places, (places, 2)."""
+        return np.hypot(xy[:, 0] - self.position[0], xy[:, 1] - self.position[1])
+
+
+@dataclass(frozen=True, eq=False)
 class Sky:
-    """What a visit's frames would record at any place. Both images are splines, in the light of a fine pixel."""
+    """What a visit's frames would record at any place, as light in a fine pixel."""
 
     spline: Array  # on the fine grid
-    source: Position | None = None  # None until it is found
-    source_spline: Array | None = None  # its image of unit flux, on the same grid
+    source: SourceOnSky | None = None  # None until it is found
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,14 +171,14 @@ def _step(sky: Sky, frame: FittedFrame, terms: Array, light_error: float) -> Fit
 
     source_flux = 0.0
     source_image: Array | float = 0.0
-    if sky.source is not None and sky.source_spline is not None:
-        source_image = _source_image(sky, frame)
+    if sky.source:
+        source_image = _source_image(sky.source, frame)
         source_flux = _source_flux(source_image, left, variance, pixels.slope)
         added = source_flux * source_image
         left = left - added
         variance = pixel_variance(variance, pixels.slope, added)
         allowed = with_light_error(allowed, added, 1.0)
-        weight = weight * (np.hypot(*(frame.xy - np.float32(sky.source)).T) > _CLEAR_OF_SOURCE)
+        weight = weight * (sky.source.distance_of(frame.xy) > _CLEAR_OF_SOURCE)
 
     design = np.concatenate([blurs.T, np.ones((1, len(left))), slopes[:, 0] * terms.T, slopes[:, 1] * terms.T])
     change, is_sound = _robust_solution(design, left, weight, np.sqrt(allowed))
@@ -186,12 +197,11 @@ def _step(sky: Sky, frame: FittedFrame, terms: Array, light_error: float) -> Fit
     )
 
 
-def _source_image(sky: Sky, frame: FittedFrame) -> Array:
+def _source_image(source: SourceOnSky, frame: FittedFrame) -> Array:
     """(pixels,): the counts that a unit of the source's flux adds to each."""
-    assert sky.source_spline is not None
-    lit = np.flatnonzero(sky.source_spline.ravel()[nearest_nodes(frame.xy, sky.spline.shape)])
+    lit = np.flatnonzero(source.spline.ravel()[nearest_nodes(frame.xy, source.spline.shape)])
     image = np.zeros(len(frame.xy), np.float32)
-    image[lit] = AREA * seen_at(sky.source_spline, frame.xy[lit], frame.fit.amplitudes)
+    image[lit] = AREA * seen_at(source.spline, frame.xy[lit], frame.fit.amplitudes)
     return image
 
 

@@ -208,7 +208,7 @@ def _flags(epochs: Sequence[SubtractedEpoch], read: Sequence[_FrameReading], flu
     of_defects = np.array([sum(flag for defect, flag in _FLAG_OF.items() if defect in one.defects) for one in read])
     is_hidden = _share_seen(fluxes, star) < _LEAST_SEEN
     frame_chi2 = np.array([epoch.quality.chi2 for epoch in epochs])
-    flags = is_hidden * np.where(of_defects, of_defects, Flag.CORE_NO_DATA)
+    flags = np.where(is_hidden, np.where(of_defects, of_defects, Flag.CORE_NO_DATA), 0)
     flags |= Flag.POOR_FIT * (fluxes.chi2 > _POOR_CHI2 * max(1.0, np.median(fluxes.chi2)))
     flags |= Flag.POOR_SUBTRACTION * (frame_chi2 > _POOR_CHI2 * np.median(frame_chi2))
     return flags

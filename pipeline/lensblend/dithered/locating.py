@@ -11,7 +11,7 @@ from lensblend.data.arrays import Array, Position
 from lensblend.data.masks import distance_from
 from lensblend.data.noise import with_light_error
 from lensblend.data.own_pixels import OVERSAMPLING
-from lensblend.dithered.frame_fit import AREA, FittedFrame, Sky, nearest_nodes
+from lensblend.dithered.frame_fit import AREA, FittedFrame, SourceOnSky, nearest_nodes
 from lensblend.dithered.splines import shapes_at
 
 TARGET_RADIUS = 2.5 * OVERSAMPLING  # fine pixels from the target within which the source is looked for
@@ -36,24 +36,23 @@ def most_variable_place(frames: Sequence[FittedFrame], shape: tuple[int, ...], t
     return float(x), float(y)
 
 
-def better_position(frames: Sequence[FittedFrame], sky: Sky, light_error: float) -> Position:
+def better_position(frames: Sequence[FittedFrame], source: SourceOnSky, light_error: float) -> Position:
     """One Gauss–Newton step in the source's position, from the dipoles that grow with its flux from frame to frame."""
-    assert sky.source is not None
     flux = np.array([frame.source_flux for frame in frames])
-    dipoles = [_dipole(frame, sky, light_error) for frame in frames]
+    dipoles = [_dipole(frame, source, light_error) for frame in frames]
     information = np.array([one for one, _ in dipoles])
     evidence = np.array([one for _, one in dipoles])
     # A dipole that all the frames share is an error of the constant sky.
     change = flux - np.average(flux, weights=np.trace(information, axis1=1, axis2=2) + 1e-30)
     step = np.linalg.solve(np.tensordot(change**2, information, 1) + np.eye(2), change @ evidence)
-    x, y = sky.source + step.clip(-OVERSAMPLING / 2, OVERSAMPLING / 2)
+    x, y = source.position + step.clip(-OVERSAMPLING / 2, OVERSAMPLING / 2)
     return float(x), float(y)
 
 
-def _dipole(frame: FittedFrame, sky: Sky, light_error: float) -> tuple[Array, Array]:
+def _dipole(frame: FittedFrame, source: SourceOnSky, light_error: float) -> tuple[Array, Array]:
     """The normal matrix, (2, 2), and its right side, (2,), for the source's flux × shift in one frame."""
-    near = np.flatnonzero(np.hypot(*(frame.xy - np.float32(sky.source)).T) < TARGET_RADIUS)
-    slopes = -AREA * frame.fit.scale * shapes_at(sky.source_spline, frame.xy[near])[:, -2:].astype(float)
+    near = np.flatnonzero(source.distance_of(frame.xy) < TARGET_RADIUS)
+    slopes = -AREA * frame.fit.scale * shapes_at(source.spline, frame.xy[near])[:, -2:].astype(float)
     light = frame.pixels.counts[near] - frame.fit.background
     weighted = slopes.T / with_light_error(frame.variance[near], light, light_error)
     return weighted @ slopes, weighted @ frame.left[near]

@@ -45,12 +45,13 @@ class SourcePixels:
 
     def seen(self, splines: Mapping[int, Array], box: Box) -> Array:
         """(frames, pixels): an image as each frame records it, given its spline on the box in each visit."""
-        values = np.zeros(self.readings.difference.shape)
+        frames, pixels = self.readings.difference.shape
+        values = np.zeros((frames, pixels))
         for visit in np.unique(self.visit):
             own = self.visit == visit
             xy = self.readings.xy[own].reshape(-1, 2) - (box.x0, box.y0)
-            amplitudes = np.repeat(self.amplitudes[own], values.shape[1], axis=0)
-            values[own] = seen_at(splines[visit], xy, amplitudes).reshape(-1, values.shape[1])
+            amplitudes = np.repeat(self.amplitudes[own], pixels, axis=0)
+            values[own] = seen_at(splines[visit], xy, amplitudes).reshape(-1, pixels)
         return values
 
 
@@ -112,7 +113,6 @@ def fit_near_source(pixels: SourcePixels, model: FieldModel, *, confusion: float
         confusion: Σ flux² of the unlisted stars in a fine pixel.
         place_error: fine pixels: how well the model's position of the source is known beforehand.
     """
-    assert model.source is not None
     box = Box.around(model.source, _BOX_RADIUS)
     start = {
         visit: spline_of(star_in(own.psf.image, model.source_in(visit), box)) for visit, own in model.visits.items()
@@ -219,7 +219,6 @@ def _result(
     drift: Drift | None,
 ) -> NearSource:
     """The images that the fitted `values` give. The source's changes were fitted to its flux above the `faintest`."""
-    assert model.source is not None
     sky_values, source_values = np.split(values, [unknowns.index["place"][0]])
     place, shape = unknowns.index["place"], unknowns.index["shape"]
     wide_box = Box.around(model.source, RADIUS)

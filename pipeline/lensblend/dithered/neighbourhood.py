@@ -47,7 +47,6 @@ class Blend:
 
 def take_census(model: FieldModel, reference: Reference, best: Census | None, blend_radius: float | None) -> Census:
     """Sort a model's stars. The `best` dataset's census, if this is another's, says which count."""
-    assert model.source is not None
     visit = model.visits[model.peak_visit]
     stars = model.stars.after(visit.years)
     resolved = best.resolved if best else stars.flux > np.percentile(stars.flux, _COUNTED)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from lensblend.engine.context import Context
 from lensblend.engine.records import Record
@@ -37,7 +39,7 @@ def run(context: Context) -> Matched:
     previous = None if context.new_reference else workspace.record_if_any("match", Matched)
     of_references = Packing(BandReference, _save_reference, _open_reference)
     of_differences = Packing(_DifferenceItem, _save_difference, partial(_open_difference, workspace.store("register")))
-    packings = {
+    packings: dict[Callable[..., Any], Packing[Any, Any]] = {
         make_reference: of_references,
         make_model: Packing(BandReference, _save_reference, _open_model),
         subtract_frame: of_differences,

@@ -104,10 +104,8 @@ def open_matching(workspace: Workspace) -> Matching:
     epochs = {}
     for frame in record.frames:
         registered = workspace.store("register").entry(frame.registered.key)
-        own = frame.registered.own
-        difference = open_difference(
-            store.entry(frame.key), registered, frame.subtracted, fine_shape=own and own.grid_shape
-        )
+        fine_shape = frame.registered.own.grid_shape if frame.registered.own else None
+        difference = open_difference(store.entry(frame.key), registered, frame.subtracted, fine_shape=fine_shape)
         epochs[frame.name] = difference.added_to(frame.registered.epoch(stored_frame(registered)))
     modelled = record.references if registration.registered.on_own_pixels else {}
     models = {name: stored_field_model(store.entry(reference.key)) for name, reference in modelled.items()}
