@@ -34,7 +34,6 @@ from lensblend.steps import register as registering
 from lensblend.steps import rescale as rescaling
 from lensblend.steps import solve as solving
 from lensblend.steps import stack as stacking
-from lensblend.steps.psfs import psf_files
 from lensblend.steps.results import Images, Photometry, Registration, Solutions, Subtraction
 
 # A [models.NAME] table of the settings, or a function from HJDs, shape (n,), to the magnification at each
@@ -100,7 +99,7 @@ def subtract(reduction: Reduction, *, config: Config | None = None) -> Reduction
     """
     settings = _settings_from("match", reduction, config)
     matched = matching.match(
-        reduction._result(Registration), settings.reference, settings.kernel, psfs=psf_files(settings)
+        reduction._result(Registration), settings.reference, settings.kernel, psfs=settings.psf_files
     )
     return reduction._with(rescaling.rescale(matched), settings)
 

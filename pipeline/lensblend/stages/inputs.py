@@ -24,7 +24,7 @@ def ingest_inputs(settings: Settings) -> dict[str, object]:
         "the [instrument] settings": settings.instrument.model_dump(exclude={"psf"}),
         "the target's frame, ra or dec": (settings.target.frame, settings.target.direction),
     }
-    if settings.datasets:  # a PSF is not read before `photometry`
+    if settings.datasets:  # a PSF is not read before `match`
         tables = settings.datasets.items()
         read["the [datasets] settings"] = {name: table.model_dump(exclude={"psf"}) for name, table in tables}
     if settings.target.window and any(map(is_asdf, files)):
@@ -37,11 +37,16 @@ def ingest_inputs(settings: Settings) -> dict[str, object]:
 
 
 def register_inputs(settings: Settings) -> dict[str, object]:
-    return {"the [target] settings": settings.target.model_dump(exclude={"blend_radius"})}
+    unset = {"finer_grid"} if settings.target.finer_grid is None else set()  # earlier releases had none
+    return {"the [target] settings": settings.target.model_dump(exclude={"blend_radius"} | unset)}
 
 
 def match_inputs(settings: Settings) -> dict[str, object]:
-    return {"the [reference] settings": settings.reference, "the [kernel] settings": settings.kernel}
+    """A PSF counts by its pixels, and not by its file's place. Only undersampled frames need it before `photometry`."""
+    read: dict[str, object] = {"the [reference] settings": settings.reference, "the [kernel] settings": settings.kernel}
+    if files := settings.psf_files:
+        read["the PSF"] = [(dataset, _psf_checksum(path)) for dataset, path in files.items()]
+    return read
 
 
 def rescale_inputs(settings: Settings) -> dict[str, object]:
@@ -49,13 +54,8 @@ def rescale_inputs(settings: Settings) -> dict[str, object]:
 
 
 def photometry_inputs(settings: Settings) -> dict[str, object]:
-    """A PSF counts by its pixels, and not by its file's place."""
-    read: dict[str, object] = {}
-    if settings.target.blend_radius:
-        read["the blend's radius"] = settings.target.blend_radius
-    if files := settings.psf_files:
-        read["the PSF"] = [(dataset, _psf_checksum(path)) for dataset, path in files.items()]
-    return read
+    radius = settings.target.blend_radius
+    return {"the blend's radius": radius} if radius else {}
 
 
 def model_inputs(settings: Settings) -> dict[str, object]:

@@ -25,7 +25,6 @@ from lensblend.stages.opening import open_difference, open_registration
 from lensblend.steps.differencing import BuiltReference, Difference
 from lensblend.steps.kernels import make_reference, subtract_frame
 from lensblend.steps.match import match
-from lensblend.steps.psfs import psf_files
 from lensblend.steps.skies import make_model, subtract_visit_sky
 from lensblend.subtraction.subtracted import SubtractionQuality
 
@@ -50,7 +49,7 @@ def run(context: Context) -> Matched:
         open_registration(workspace),
         settings.reference,
         settings.kernel,
-        psfs=psf_files(settings),
+        psfs=settings.psf_files,
         previous=previous,
         mapper=mapper,
     )

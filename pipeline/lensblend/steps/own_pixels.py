@@ -9,7 +9,7 @@ from lensblend.dithered.neighbourhood import take_census
 from lensblend.errors import StageError
 from lensblend.photometry.light_curve import LightCurves
 from lensblend.settings.schema import Settings
-from lensblend.steps.psfs import psf_files, psfs_for
+from lensblend.steps.psfs import psfs_for
 from lensblend.steps.results import Subtraction
 
 
@@ -36,7 +36,7 @@ def measure_own_pixels(subtraction: Subtraction, settings: Settings, mapper: Ste
         measured = {point.name for dataset in found.datasets for point in dataset.points}
         found.set_aside.update({epoch.name: reason for epoch in datasets[name].epochs if epoch.name not in measured})
 
-    supplied = psfs_for(subtraction.ingested, psf_files(settings))
+    supplied = psfs_for(subtraction.ingested, settings.psf_files)
     found.notes.extend(
         f"The PSF of {one.label} starts from the supplied one." for one in found.datasets if one.name in supplied
     )
