@@ -166,15 +166,15 @@ def _background(pixels: Array, at: Array, width: int) -> Array:
 
 
 @compiled()
-def _may_be_spikes(pixels: Array, width: int, margin: int, least: np.float32, sharpness: float) -> Array:
-    """True where a pixel is `least` above its neighbours' line and cubic, beyond what a star's core could add.
+def _mark_suspects(pixels: Array, width: int, margin: int, least: np.float32, sharpness: float, found: Array) -> None:
+    """Set `found` where a pixel is `least` above its neighbours' line and cubic, beyond what a star's core could add.
 
     Args:
         pixels: A padded image of this `width`, flattened. The first and last `margin` pixels are not tested.
         least: In counts.
         sharpness: From `sharpness_limit`.
+        found: False at each pixel, at first.
     """
-    found = np.zeros(len(pixels), np.bool_)
     count = len(pixels) - 2 * margin
     middle = pixels[margin:]
     marks = found[margin:]
@@ -183,7 +183,9 @@ def _may_be_spikes(pixels: Array, width: int, margin: int, least: np.float32, sh
         after = pixels[margin + step :]
         for i in range(count):
             marks[i] |= middle[i] - np.float32(0.5) * (before[i] + after[i]) > least
-    for at in np.flatnonzero(found):
+    for at in range(margin, margin + count):
+        if not found[at]:
+            continue
         background = np.inf  # comparisons with NaN leave these two as they are
         excess = -np.inf
         for dy in (-width, 0, width):
@@ -195,7 +197,6 @@ def _may_be_spikes(pixels: Array, width: int, margin: int, least: np.float32, sh
             if pixels[at] - cubic > excess:
                 excess = pixels[at] - cubic
         found[at] = excess > least + sharpness * max(pixels[at] - background, 0)
-    return found
 
 
 class _PixelTests:
@@ -212,7 +213,9 @@ class _PixelTests:
     def suspects(self, least: float) -> Array:
         """One quick pass, for the few pixels that may pass `is_spike`, where noise allows at `least` this much."""
         first = self.pad * self.width
-        found = np.flatnonzero(_may_be_spikes(self.pixels, self.width, first, np.float32(least), self.sharpness))
+        marks = np.zeros(len(self.pixels), bool)
+        _mark_suspects(self.pixels, self.width, first, np.float32(least), self.sharpness, marks)
+        found = np.flatnonzero(marks)
         return found[self.is_inside(found)]
 
     def is_inside(self, at: Array) -> Array:

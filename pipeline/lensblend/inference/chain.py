@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lensblend.data.arrays import Array
-from lensblend.data.compiled import compiled
+from lensblend.data.compiled import compiled, compiled_part
 from lensblend.inference import moves
 from lensblend.inference.population import FAINT_SLOPE_ERR, LEVEL_ERR
 from lensblend.inference.prior import (
@@ -27,7 +27,9 @@ from lensblend.inference.prior import (
 
 MOST_STARS = 600
 
-_vector_kernel = compiled(error_model="numpy", fastmath=True, _nrt=False)
+_vector_kernel = compiled_part(error_model="numpy", fastmath=True, _nrt=False)
+# numba optimises a function again in each of its callers, so a deep chain of calls is slow to compile.
+_inlined_kernel = compiled(inline="always")
 
 
 class _Workspace(NamedTuple):
@@ -53,7 +55,6 @@ class Draws(NamedTuple):
     log_weight: Array  # (scenes,): ln of the factor that undoes the prior's boost
 
 
-@compiled()
 def run_chain(
     prior: ScenePrior,
     data: Array,
@@ -79,44 +80,61 @@ def run_chain(
         moves_each: moves between two samples.
         rng: the chain's own random numbers.
     """
+    shape = len(betas), len(prior.log_ratio)
+    draws = Draws(
+        stars=np.empty((len(betas) * MOST_STARS, COLUMNS)),  # memory that is never written to costs nothing
+        sizes=np.zeros(len(betas), np.int64),
+        point=np.zeros(shape),
+        chi2=np.zeros(shape),
+        log_weight=np.zeros(len(betas)),
+    )
+    work = _empty_workspace(len(data))
+    work.stars[: len(start)] = start
+    _run(prior, data, templates, spacing, starts, noise, len(start), counts, betas, moves_each, rng, work, draws)
+    return draws._replace(stars=draws.stars[: draws.sizes.sum()].copy())
+
+
+@compiled(error_model="numpy", _nrt=False)
+def _run(
+    prior: ScenePrior,
+    data: Array,
+    templates: Array,
+    spacing: float,
+    starts: Array,
+    noise: float,
+    size: int,
+    counts: Array,
+    betas: Array,
+    moves_each: int,
+    rng: np.random.Generator,
+    work: _Workspace,
+    draws: Draws,
+) -> None:
+    """`run_chain` from the first `size` stars of `work`, into `draws`. To allocate here would slow the compiler."""
     datasets = len(prior.log_ratio)
-    components = len(data)
-    work = _empty_workspace(components)
-    size = len(start)
     for index in range(size):
-        moves.copy(start[index], work.stars[index])
-        _draw(prior, templates, spacing, starts, start[index], work.light[index], work.spline)
-    scenes = []
-    sizes = np.zeros(len(betas), np.int64)
-    point = np.zeros((len(betas), datasets))
-    chi2 = np.zeros((len(betas), datasets))
-    log_weight = np.zeros(len(betas))
-    for sample, beta in enumerate(betas):
+        _draw(prior, templates, spacing, starts, work.stars[index], work.light[index], work.spline)
+    row = 0
+    for sample in range(len(betas)):
+        beta = betas[sample]
         moves.copy(data, work.residual)  # afresh, so that rounding cannot pile up
         for index in range(size):
-            _add(work.residual, work.light[index], -1)
+            _add(work.residual, work.light[index], -1.0)
         for _ in range(moves_each):
             size = _move(prior, templates, spacing, starts, counts, work, size, noise / math.sqrt(beta), beta, rng)
         _update_counts(prior, work.stars[:size], counts, rng)
 
-        scenes.append(work.stars[:size].copy())
-        sizes[sample] = size
-        moves.copy(work.residual[components - datasets :], point[sample])
+        draws.sizes[sample] = size
+        moves.copy(work.residual[len(data) - datasets :], draws.point[sample])
         for dataset in range(datasets):
             for component in range(starts[dataset], starts[dataset + 1]):
-                chi2[sample, dataset] += work.residual[component] ** 2
+                draws.chi2[sample, dataset] += work.residual[component] ** 2
         for index in range(size):
-            log_weight[sample] -= log_boost(prior, work.stars[index])
-    stars = np.zeros((sizes.sum(), COLUMNS))
-    row = 0
-    for scene in scenes:
-        for star in scene:
-            moves.copy(star, stars[row])
-            row += 1
-    return Draws(stars, sizes, point, chi2, log_weight)
+            moves.copy(work.stars[index], draws.stars[row + index])
+            draws.log_weight[sample] -= log_boost(prior, work.stars[index])
+        row += size
 
 
-@compiled()
 def _empty_workspace(components: int) -> _Workspace:
     return _Workspace(
         stars=np.zeros((MOST_STARS, COLUMNS)),
@@ -130,7 +148,7 @@ def _empty_workspace(components: int) -> _Workspace:
     )
 
 
-@kernel
+@_inlined_kernel
 def _move(
     prior: ScenePrior,
     templates: Array,
@@ -155,15 +173,15 @@ def _move(
     work.change[:] = 0
     for index in range(added):
         _draw(prior, templates, spacing, starts, work.new[index], work.new_light[index], work.spline)
-        _add(work.change, work.new_light[index], 1)
+        _add(work.change, work.new_light[index], 1.0)
     for index in (first, second):
         if index >= 0:
             log_ratio -= log_intensity(prior, counts, work.stars[index])
-            _add(work.change, work.light[index], -1)
+            _add(work.change, work.light[index], -1.0)
     log_ratio -= 0.5 * beta * _rise(work.residual, work.change, starts[-1])
     if math.log(rng.random() + 1e-300) >= log_ratio:
         return size
-    _add(work.residual, work.change, -1)
+    _add(work.residual, work.change, -1.0)
     for index in (max(first, second), min(first, second)):  # the scene's last star fills each gap
         if index >= 0:
             size -= 1
@@ -175,7 +193,7 @@ def _move(
     return size + added
 
 
-@kernel
+@_inlined_kernel
 def _propose(
     prior: ScenePrior, stars: Array, new: Array, odds: Array, noise: float, rng: np.random.Generator
 ) -> moves.Proposal:
@@ -198,17 +216,22 @@ def _propose(
     return moves.step(prior, stars, new, noise, rng)
 
 
-@compiled()
+@kernel
 def _update_counts(prior: ScenePrior, stars: Array, counts: Array, rng: np.random.Generator) -> None:
     """A Metropolis step in `counts`, the luminosity function's faint slope and level, given the scene's stars."""
-    widths = np.array([FAINT_SLOPE_ERR, LEVEL_ERR])
-    trial = counts + 0.4 * widths * rng.standard_normal(2)
-    faintness = np.maximum(prior.log_limit - stars[:, LOG_FLUX], 0.0).sum()
-    # The rise in ln of the Poisson likelihood of these stars
-    gain = (trial[0] - counts[0]) * faintness + (trial[1] - counts[1]) * len(stars)
-    gain -= expected_stars(prior, trial) - expected_stars(prior, counts)
-    if math.log(rng.random() + 1e-300) < gain - 0.5 * ((trial / widths) ** 2 - (counts / widths) ** 2).sum():
-        moves.copy(trial, counts)
+    slope, level = counts[0], counts[1]
+    new_slope = slope + 0.4 * FAINT_SLOPE_ERR * rng.standard_normal()
+    new_level = level + 0.4 * LEVEL_ERR * rng.standard_normal()
+    faintness = 0.0
+    for index in range(len(stars)):
+        faintness += max(prior.log_limit - stars[index, LOG_FLUX], 0.0)
+    # The rise in ln of the Poisson likelihood of these stars, and then in ln of the prior
+    gain = (new_slope - slope) * faintness + (new_level - level) * len(stars)
+    gain -= expected_stars(prior, new_slope, new_level) - expected_stars(prior, slope, level)
+    gain -= 0.5 * ((new_slope**2 - slope**2) / FAINT_SLOPE_ERR**2 + (new_level**2 - level**2) / LEVEL_ERR**2)
+    if math.log(rng.random() + 1e-300) < gain:
+        counts[0] = new_slope
+        counts[1] = new_level
 
 
 @_vector_kernel
@@ -265,7 +288,7 @@ def _add_template(table: Array, row: int, column: int, weights: Array, share: np
 
 
 @_vector_kernel
-def _add(total: Array, values: Array, sign: int) -> None:
+def _add(total: Array, values: Array, sign: float) -> None:
     for k in range(len(total)):
         total[k] += np.float32(sign) * values[k]
 

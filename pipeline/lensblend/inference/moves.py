@@ -27,6 +27,7 @@ from lensblend.inference.prior import (
     ScenePrior,
     X,
     Y,
+    count_up_to,
     draw_log_flux,
     kernel,
     log_colour,
@@ -220,7 +221,7 @@ def _partner(prior: ScenePrior, stars: Array, one: int, odds: Array, rng: np.ran
     for index in range(len(stars)):
         total += 0.0 if index == one else _closeness(prior, stars[one], stars[index])
         odds[index] = total
-    other = int(np.searchsorted(odds[: len(stars)], rng.random() * total, side="right"))
+    other = count_up_to(odds[: len(stars)], rng.random() * total)
     return other, _closeness(prior, stars[one], stars[other]) / total
 
 

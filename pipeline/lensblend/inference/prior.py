@@ -13,7 +13,7 @@ import numpy as np
 
 from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
-from lensblend.data.compiled import compiled
+from lensblend.data.compiled import compiled_part
 from lensblend.inference.galaxies import LARGEST, SMALLEST
 from lensblend.inference.population import COLOUR_FREEDOM, ColourLaw, LuminosityFunction
 
@@ -22,7 +22,7 @@ COLUMNS = 5
 
 # For the functions of a single move. They allocate nothing, and counting references to their arrays would take longer
 # than their work.
-kernel = compiled(error_model="numpy", _nrt=False)
+kernel = compiled_part(error_model="numpy", _nrt=False)
 
 _LOG_COLOUR_NORM = math.lgamma((COLOUR_FREEDOM + 1) / 2) - math.lgamma(COLOUR_FREEDOM / 2)
 _LOG_COLOUR_NORM -= 0.5 * math.log(COLOUR_FREEDOM * math.pi)
@@ -114,18 +114,37 @@ def log_intensity(prior: ScenePrior, counts: Array, star: Array) -> float:
     return density + log_colour(star[COLOUR]) + log_boost(prior, star)
 
 
-@compiled()
-def expected_stars(prior: ScenePrior, counts: Array) -> float:
-    """The mean number of stars and galaxies in the disc, without the boost. `counts` are as for `log_intensity`."""
-    density = np.exp(prior.log_density + counts[0] * np.maximum(prior.log_limit - prior.log_flux, 0.0) + counts[1])
-    integral = (density.sum() - (density[0] + density[-1]) / 2) * (prior.log_flux[1] - prior.log_flux[0])
+@kernel
+def expected_stars(prior: ScenePrior, slope_change: float, level_change: float) -> float:
+    """The mean number of stars and galaxies in the disc, without the boost. The changes are `log_intensity`'s."""
+    total = 0.0
+    last = len(prior.log_flux) - 1
+    for node in range(last + 1):  # the trapezium rule
+        faintness = max(prior.log_limit - prior.log_flux[node], 0.0)
+        density = math.exp(prior.log_density[node] + slope_change * faintness + level_change)
+        total += density if 0 < node < last else density / 2
+    integral = total * (prior.log_flux[1] - prior.log_flux[0])
     return integral * (1 + _GALAXIES) * math.pi * prior.radius**2
+
+
+@kernel
+def count_up_to(rising: Array, limit: float) -> int:
+    """How many of the rising values are at most the limit: `numpy.searchsorted`, which takes far longer to compile."""
+    low = 0
+    high = len(rising)
+    while low < high:
+        middle = (low + high) // 2
+        if rising[middle] <= limit:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @kernel
 def draw_log_flux(prior: ScenePrior, rng: np.random.Generator) -> float:
     """A random ln(flux) from the luminosity function, taken as constant between each two nodes."""
-    node = min(int(np.searchsorted(prior.cumulative, rng.random(), side="right")) - 1, len(prior.log_flux) - 2)
+    node = min(count_up_to(prior.cumulative, rng.random()) - 1, len(prior.log_flux) - 2)
     return prior.log_flux[node] + rng.random() * (prior.log_flux[1] - prior.log_flux[0])
 
 

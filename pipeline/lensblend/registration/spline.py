@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lensblend.data.arrays import Array
-from lensblend.data.compiled import compiled
+from lensblend.data.compiled import compiled, compiled_part
 
 _POLES = (-0.43057534709997379, -0.043096288203264653)  # of the quintic B-spline's inverse filter
 _PAD = 20  # pixels in which the filter forgets how it was started
@@ -80,7 +80,7 @@ def _filter_rows(image: Array) -> None:
                 block[row, column] = turned[column, row]
 
 
-@compiled(fastmath=True)
+@compiled_part(fastmath=True)
 def _taps(positions: Array, size: int, first: Array, weights: Array) -> None:
     """For each position, the index of the first of its six coefficients, and their weights times 120."""
     one, five, ten = np.float32(1), np.float32(5), np.float32(10)
