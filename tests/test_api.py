@@ -57,7 +57,7 @@ PUBLIC = {
     "constrained_minimum": "(best, covariance, constraints, targets)",
     "fix_parameters": "(best, covariance, fixed)",
     "ConstrainedMinimum": "parameters covariance multipliers rise",
-    "magnification": "(times, parameters, *, limb_darkening=0.0, coordinates=None)",
+    "magnification": "(times, parameters, *, limb_darkening=0.0, coordinates=None, orbit=None)",
     "galactic_lens": "(l, b, *, t_E, theta_E=None, pi_E=None, pi_E_N=None, pi_E_E=None, pi_E_correlation=0.0, "
     "t_0_par=None, theta_E_low=None, theta_E_high=None, pi_E_low=None, pi_E_high=None, source_distance=None, "
     "remnants=True, seed=0)",

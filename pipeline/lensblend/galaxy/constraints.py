@@ -1,4 +1,4 @@
-"""What an event's light curve says of t_E, θ_E and π_E.
+"""What an event's light curve says of t_E, θ_E and π_E, and its frames of the lens's motion.
 
 Each constraint is a likelihood. It also proposes values where that is high, so that importance sampling finds lenses
 however tight or unusual the measurement is. A field that is an array has one element for each lens that is drawn.
@@ -170,6 +170,26 @@ class ParallaxVector:
         return np.exp(-0.5 * chi2) / (2 * np.pi * np.linalg.det(root))
 
 
+@dataclass(frozen=True)
+class HeliocentricMotion:
+    """A measurement of the lens's proper motion from the source, in the Sun's frame.
+
+    Attributes:
+        speed: In mas a year.
+        position_angle: Its direction, in radians from north through east.
+        concentration: Of von Mises's law for that angle: about 1 / error², and 0 for a direction that is not known.
+    """
+
+    speed: Measured
+    position_angle: float
+    concentration: float
+
+    def likelihood(self, speed: Array, position_angle: Array) -> Array:
+        """At heliocentric motions of this size and direction, up to a constant factor."""
+        turned = np.cos(position_angle - self.position_angle)
+        return self.speed.likelihood(speed) * np.exp(self.concentration * (turned - 1))
+
+
 @dataclass(frozen=True, kw_only=True)
 class EventConstraints:
     """All that is known of an event. With nothing, lenses are drawn as the Galaxy makes events.
@@ -178,6 +198,7 @@ class EventConstraints:
         t_E: Geocentric, in days.
         theta_E: In mas.
         pi_E: On the parallax's size, or on the whole vector.
+        motion: From frames that show the lens leaving the source.
         t_0_par: The Julian date of the geocentric frame. With none, it is any day of a bulge season.
         source_distance: In kpc. With none, the source is one of the model's stars.
         remnants: Whether the lens may be a white dwarf, a neutron star or a black hole.
@@ -186,6 +207,7 @@ class EventConstraints:
     t_E: Constraint | None = None
     theta_E: Constraint | None = None
     pi_E: Constraint | ParallaxVector | None = None
+    motion: HeliocentricMotion | None = None
     t_0_par: float | None = None
     source_distance: Array | None = None
     remnants: bool = True

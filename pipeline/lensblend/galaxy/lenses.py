@@ -36,6 +36,7 @@ from lensblend.galaxy.geometry import (
     to_galactic_axes,
 )
 from lensblend.galaxy.masses import Kind
+from lensblend.galaxy.near_motion import DrawnEvents, draw_near_motion
 from lensblend.galaxy.populations import populations
 from lensblend.galaxy.sightline import DISTANCE_STEP, DISTANCES, LineOfSight, row_at
 
@@ -112,32 +113,43 @@ def draw_lenses(line: LineOfSight, known: EventConstraints, rng: np.random.Gener
         count: How many to draw. Their weights make them worth about a tenth as many.
     """
     t_E = _draw_quantity(_LogLogistic(20.0, 0.7), known.t_E, rng, count)
-    theta_E = _draw_quantity(usual_theta_E(t_E.values), known.theta_E, rng, count)
-    pi_E, position_angle = _draw_parallax(_UsualParallax(theta_E.values), known.pi_E, rng, count)
+    if known.motion:
+        events = draw_near_motion(known.motion, known, t_E.values, line, _UsualParallax, rng)
+    else:
+        events = _draw_events(known, t_E.values, rng)
     source = _draw_sources(line, known.source_distance, rng, count)
 
-    mass = theta_E.values / (KAPPA * pi_E.values)
-    pi_rel = theta_E.values * pi_E.values
-    mu_rel = theta_E.values / t_E.values * YEAR
+    mass = events.theta_E / (KAPPA * events.pi_E)
+    pi_rel = events.theta_E * events.pi_E
+    mu_rel = events.theta_E / t_E.values * YEAR
     distance = lens_distance(pi_rel, source.distance)
     population, births = _choose_column(line.births[row_at(distance)], rng)
     kind, per_ln_mass = _choose_column(_mass_functions_at(mass, population, remnants=known.remnants), rng)
 
-    heliocentric = _heliocentric_motion(line, mu_rel, position_angle, pi_rel, known.t_0_par, rng)
+    heliocentric = events.heliocentric
+    if heliocentric is None:
+        heliocentric = _heliocentric_motion(line, mu_rel, events.position_angle, pi_rel, known.t_0_par, rng)
     motion_density = _motion_density(line, heliocentric, _Stars(distance, population), kind, source)
-    rate = births * distance**4 * pi_rel * per_ln_mass * motion_density * mu_rel**3 * theta_E.values
+    rate = births * distance**4 * pi_rel * per_ln_mass * motion_density * mu_rel**3 * events.theta_E
     return Lenses(
-        weight=rate * t_E.weight * theta_E.weight * pi_E.weight,
+        weight=rate * t_E.weight * events.weight,
         mass=mass,
         distance=distance,
         source_distance=source.distance,
         kind=kind,
         population=population,
         t_E=t_E.values,
-        theta_E=theta_E.values,
-        pi_E=pi_E.values,
-        position_angle=position_angle,
+        theta_E=events.theta_E,
+        pi_E=events.pi_E,
+        position_angle=events.position_angle,
     )
+
+
+def _draw_events(known: EventConstraints, t_E: Array, rng: np.random.Generator) -> DrawnEvents:
+    """Draw θ_E and the vector π_E for each `t_E` in days, near their own measurements."""
+    theta_E = _draw_quantity(usual_theta_E(t_E), known.theta_E, rng, len(t_E))
+    pi_E, position_angle = _draw_parallax(_UsualParallax(theta_E.values), known.pi_E, rng, len(t_E))
+    return DrawnEvents(theta_E.values, pi_E.values, position_angle, theta_E.weight * pi_E.weight)
 
 
 @dataclass(frozen=True)

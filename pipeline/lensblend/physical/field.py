@@ -37,6 +37,7 @@ def study_field(
         wcs=placement.wcs,
         terms=given.terms or JOHNSON_COUSINS,
         given_source_distance=given.source_distance,
+        given_extinction=given.extinction,
     )
     field = calibrate_field(field, neighbourhood_stars([datasets[name] for name in red_first]), placement, given)
 

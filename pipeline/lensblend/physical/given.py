@@ -25,6 +25,7 @@ class Given:
         clump_mag_0: The clump's dereddened I, in place of that of the bulge in this direction.
         source_colour_0: The source's dereddened V−I.
         source_distance: In kpc. By default the clump's.
+        extinction: A_I to the clump.
     """
 
     blue: str = "V"
@@ -38,6 +39,7 @@ class Given:
     clump_mag_0: Value | None = None
     source_colour_0: Value | None = None
     source_distance: Value | None = None
+    extinction: Value | None = None
 
     def by_dataset(self, bands: Mapping[str, str]) -> Given:
         """The same, with the name of each band's best dataset in place of the band's.

@@ -1,4 +1,4 @@
-"""θ_E = θ*/ρ and μ_rel = θ_E/t_E; and with a parallax, M = θ_E/(κ π_E) and π_rel = θ_E π_E (Gould 2000)."""
+"""θ_E = θ*/ρ, or μ_rel t_E from a motion; with a parallax, M = θ_E/(κ π_E) and π_rel = θ_E π_E (Gould 2000)."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ from lensblend.data.value import SIGNIFICANT
 from lensblend.galaxy.geometry import KAPPA, YEAR, lens_distance
 from lensblend.physical.results import LensValues
 from lensblend.physical.sampling import ModelDraws, SolvedModel, lower_limit, upper_limit, value_of
+
+WEAK_PARALLAX = "The parallax is not measured at 3σ, so it gives no mass or distance without a Galactic model."
+NEEDS_PARALLAX = "A mass and distance without a Galactic model need a parallax: add pi_E_N and pi_E_E to the model."
 
 _TINY = 1e-9  # in place of a ρ or π_E of zero
 
@@ -30,29 +33,35 @@ class LensSolution:
     pi_E: Array | None
 
 
-def solve_lens(model: SolvedModel, draws: ModelDraws, theta_star: Array | None, source_distance: Array) -> LensSolution:
+def solve_lens(
+    model: SolvedModel,
+    draws: ModelDraws,
+    theta_star: Array | None,
+    source_distance: Array,
+    from_motion: Array | None = None,
+) -> LensSolution:
     """The lens's values from the event alone, or limits on them where ρ or π_E is only bounded.
 
     Args:
         model: Says which parameters are measured.
         draws: Of its parameters.
         theta_star: Draws of the source's radius in µas, shape (DRAWS,), correlated with those. None if not known.
-        source_distance: Draws in kpc, shape (DRAWS,).
+        source_distance: Draws in kpc, shape (DRAWS,). NaN if it is not known.
+        from_motion: Draws of the θ_E that the lens's measured motion gives, in mas, from `with_source_size`.
     """
     pi_E = _parallax_size(draws)
-    pi_E_is_measured = pi_E is not None and _stands_above_zero(pi_E)
+    pi_E_is_measured = has_measured_parallax(draws)
     measured_pi_E = pi_E if pi_E_is_measured else None
     values = LensValues(pi_E=None if measured_pi_E is None else value_of(measured_pi_E))
     missing = [] if pi_E_is_measured else _why_no_pi_E(model)
 
-    if reason := _why_no_theta_E(model):
-        return LensSolution(values, [reason, *missing], None, measured_pi_E)
-    if theta_star is None:
-        return LensSolution(values, missing, None, measured_pi_E)
+    theta_E = _from_source_size(model, draws, theta_star) if from_motion is None else from_motion
+    if theta_E is None:
+        reason = _why_no_theta_E(model)
+        return LensSolution(values, [reason, *missing] if reason else missing, None, measured_pi_E)
 
-    theta_E = theta_star / 1000 / np.maximum(draws.parameters["rho"], _TINY)
     mu_rel = theta_E / draws.parameters["t_E"] * YEAR if model.is_measured("t_E") else None
-    if model.is_measured("rho"):
+    if from_motion is not None or model.is_measured("rho"):
         values = replace(values, theta_E=value_of(theta_E), mu_rel=None if mu_rel is None else value_of(mu_rel))
     else:
         mu_rel_low = None if mu_rel is None else lower_limit(mu_rel)
@@ -63,6 +72,39 @@ def solve_lens(model: SolvedModel, draws: ModelDraws, theta_star: Array | None, 
     if pi_E is not None:
         values = _with_mass_and_distance(values, theta_E, pi_E, source_distance)
     return LensSolution(values, missing, theta_E if values.theta_E else None, measured_pi_E)
+
+
+def has_measured_parallax(draws: ModelDraws) -> bool:
+    """Whether the size of π_E stands 3σ above zero."""
+    pi_E = _parallax_size(draws)
+    return pi_E is not None and _stands_above_zero(pi_E)
+
+
+def sigmas_from_source_size(model: SolvedModel, draws: ModelDraws, theta_star: Array | None, theta_E: Array) -> float:
+    """How far the model's ρ lies from the θ*/θ_E of other draws of θ_E in mas. 0 if there is no ρ or no θ*."""
+    if theta_star is None or _why_no_theta_E(model) or not model.parameters["rho"]:
+        return 0.0
+    implied = theta_star / 1000 / theta_E
+    rho = draws.parameters["rho"]
+    gap = value_of(np.log(rho / implied) if model.is_measured("rho") else rho - implied)
+    return abs(gap.sigmas)
+
+
+def with_source_size(theta_E: Array, model: SolvedModel, draws: ModelDraws, theta_star: Array | None) -> Array:
+    """Other draws of θ_E in mas, combined with θ*/ρ if ρ is measured: their geometric mean of the least variance."""
+    from_size = _from_source_size(model, draws, theta_star)
+    if from_size is None or not model.is_measured("rho"):
+        return theta_E
+    ln_ratio = np.log(from_size / theta_E)
+    share_of_size = np.clip(-np.cov(np.log(theta_E), ln_ratio)[0, 1] / ln_ratio.var(), 0, 1)
+    return np.asarray(theta_E * np.exp(share_of_size * ln_ratio))
+
+
+def _from_source_size(model: SolvedModel, draws: ModelDraws, theta_star: Array | None) -> Array | None:
+    """Draws of θ*/ρ in mas. None unless ρ is measured or bounded, and θ* is known."""
+    if theta_star is None or _why_no_theta_E(model):
+        return None
+    return np.asarray(theta_star / 1000 / np.maximum(draws.parameters["rho"], _TINY))
 
 
 def _parallax_size(draws: ModelDraws) -> Array | None:
@@ -82,17 +124,18 @@ def _with_mass_and_distance(values: LensValues, theta_E: Array, pi_E: Array, sou
     """Add the mass and distance where `values` has both θ_E and π_E, and else limits. The arrays are draws."""
     mass = theta_E / (KAPPA * pi_E)
     distance = lens_distance(theta_E * pi_E, source_distance)
+    has_distance = values.pi_E is not None and np.isfinite(distance).all()
     if values.theta_E and values.pi_E:
-        return replace(values, mass=value_of(mass), distance=value_of(distance))
-    return replace(values, mass_low=lower_limit(mass), distance_high=upper_limit(distance) if values.pi_E else None)
+        return replace(values, mass=value_of(mass), distance=value_of(distance) if has_distance else None)
+    return replace(values, mass_low=lower_limit(mass), distance_high=upper_limit(distance) if has_distance else None)
 
 
 def _why_no_pi_E(model: SolvedModel) -> list[str]:
     """A sentence for a model whose parallax is not measured, unless it has no lens parameters at all."""
     if "pi_E_N" in model.parameters:
-        return ["The parallax is not measured at 3σ, so it gives no mass or distance without a Galactic model."]
+        return [WEAK_PARALLAX]
     if "t_E" in model.parameters:
-        return ["A mass and distance without a Galactic model need a parallax: add pi_E_N and pi_E_E to the model."]
+        return [NEEDS_PARALLAX]
     return []
 
 

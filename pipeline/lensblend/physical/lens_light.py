@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,13 +14,16 @@ from lensblend.data.value import Value
 from lensblend.galaxy.geometry import KAPPA, lens_distance
 from lensblend.photometry.neighbourhood import Neighbourhood
 from lensblend.physical.relations import (
+    CLUMP_MAG_0_AT_CENTRE,
     DWARF_MASSES,
     DWARF_SCATTER,
     clump_distance,
     dust_share,
+    dwarf_colour,
     dwarf_mag,
 )
 from lensblend.physical.results import Sightline
+from lensblend.physical.roman_bands import LAW_ERROR, ROMAN_BANDS, band_less_i
 from lensblend.physical.sampling import Sampler, upper_limit, value_of
 
 DISTANCES = np.geomspace(0.1, 12, 60)  # kpc
@@ -33,78 +38,129 @@ class LensTrack:
 
     Attributes:
         source_distance: Draws in kpc, shape (DRAWS,).
-        theta_E: Draws in mas, of that shape. None unless it is measured.
-        pi_E: The same for the size of the parallax vector.
+        theta_E: Draws in mas, of that shape. None unless it is measured. One from a heliocentric motion depends a
+            little on the mass, and is a function of that.
+        pi_E: Draws of the size of the parallax vector, if it is measured.
     """
 
     source_distance: Array
-    theta_E: Array | None = None
+    theta_E: Array | Callable[[Array | float], Array] | None = None
     pi_E: Array | None = None
 
-    def distance(self, mass: float) -> Array:
-        """Draws of the lens's distance in kpc, shape (DRAWS,), for a `mass` in solar masses.
+    def distance(self, mass: Array | float) -> Array:
+        """Draws of the lens's distance in kpc, shape (DRAWS,), for a `mass` in solar masses, or for draws of it.
 
         They follow from π_rel = θ_E² / (κ M), or from π_rel = κ M π_E².
         """
         if self.theta_E is not None:
-            return lens_distance(self.theta_E**2 / (KAPPA * mass), self.source_distance)
+            theta_E = self.theta_E(mass) if callable(self.theta_E) else self.theta_E
+            return lens_distance(theta_E**2 / (KAPPA * mass), self.source_distance)
         if self.pi_E is not None:
             return lens_distance(KAPPA * mass * self.pi_E**2, self.source_distance)
         return self.source_distance
 
 
-def below_clump(mass: Array | float, distance: Array | float, sightline: Sightline) -> Array:
-    """How many magnitudes fainter than the clump, in I, a main-sequence star looks.
+class DwarfScale(Protocol):
+    """The magnitudes in which a lens's light is measured, and how a dwarf looks in them."""
 
-    With no extinction or latitude it is put behind all the dust, where it is faintest, so that limits still hold.
+    @property
+    def scatter(self) -> float:
+        """Of a dwarf's magnitude at one mass and distance, without the dust's error."""
 
-    Args:
-        mass: In solar masses.
-        distance: In kpc. It broadcasts with `mass` to the shape of the result.
-        sightline: The clump's distance and dust.
+    def mag(self, mass: Array | float, distance: Array | float, more_dust: Array | float = 0.0) -> Array:
+        """Of a dwarf of `mass` (solar) at `distance` (kpc), behind `more_dust` errors of extinction. All broadcast."""
+
+
+@dataclass(frozen=True)
+class BelowClump:
+    """A `DwarfScale` of magnitudes fainter than the clump, in I.
+
+    With no extinction or latitude a dwarf is put behind all the dust, where it is faintest, so that limits still hold.
     """
-    mag = dwarf_mag(mass, distance) - sightline.clump_mag_0.value
-    if sightline.extinction is None or sightline.latitude is None:
-        return mag
-    share = dust_share(distance, clump_distance(sightline.clump_mag_0.value), sightline.latitude)
-    return mag - sightline.extinction * (1 - share)
+
+    sightline: Sightline
+
+    @property
+    def scatter(self) -> float:
+        return math.hypot(DWARF_SCATTER, self.sightline.clump_mag_0.error)
+
+    def mag(self, mass: Array | float, distance: Array | float, more_dust: Array | float = 0.0) -> Array:
+        sightline = self.sightline
+        mag = dwarf_mag(mass, distance) - sightline.clump_mag_0.value
+        if sightline.extinction is None or sightline.latitude is None:
+            return mag
+        share = dust_share(distance, clump_distance(sightline.clump_mag_0.value), sightline.latitude)
+        return mag - sightline.extinction * (1 - share)
 
 
-def too_bright(heaviest: float, track: LensTrack, sightline: Sightline) -> list[float]:
+@dataclass(frozen=True)
+class RomanMagnitudes:
+    """A `DwarfScale` of Vega magnitudes in one of Roman's bands.
+
+    Attributes:
+        band: One of `ROMAN_BANDS`.
+        extinction: A_I to the clump. It is log-normal, and the error of the law is added to its own.
+        latitude: Galactic, in degrees.
+    """
+
+    band: str
+    extinction: Value
+    latitude: float
+    scatter: float = DWARF_SCATTER
+
+    def mag(self, mass: Array | float, distance: Array | float, more_dust: Array | float = 0.0) -> Array:
+        ratio = ROMAN_BANDS[self.band].extinction_ratio
+        ln_error = math.hypot(self.extinction.error / max(self.extinction.value, 1e-3), LAW_ERROR * math.log(ratio))
+        to_clump = ratio * self.extinction.value * np.exp(ln_error * more_dust)
+        share = dust_share(distance, clump_distance(CLUMP_MAG_0_AT_CENTRE), self.latitude)
+        return dwarf_mag(mass, distance) + band_less_i(self.band, dwarf_colour(mass)) + share * to_clump
+
+
+class Dwarf(NamedTuple):
+    """The main-sequence lens that would give the light on the source: solar masses, and kpc."""
+
+    mass: Value
+    distance: Value
+
+
+def too_bright(heaviest: float, track: LensTrack, scale: DwarfScale) -> list[float]:
     """At each of `DISTANCES`, the solar masses of a dwarf that looks as bright as the heaviest that is allowed.
 
     So the curve crosses the middle of the track at `heaviest`, the result of `mass_limit`, and carries its errors.
     """
-    limit = below_clump(heaviest, track.distance(heaviest)[0], sightline)
-    return [float(np.interp(-limit, -below_clump(_MASSES, distance, sightline), _MASSES)) for distance in DISTANCES]
+    limit = scale.mag(heaviest, track.distance(heaviest)[0])
+    return [float(np.interp(-limit, -scale.mag(_MASSES, distance), _MASSES)) for distance in DISTANCES]
 
 
-def mass_limit(limit: Value, track: LensTrack, sightline: Sightline, sampler: Sampler) -> float | None:
+def mass_limit(limit: Value, track: LensTrack, scale: DwarfScale, sampler: Sampler) -> float | None:
     """The 3σ upper limit on the mass of a main-sequence lens. None if even the heaviest dwarfs are allowed.
 
     Args:
-        limit: The lens is at least this many magnitudes fainter than the clump. Its error is the clump's.
+        limit: The lens is at least this faint. The error is that of the clump or of the zero point.
         track: Where a lens of each mass would lie.
-        sightline: The clump's distance and dust.
-        sampler: For the errors of the clump and of the mass–luminosity relation.
+        scale: Of the limit's magnitudes.
+        sampler: For the errors of the limit, of the dust and of the mass–luminosity relation.
     """
-    heaviest = upper_limit(_heaviest_allowed(sampler.draw(limit), track, sightline, sampler))
+    heaviest = upper_limit(_heaviest_allowed(sampler.draw(limit), track, scale, sampler))
     return heaviest if heaviest < _MASSES[-1] else None
 
 
-def mass_from_light(light: Value, track: LensTrack, sightline: Sightline, sampler: Sampler) -> Value | None:
-    """The mass of a dwarf on the track that is `light` magnitudes below the clump. None if there is no such dwarf."""
-    masses = _heaviest_allowed(sampler.draw(light), track, sightline, sampler)
-    return value_of(masses) if _MASSES[0] < masses[0] < _MASSES[-1] else None
+def dwarf_of_light(light: Value, track: LensTrack, scale: DwarfScale, sampler: Sampler) -> Dwarf | None:
+    """The dwarf on the track that has the magnitude `light`. None if there is no such dwarf."""
+    masses = _heaviest_allowed(sampler.draw(light), track, scale, sampler)
+    if not _MASSES[0] < masses[0] < _MASSES[-1]:
+        return None
+    return Dwarf(value_of(masses), value_of(track.distance(masses)))
 
 
-def _heaviest_allowed(limit: Array, track: LensTrack, sightline: Sightline, sampler: Sampler) -> Array:
+def _heaviest_allowed(limit: Array, track: LensTrack, scale: DwarfScale, sampler: Sampler) -> Array:
     """Draws of the solar masses at which a dwarf on the track becomes brighter than `limit`.
 
-    `limit`, shape (DRAWS,), is in magnitudes below the clump. Below the lightest dwarf a lens is dark, and is allowed.
+    `limit`, shape (DRAWS,), is in the magnitudes of `scale`. Below the lightest dwarf a lens is dark, and is allowed.
     """
-    limit = limit + math.hypot(DWARF_SCATTER, sightline.clump_mag_0.error) * sampler.noise()
-    fainter_by = np.array([below_clump(mass, track.distance(mass), sightline) - limit for mass in _MASSES])
+    limit = limit + scale.scatter * sampler.noise()
+    more_dust = sampler.noise()
+    fainter_by = np.array([scale.mag(mass, track.distance(mass), more_dust) - limit for mass in _MASSES])
     allowed = fainter_by > 0  # (masses, draws)
     heaviest_row = len(_MASSES) - 1
     last_allowed = np.where(allowed.any(axis=0), heaviest_row - allowed[::-1].argmax(axis=0), 0)

@@ -16,15 +16,16 @@ from lensblend.inference.results import BlendMeasurement, Diagnosis, LensFlux
 from lensblend.inference.verdict import conclusion
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.physical import lens_light
-from lensblend.physical.lens import solve_lens
+from lensblend.physical.dwarf_masses import with_dwarf_masses
+from lensblend.physical.lens import solve_lens, with_source_size
 from lensblend.physical.magnitudes import magnitude, magnitude_of
-from lensblend.physical.results import BandValues, FieldValues, ModelValues, SourceValues
+from lensblend.physical.motion import USUAL_MASS, usable_motion
+from lensblend.physical.reddening import assumed_source_distance
+from lensblend.physical.results import BandValues, FieldValues, LensValues, ModelValues, SourceValues
 from lensblend.physical.sampling import DRAWS, ModelDraws, Sampler, SolvedModel, draw_model, value_of
 from lensblend.physical.sky import LocalSky
 from lensblend.physical.source import source_radius
-from lensblend.physical.weighing import ImageEvidence, Weighed, weigh_lens
-
-_NEARLY_I = 0.1  # a larger `mag_slope` puts a red dwarf's magnitude off by more than the relation's scatter
+from lensblend.physical.weighing import UNPLACED, ImageEvidence, Weighed, weigh_lens
 
 
 @dataclass(frozen=True)
@@ -65,25 +66,50 @@ def model_values(
     sampler = Sampler()
     draws = draw_model(model, sampler)
     source = _source_values(draws, field, sampler, colour_0)
-    distance = sampler.draw_positive(field.sightline.source_distance) if field.sightline else np.full(DRAWS, np.nan)
-    lens = solve_lens(model, draws, source.theta_star, distance)
-    bands = {name: _band_values(found, field, datasets[name], sky) for name, found in diagnosis.bands.items()}
+    assumed = assumed_source_distance(field)
+    distance = sampler.draw_positive(assumed) if assumed else np.full(DRAWS, np.nan)
+    moving = usable_motion(motion, model, draws, source.theta_star, field.galactic_direction or UNPLACED, sampler)
+    moves = moving.draws is not None
+    bands = {
+        name: _band_values(found, field, datasets[name], sky, moves=moves) for name, found in diagnosis.bands.items()
+    }
+
+    def theta_E_of(mass: Array | float) -> Array:
+        """From the motion, and from ρ too. The `mass` serves only to take the Earth's velocity out of that motion."""
+        assert moving.draws is not None
+        return with_source_size(moving.draws.theta_E(mass), model, draws, source.theta_star)
+
+    from_motion = theta_E_of(sampler.draw_positive(USUAL_MASS)) if moves else None
+    lens = solve_lens(model, draws, source.theta_star, distance, from_motion)
     values = ModelValues(
         source=source.values,
         lens=lens.values,
         bands=bands,
-        missing=source.missing + lens.missing,
-        caveats=source.caveats,
+        missing=source.missing + moving.missing + lens.missing,
+        caveats=source.caveats + moving.caveats + _model_caveats(model, diagnosis, lens.values),
     )
-    if (lens.values.theta_E or lens.values.pi_E) and not {"rho", "pi_E_N"} & set(model.errors):
-        values = values.noting("The lens parameters are given with no errors, so the errors here leave theirs out.")
-    if conclusion(diagnosis) == "ruled out":
-        values = values.noting("The images rule this model out, so these values only show what it would have implied.")
+    track = lens_light.LensTrack(distance, theta_E_of if moves else lens.theta_E, lens.pi_E)
+    may_be_lens = moves or diagnosis.verdict != "artifact"
+    values = with_dwarf_masses(values, track, field, sampler, may_be_lens=may_be_lens, moves=moves)
+    if moves and values.lens.mass and not values.lens.pi_E:
+        from_motion = theta_E_of(sampler.draw_positive(values.lens.mass))
+        at_that_mass = solve_lens(model, draws, source.theta_star, distance, from_motion).values
+        values = replace(values, lens=replace(values.lens, theta_E=at_that_mass.theta_E, mu_rel=at_that_mass.mu_rel))
 
-    track = lens_light.LensTrack(distance, lens.theta_E, lens.pi_E)
-    values = _with_dwarf_masses(values, track, field, sampler, may_be_lens=diagnosis.verdict != "artifact")
-    evidence = _image_evidence(model, diagnosis, source_light)
-    return _with_galactic_lens(values, weigh_lens(model, draws, source.theta_star, field, evidence), evidence)
+    evidence = _image_evidence(model, diagnosis, source_light, moves=moves)
+    weighed = weigh_lens(model, draws, source.theta_star, field, evidence, moving.measured)
+    return _with_galactic_lens(values, weighed, evidence)
+
+
+def _model_caveats(model: SolvedModel, diagnosis: Diagnosis, lens: LensValues) -> list[str]:
+    """A sentence for a model that has no errors, and one for a model that is ruled out."""
+    caveats = []
+    uncertain = {"rho", "pi_E_N"} if {"rho", "pi_E_N"} & set(model.parameters) else {"t_E"}
+    if (lens.theta_E or lens.pi_E) and not uncertain & set(model.errors):
+        caveats.append("The lens parameters are given with no errors, so the errors here leave theirs out.")
+    if conclusion(diagnosis) == "ruled out":
+        caveats.append("The images rule this model out, so these values only show what it would have implied.")
+    return caveats
 
 
 def _source_values(draws: ModelDraws, field: FieldValues, sampler: Sampler, colour_0: Value | None) -> _Source:
@@ -129,13 +155,13 @@ def _upper_limit(light: LensFlux | None) -> float | None:
     return high if high > 0 else None
 
 
-def _is_detected(light: LensFlux) -> bool:
-    """Whether there is light on the source at 3σ. Under a model taken as exact, it may be that model's error."""
-    return not light.model_is_exact and light.value > SIGNIFICANT * light.error
+def _is_detected(light: LensFlux, *, moves: bool) -> bool:
+    """Whether there is light on the source at 3σ. Unless it `moves`, it may be the error of a model taken as exact."""
+    return (moves or not light.model_is_exact) and light.value > SIGNIFICANT * light.error
 
 
 def _band_values(
-    found: BlendMeasurement, field: FieldValues, dataset: MeasuredDataset, sky: LocalSky | None
+    found: BlendMeasurement, field: FieldValues, dataset: MeasuredDataset, sky: LocalSky | None, *, moves: bool
 ) -> BandValues:
     """What one dataset's B shows at the source, in magnitudes and mas."""
     zero_point = field.zero_point(dataset.name)
@@ -143,7 +169,7 @@ def _band_values(
     light = found.lens_flux
     if high := _upper_limit(light):
         values = replace(values, lens_mag_limit=float(magnitude(high, zero_point.value)))
-    if light and _is_detected(light):
+    if light and _is_detected(light, moves=moves):
         lens_mag = magnitude_of(Value(light.value, light.error), zero_point)
         values = replace(values, lens_mag=lens_mag, chance=_chance_of_field_star(light, found.moment_err, dataset))
     blend = found.blend
@@ -167,57 +193,9 @@ def _chance_of_field_star(light: LensFlux, moment_err: float, dataset: MeasuredD
     return lens_light.chance_of_field_star(light.value - light.error, radius, around)
 
 
-def _with_dwarf_masses(
-    values: ModelValues, track: lens_light.LensTrack, field: FieldValues, sampler: Sampler, *, may_be_lens: bool
-) -> ModelValues:
-    """Add what the light on the source says of a main-sequence lens, with no Galactic model.
-
-    Args:
-        values: With the magnitudes of each band.
-        track: Where a lens of each mass would lie.
-        field: The clump and the dust.
-        sampler: For the errors of the clump and of the mass–luminosity relation.
-        may_be_lens: False where that light has the source's own colour, and is taken for an error of F_s.
-    """
-    band = values.bands.get(field.red)
-    if band is None:
-        return values
-    if band.lens_mag_limit is None:
-        return values.lacking("B has a hole at the source or gives no verdict, so the lens's light has no limit.")
-    if field.clump is None or field.sightline is None:
-        return values
-    if abs(field.terms.mag_slope) > _NEARLY_I:
-        return values.lacking(f"The band {field.red} is too far from I for its light to limit a dwarf's mass.")
-
-    sightline = field.sightline
-    clump_mag = field.clump.mag
-    limit = Value(band.lens_mag_limit - clump_mag.value, clump_mag.error)
-    heaviest = lens_light.mass_limit(limit, track, sightline, sampler)
-    lens = replace(values.lens, mass_high=heaviest)
-    dust_is_known = sightline.extinction is not None and sightline.latitude is not None
-    on_a_curve = track.theta_E is not None or track.pi_E is not None
-    if band.lens_mag and may_be_lens and on_a_curve and dust_is_known:
-        light = Value(band.lens_mag.value - clump_mag.value, math.hypot(band.lens_mag.error, clump_mag.error))
-        lens = replace(lens, mass_from_light=lens_light.mass_from_light(light, track, sightline, sampler))
-    values = replace(values, lens=lens)
-
-    if heaviest is None:
-        return values.lacking("The limit on the lens's light is too bright to exclude any dwarf of up to 4.7 M☉.")
-    values = replace(values, too_bright=lens_light.too_bright(heaviest, track, sightline))
-    if not dust_is_known:
-        values = values.noting(
-            "With no zero point or no position the dust is unknown, so the mass limit puts the lens behind all of it. "
-            "A [catalogue] would tighten it."
-        )
-    if lens.mass and lens.mass.value - lens.mass.error > heaviest:
-        values = values.noting(
-            "A main-sequence lens of this mass would outshine the limit in B. The lens is a remnant or two fainter "
-            "stars, or the model is wrong."
-        )
-    return values
-
-
-def _image_evidence(model: SolvedModel, diagnosis: Diagnosis, source_light: SourceLight | None) -> ImageEvidence | None:
+def _image_evidence(
+    model: SolvedModel, diagnosis: Diagnosis, source_light: SourceLight | None, *, moves: bool
+) -> ImageEvidence | None:
     """What the images may say of this model's lens. None if they are unfit for a verdict, or show a hole."""
     lens_flux = {name: found.lens_flux for name, found in diagnosis.bands.items() if found.lens_flux}
     if source_light is None or diagnosis.obstacle or diagnosis.verdict == "negative":
@@ -226,7 +204,9 @@ def _image_evidence(model: SolvedModel, diagnosis: Diagnosis, source_light: Sour
         return None
     best = next(iter(lens_flux.values()))
     only_limits = model.samples is None or best.model_is_exact or diagnosis.verdict == "artifact"
-    return ImageEvidence(lens_flux, None if only_limits else source_light, detected=_is_detected(best))
+    return ImageEvidence(
+        lens_flux, None if only_limits else source_light, detected=_is_detected(best, moves=moves), moves=moves
+    )
 
 
 def _with_galactic_lens(values: ModelValues, weighed: Weighed, evidence: ImageEvidence | None) -> ModelValues:
@@ -245,7 +225,12 @@ def _with_galactic_lens(values: ModelValues, weighed: Weighed, evidence: ImageEv
         return values.lacking(
             "The images do not weigh on the Galactic model's mass, since they give no limit on the lens's light."
         )
-    if weighed.with_images and evidence and evidence.source_light is None:
+    if (
+        weighed.with_images
+        and evidence
+        and evidence.source_light is None
+        and not (evidence.moves and evidence.detected)
+    ):
         return values.noting(
             "Light on the source may be an error of this model's F_s, so the Galactic model uses it only as an upper "
             "limit. Weighing the lens by its light needs a fit, `samples`, or `parameters` with `errors` and no table."

@@ -1,8 +1,10 @@
-"""Other filters than V and I, as far as is needed to predict a star's light in them."""
+"""Other filters than V and I, as far as is needed to predict a star's light. Roman's are in `roman_bands.py`."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
+
+from lensblend.physical.roman_bands import ROMAN_BANDS
 
 
 class Passband(NamedTuple):
@@ -36,17 +38,16 @@ PASSBANDS = {
     "i": Passband(0.12, 0.37, usually_ab=True),
     "z": Passband(-0.2, 0.54, usually_ab=True),
     "y": Passband(-0.35, 0.63, usually_ab=True),
-    "F087": Passband(-0.15, 0.5, usually_ab=True),
-    "F146": Passband(-0.65, 1.0, usually_ab=True),
-    "F213": Passband(-0.95, 1.8, usually_ab=True),
 }
 
 
 def is_usually_ab(band: str) -> bool:
     """Whether magnitudes in this filter are by custom AB. False for one that is not known."""
-    return band in PASSBANDS and PASSBANDS[band].usually_ab
+    return band in ROMAN_BANDS or (band in PASSBANDS and PASSBANDS[band].usually_ab)
 
 
 def ab_offset(band: str) -> float:
     """An AB magnitude less a Vega one in this filter. For one that is not known, that of I."""
+    if band in ROMAN_BANDS:
+        return ROMAN_BANDS[band].ab_offset
     return PASSBANDS.get(band, PASSBANDS["I"]).ab_offset

@@ -14,11 +14,13 @@ from lensblend.physical.given import Given
 from lensblend.physical.magnitudes import magnitude
 from lensblend.physical.passbands import ab_offset
 from lensblend.physical.results import INSTRUMENTAL, JOHNSON_COUSINS, Clump, Diagram, FieldValues, Sightline
+from lensblend.physical.roman_bands import ROMAN_BANDS, band_less_i
 from lensblend.physical.stars import StarList
 
 _PLANE_HOLDS, _BULGE = 5.0, 10.0  # degrees from the Galactic centre, in longitude and in latitude
 _UNPLACED_ERROR = 0.12  # magnitudes: the spread of the clump's I₀ over the usual survey fields
 _SOURCE_DEPTH = 0.15  # the rms of the sources' distances, over the clump's distance
+_EXTINCTION_SCATTER = 0.4  # in ln A_I, about the usual at a latitude
 _EVEN_DUST = 0.15  # magnitudes: a clump any wider in colour shows patchy dust
 # Field stars are fitted with the reference's PSF, and F_s with the source's own: their flux units agree this well.
 _MAG_TIE, _COLOUR_TIE = 0.02, 0.01
@@ -163,7 +165,10 @@ def with_sightline(field: FieldValues, clump: Clump, mag_0: Value) -> FieldValue
     """Add the extinction and the source's distance, from the observed `clump` and its dereddened I, `mag_0`."""
     extinction = None
     if field.red in field.zero_points:
-        offset = ab_offset(field.band_of(field.red)) if field.red in field.ab_datasets else 0.0
+        band = field.band_of(field.red)
+        offset = ab_offset(band) if field.red in field.ab_datasets else 0.0
+        if band in ROMAN_BANDS:
+            offset += float(band_less_i(band, relations.CLUMP_COLOUR_0.value))
         extinction = clump.mag.value - offset - mag_0.value
         if extinction < -SIGNIFICANT * math.hypot(mag_0.error, clump.mag.error):
             extinction = None
@@ -171,14 +176,44 @@ def with_sightline(field: FieldValues, clump: Clump, mag_0: Value) -> FieldValue
                 f"The clump, at I = {clump.mag.value - offset:.2f}, is brighter than it would be with no dust. Check "
                 "the zero point and the clump."
             )
-    clump_distance = float(relations.clump_distance(mag_0.value))
+        elif band in ROMAN_BANDS:
+            extinction /= ROMAN_BANDS[band].extinction_ratio
     sightline = Sightline(
         latitude=field.galactic_direction[1] if field.galactic_direction else None,
         clump_mag_0=mag_0,
         extinction=extinction,
-        source_distance=field.given_source_distance or Value(clump_distance, _SOURCE_DEPTH * clump_distance),
+        source_distance=field.given_source_distance or _among_clump(mag_0),
     )
     return replace(field, sightline=sightline)
+
+
+def assumed_source_distance(field: FieldValues) -> Value | None:
+    """In kpc: the user's, or the clump's; or with no clump, the bulge's in this direction. None away from the bulge."""
+    if field.sightline:
+        return field.sightline.source_distance
+    if field.given_source_distance or field.galactic_direction is None:
+        return field.given_source_distance
+    mag_0, _ = dereddened_clump_mag(field.galactic_direction)
+    return mag_0 and _among_clump(mag_0)
+
+
+def known_extinction(field: FieldValues) -> Value | None:
+    """A_I to the clump, as the user gave it or else as it was measured, in which case its error is left out."""
+    if field.given_extinction is None and field.sightline and field.sightline.extinction is not None:
+        return Value(max(field.sightline.extinction, 0.0), 0.0)
+    return field.given_extinction
+
+
+def usual_extinction(latitude: float) -> Value:
+    """A round figure for A_I to the bulge at this Galactic latitude: 0.9 mag at 4°, and 1.9 at 2°. It is log-normal."""
+    median = float(4.0 / max(abs(latitude), 0.7) ** 1.1)
+    return Value(median, _EXTINCTION_SCATTER * median)
+
+
+def _among_clump(mag_0: Value) -> Value:
+    """The distance in kpc of a source among clump giants whose dereddened I is `mag_0`."""
+    distance = float(relations.clump_distance(mag_0.value))
+    return Value(distance, _SOURCE_DEPTH * distance)
 
 
 def _widened(value: Value, error: float) -> Value:

@@ -134,6 +134,7 @@ class LensValues:
     Attributes:
         mu_rel: Geocentric.
         pi_E: The size of the parallax vector.
+        mass: From θ_E and π_E; or with no π_E, from θ_E and light that is seen to move. So is `distance`.
         mass_high: From the lens's light, so it holds only for a single main-sequence star.
         mass_from_light: If the light on the source is that of such a lens.
         galactic: The posterior under the Galactic model, with the images' likelihood for the lens's light where
@@ -166,7 +167,8 @@ class BandValues:
 
     Attributes:
         calibrated: Whether the band has a zero point. If not, the magnitudes are instrumental.
-        lens_mag: Of the light exactly on the source, where that is detected. Never for a model that is taken as exact.
+        lens_mag: Of the light exactly on the source, where that is detected. For a model that is taken as exact, only
+            if the light is seen to move.
         lens_mag_limit: The lens is fainter than this, at 3σ.
         chance: The probability that a field star as bright as `lens_mag` would lie as near to the source.
         offset_east: The blend's place less the source's, in mas.
@@ -210,6 +212,7 @@ class FieldValues(Explained):
         ab_datasets: Those of them whose zero point gives AB magnitudes. The others' are on Vega's scale.
         galactic_direction: The Galactic longitude, from −180 to 180, and latitude in degrees, if they are known.
         given_source_distance: In kpc, if the user gave it.
+        given_extinction: A_I to the clump, likewise.
         warnings: Sentences on input that could not be used.
     """
 
@@ -227,6 +230,7 @@ class FieldValues(Explained):
     ab_datasets: list[str] = field(default_factory=list)
     galactic_direction: tuple[float, float] | None = None
     given_source_distance: Value | None = None
+    given_extinction: Value | None = None
     warnings: list[str] = field(default_factory=list)
 
     def band_of(self, dataset: str) -> str:

@@ -36,6 +36,10 @@ class Sampler:
         """Log-normal draws of a positive quantity, shape (DRAWS,), in its unit. Its value is their median."""
         return quantity.value * np.exp(quantity.error / quantity.value * self.noise())
 
+    def draw_angle(self, angle: float, concentration: float) -> Array:
+        """Draws in radians, shape (DRAWS,), from von Mises's law. Its `concentration` is about 1 / error²."""
+        return np.append(angle, self._rng.vonmises(angle, concentration, DRAWS - 1))
+
 
 def value_of(draws: Array) -> Value:
     """The first of `draws`, shape (DRAWS,), with the longer side of their central 68% as its error."""

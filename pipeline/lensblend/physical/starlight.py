@@ -16,8 +16,10 @@ from lensblend.data.arrays import Array
 from lensblend.galaxy.lenses import Lenses
 from lensblend.galaxy.masses import HYDROGEN_LIMIT, Kind
 from lensblend.physical import relations
-from lensblend.physical.passbands import PASSBANDS
+from lensblend.physical.passbands import PASSBANDS, ab_offset
+from lensblend.physical.reddening import known_extinction, usual_extinction
 from lensblend.physical.results import JOHNSON_COUSINS, FieldValues
+from lensblend.physical.roman_bands import ROMAN_BANDS, band_less_i, extinction_ratio
 
 _COLOUR_SCATTER = 0.1  # magnitudes of V−I, at one mass
 _SOURCE_COLOUR_0, _SOURCE_COLOUR_SCATTER = 0.85, 0.25  # the dereddened V−I of the bulge's sources
@@ -25,7 +27,6 @@ _TYPICAL_COLOUR = 2.0  # the observed V−I of the stars that set a zero point
 _WEIGHT_ERROR = 0.1  # of one telescope's `colour_weight`: no two filters of one name are quite alike
 _UNKNOWN_WEIGHT, _UNKNOWN_WEIGHT_ERROR = 0.4, 0.4  # a filter that is not known is taken to lie between g and z
 
-_EXTINCTION_SCATTER = 0.4  # in ln A_I, about the usual at a latitude
 _DUST_HEIGHT_SCATTER = 0.3  # in its logarithm: dust lies in clouds, and not in a smooth layer
 
 # By the star's mass in solar masses: the share that have a companion, and the log-normal law of its separation.
@@ -58,27 +59,50 @@ class _Seen(NamedTuple):
 
     mag: Array
     colour: Array
+    extinction: Array  # A_I in front of them
+
+
+@dataclass(frozen=True)
+class _OnLine:
+    """A filter in which a star's magnitude is I + `weight` × (V−I). See `Passband`."""
+
+    weight: Array
+
+    def less_i(self, star: _Seen) -> Array:
+        return self.weight * star.colour
+
+
+@dataclass(frozen=True)
+class _InRomanBand:
+    """One of `ROMAN_BANDS`, with draws of its extinction over A_I."""
+
+    band: str
+    extinction_ratio: Array
+
+    def less_i(self, star: _Seen) -> Array:
+        colour_0 = star.colour - star.extinction / relations.EXTINCTION_OVER_REDDENING
+        return band_less_i(self.band, colour_0) + (self.extinction_ratio - 1) * star.extinction
+
+
+_Filter = _OnLine | _InRomanBand  # `less_i` gives stars' Vega magnitudes in it, less their I
 
 
 @dataclass(frozen=True)
 class _Standard:
-    """A star whose `flux` in one dataset is known, and which so turns any other's I and V−I into counts.
-
-    Attributes:
-        colour_weight: The dataset's magnitude changes by ΔI plus this times Δ(V−I).
-    """
+    """A star whose `flux` in one dataset is known, and which so turns any other's I and V−I into counts."""
 
     star: _Seen
     flux: Array | float
-    colour_weight: Array
+    filter: _Filter
 
     def flux_of(self, other: _Seen) -> Array:
-        fainter_by = other.mag - self.star.mag + self.colour_weight * (other.colour - self.star.colour)
+        fainter_by = other.mag - self.star.mag + self.filter.less_i(other) - self.filter.less_i(self.star)
         return self.flux * 10 ** (-0.4 * fainter_by)
 
-    def mag_of(self, flux: Array, colour: Array) -> Array:
-        """The inverse of `flux_of`: the I of stars that have this flux and V−I."""
-        return self.star.mag - 2.5 * np.log10(flux / self.flux) - self.colour_weight * (colour - self.star.colour)
+    def star_of(self, flux: Array, colour: Array, extinction: Array) -> _Seen:
+        """The inverse of `flux_of`: the stars that have this flux, V−I and A_I."""
+        as_standard = _Seen(self.star.mag, colour, extinction)
+        return as_standard._replace(mag=self.star.mag - 2.5 * np.log10(flux / self.flux_of(as_standard)))
 
 
 @dataclass(frozen=True)
@@ -104,12 +128,14 @@ class _Dust:
 
     @property
     def clump(self) -> _Seen:
-        return _Seen(self.clump_mag_0 + self.extinction, relations.CLUMP_COLOUR_0.value + self.reddening)
+        return _Seen(
+            self.clump_mag_0 + self.extinction, relations.CLUMP_COLOUR_0.value + self.reddening, self.extinction
+        )
 
 
 def has_flux_scale(field: FieldValues, dataset: str) -> bool:
     """Whether a star's magnitudes can be turned into this dataset's counts: by the clump, or by a zero point."""
-    has_zero_point = dataset in field.zero_points and field.band_of(dataset) in PASSBANDS
+    has_zero_point = dataset in field.zero_points and field.band_of(dataset) in PASSBANDS | ROMAN_BANDS
     return has_zero_point or _clump_flux(field, dataset) is not None
 
 
@@ -128,13 +154,13 @@ def draw_light(
     """
     count = len(lenses)
     dust = _draw_dust(field, latitude, rng, count)
-    weights = _draw_colour_weights(field, list(f_s), rng, count)
-    standards = {name: _standard(field, name, dust, weights[name]) for name in f_s if has_flux_scale(field, name)}
+    filters = _draw_filters(field, list(f_s), rng, count)
+    standards = {name: _standard(field, name, dust, filters[name]) for name in f_s if has_flux_scale(field, name)}
 
     scaled = next(iter(standards))
     source_colour = rng.normal(_SOURCE_COLOUR_0, _SOURCE_COLOUR_SCATTER, count) + dust.reddening
-    source = _Seen(standards[scaled].mag_of(f_s[scaled], source_colour), source_colour)
-    in_order = [standards.get(name) or _Standard(source, f_s[name], weights[name]) for name in f_s]
+    source = standards[scaled].star_of(f_s[scaled], source_colour, dust.extinction)
+    in_order = [standards.get(name) or _Standard(source, f_s[name], filters[name]) for name in f_s]
 
     def flux_of(mass: Array, distance: Array) -> Array:
         dwarfs = _draw_dwarfs(mass, distance, dust, rng)
@@ -148,18 +174,13 @@ def draw_light(
     )
 
 
-def usual_extinction(latitude: float) -> float:
-    """A round figure for A_I to the bulge at this Galactic latitude: 0.9 mag at 4°, and 1.9 at 2°."""
-    return float(4.0 / max(abs(latitude), 0.7) ** 1.1)
-
-
 def _draw_dust(field: FieldValues, latitude: float, rng: np.random.Generator, count: int) -> _Dust:
-    """The extinction is the measured one, or else is drawn about the usual at this latitude."""
+    """The extinction is the known one, or else is drawn about the usual at this latitude."""
     sightline = field.sightline
-    if sightline and sightline.extinction is not None:
-        extinction = np.full(count, max(sightline.extinction, 0.0))
-    else:
-        extinction = usual_extinction(latitude) * rng.lognormal(0.0, _EXTINCTION_SCATTER, count)
+    stated = known_extinction(field) or usual_extinction(latitude)
+    extinction = np.full(count, stated.value)
+    if stated.error:
+        extinction *= rng.lognormal(0.0, stated.error / stated.value, count)
     return _Dust(
         extinction=extinction,
         reddening=extinction / relations.EXTINCTION_OVER_REDDENING,
@@ -167,6 +188,17 @@ def _draw_dust(field: FieldValues, latitude: float, rng: np.random.Generator, co
         clump_mag_0=sightline.clump_mag_0.value if sightline else relations.CLUMP_MAG_0_AT_CENTRE,
         latitude=latitude,
     )
+
+
+def _draw_filters(field: FieldValues, datasets: list[str], rng: np.random.Generator, count: int) -> dict[str, _Filter]:
+    """Each dataset's filter, with `count` draws of what is uncertain in it."""
+    roman = {name: field.band_of(name) for name in datasets if field.band_of(name) in ROMAN_BANDS}
+    weights = _draw_colour_weights(field, [name for name in datasets if name not in roman], rng, count)
+    filters: dict[str, _Filter] = {name: _OnLine(weight) for name, weight in weights.items()}
+    if roman:
+        steeper = rng.standard_normal(count)
+        filters |= {name: _InRomanBand(band, extinction_ratio(band, steeper)) for name, band in roman.items()}
+    return filters
 
 
 def _draw_colour_weights(
@@ -203,14 +235,15 @@ def _clump_flux(field: FieldValues, dataset: str) -> float | None:
     return float(10 ** (-0.4 * (mag - field.zero_point(dataset).value)))
 
 
-def _standard(field: FieldValues, dataset: str, dust: _Dust, colour_weight: Array) -> _Standard:
+def _standard(field: FieldValues, dataset: str, dust: _Dust, own_filter: _Filter) -> _Standard:
     """A clump giant, or else a star of I = 0 by the zero point, for a dataset that `has_flux_scale`."""
     if (flux := _clump_flux(field, dataset)) is not None:
-        return _Standard(dust.clump, flux, colour_weight)
-    passband = PASSBANDS[field.band_of(dataset)]
-    mag = passband.colour_weight * _TYPICAL_COLOUR + (passband.ab_offset if dataset in field.ab_datasets else 0.0)
-    star = _Seen(np.array(0.0), np.array(_TYPICAL_COLOUR))
-    return _Standard(star, 10 ** (-0.4 * (mag - field.zero_points[dataset].value)), colour_weight)
+        return _Standard(dust.clump, flux, own_filter)
+    band = field.band_of(dataset)
+    star = _Seen(np.array(0.0), np.array(_TYPICAL_COLOUR), np.array(0.0))
+    nominal = own_filter if band in ROMAN_BANDS else _OnLine(np.array(PASSBANDS[band].colour_weight))
+    mag = nominal.less_i(star) + (ab_offset(band) if dataset in field.ab_datasets else 0.0)
+    return _Standard(star, 10 ** (-0.4 * (mag - field.zero_points[dataset].value)), own_filter)
 
 
 def _draw_dwarfs(mass: Array, distance: Array, dust: _Dust, rng: np.random.Generator) -> _Seen:
@@ -219,7 +252,7 @@ def _draw_dwarfs(mass: Array, distance: Array, dust: _Dust, rng: np.random.Gener
     share = dust.share_within(distance)
     mag = rng.normal(relations.dwarf_mag(shining_mass, distance), relations.DWARF_SCATTER) + share * dust.extinction
     colour = rng.normal(relations.dwarf_colour(shining_mass), _COLOUR_SCATTER) + share * dust.reddening
-    return _Seen(np.where(mass >= HYDROGEN_LIMIT, mag, np.inf), colour)
+    return _Seen(np.where(mass >= HYDROGEN_LIMIT, mag, np.inf), colour, share * dust.extinction)
 
 
 def _has_companion_on_source(mass: Array, distance: Array, nearest: Array, rng: np.random.Generator) -> Array:

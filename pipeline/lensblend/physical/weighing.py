@@ -19,12 +19,13 @@ from lensblend.data.arrays import Array, weighted_median
 from lensblend.data.quantiles import effective_samples, resampled
 from lensblend.data.source_light import SourceLight
 from lensblend.data.value import SIGNIFICANT
-from lensblend.galaxy.constraints import EventConstraints, Measured, ParallaxVector, SourceSize
+from lensblend.galaxy.constraints import EventConstraints, HeliocentricMotion, Measured, ParallaxVector, SourceSize
 from lensblend.galaxy.lenses import Lenses, draw_lenses, usual_theta_E
 from lensblend.galaxy.results import GalacticLens, LightOrigin
 from lensblend.galaxy.sightline import LineOfSight, line_of_sight, towards_bulge
 from lensblend.galaxy.summary import summarise
 from lensblend.inference.results import LensFlux
+from lensblend.physical.reddening import known_extinction
 from lensblend.physical.results import FieldValues
 from lensblend.physical.sampling import ModelDraws, SolvedModel
 from lensblend.physical.starlight import LightOnSource, draw_light, has_flux_scale
@@ -37,7 +38,10 @@ _BLOCK = 3000  # of those, for which the images' likelihood is found at once
 # Each sample of ρ or π_E is smoothed by this share of the samples' spread, which widens their posterior by 2%; but by
 # no more than the second share of its own size.
 _SMOOTHING, _MOST_SMOOTHING = 0.2, 0.1
-_UNPLACED = (1.0, -3.0)  # l and b in degrees: among the usual survey fields
+# From space, light is measured so well that hardly any lens that is drawn would match it. So it is smoothed by this
+# share of itself, which widens the dwarfs' own scatter by 2%.
+_LIGHT_SMOOTHING = 0.05
+UNPLACED = (1.0, -3.0)  # l and b in degrees: among the usual survey fields
 
 
 @dataclass(frozen=True)
@@ -49,11 +53,14 @@ class ImageEvidence:
         source_light: The whole likelihood. None where only those limits may be used: for a model that is taken as
             exact, any light that is seen may be the error of its F_s.
         detected: Whether light is seen on the source at 3σ, so that it is worth asking whose it is.
+        moves: Whether that light is seen to leave the source. It is then neither an error of F_s nor a companion's of
+            the source.
     """
 
     lens_flux: Mapping[str, LensFlux]
     source_light: SourceLight | None
     detected: bool
+    moves: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,6 +88,7 @@ def weigh_lens(
     theta_star: Array | None,
     field: FieldValues,
     evidence: ImageEvidence | None,
+    motion: HeliocentricMotion | None = None,
 ) -> Weighed:
     """The posterior of a model's lens under the Galactic model, or the reason why there is none.
 
@@ -90,6 +98,7 @@ def weigh_lens(
         theta_star: Draws of the source's radius in µas that go with those. None if it is not known.
         field: The direction, the clump and the zero points.
         evidence: None if the images are not fit to say anything of this model's lens.
+        motion: The lens's, if it was measured.
     """
     if "t_E" not in model.parameters:
         return Weighed()
@@ -97,16 +106,16 @@ def weigh_lens(
         return Weighed(missing=[reason])
     caveats = []
     if field.galactic_direction is None:
-        caveats.append(f"With no place on the sky, the Galactic model takes l, b = {_UNPLACED[0]}°, {_UNPLACED[1]}°.")
+        caveats.append(f"With no place on the sky, the Galactic model takes l, b = {UNPLACED[0]}°, {UNPLACED[1]}°.")
     has_own_prior = model.samples is not None and model.samples.log_prior is None
     if has_own_prior and theta_star is not None and "rho" in model.parameters and not model.is_measured("rho"):
         caveats.append(
             "ρ has only a limit, and the Galactic model takes this model's samples to have a flat prior in it. If "
             "theirs was flat in log ρ, the mass comes out too high and the distance too low."
         )
-    line = line_of_sight(*(field.galactic_direction or _UNPLACED))
+    line = line_of_sight(*(field.galactic_direction or UNPLACED))
     rng = np.random.default_rng(0)
-    candidates = _draw_candidates(model, draws, theta_star, field, line, rng)
+    candidates = _draw_candidates(model, draws, theta_star, motion, field, line, rng)
     if not candidates.lenses.weight.any():
         return Weighed(missing=["No lens of the Galactic model has this t_E, θ_E and π_E. Check the parameters."])
     weighed = Weighed(summarise(candidates.lenses, line), caveats=caveats)
@@ -132,6 +141,7 @@ def _draw_candidates(
     model: SolvedModel,
     draws: ModelDraws,
     theta_star: Array | None,
+    motion: HeliocentricMotion | None,
     field: FieldValues,
     line: LineOfSight,
     rng: np.random.Generator,
@@ -143,7 +153,7 @@ def _draw_candidates(
     f_s = {name: values[rows] for name, values in (model.samples or draws).f_s.items()}
     offset = {name: values[rows] for name, values in model.samples.offset.items()} if model.samples else {}
 
-    known = EventConstraints(t_E=Measured(parameters["t_E"], 0.0), t_0_par=model.frame_date)
+    known = EventConstraints(t_E=Measured(parameters["t_E"], 0.0), motion=motion, t_0_par=model.frame_date)
     if theta_star is not None and "rho" in parameters:
         # θ* goes as √F_s, so each sample has its own. What is left of its error is the clump's and the relation's.
         per_root_flux = theta_star / np.sqrt(draws.f_s[field.red])
@@ -244,11 +254,20 @@ def _with_images(
     lenses = candidates.lenses.chosen(chosen)
     f_s = {name: np.abs(candidates.f_s[name][chosen]) for name in datasets}
     light = draw_light(lenses, f_s, field, line.latitude, rng)
+    if evidence.moves:
+        light = light._replace(source_companion=np.zeros_like(light.lens))
     if evidence.source_light:
         source_light = _only_in(evidence.source_light, datasets)
         offset = np.column_stack([candidates.offset[name][chosen] for name in datasets])
+        if evidence.detected:
+            source_light = _smoothed_light(source_light, np.median(offset, axis=0))
         blocks = np.split(light.total - offset, _LIT // _BLOCK)
         ln_likelihood = np.concatenate([source_light.log_likelihood(block) for block in blocks])
+    elif evidence.moves and evidence.detected:
+        best = evidence.lens_flux[datasets[0]]  # the others share its hidden stars, and would count them again
+        ln_likelihood = (
+            -0.5 * ((light.total[:, 0] - best.value) / np.hypot(best.error, _LIGHT_SMOOTHING * best.value)) ** 2
+        )
     else:
         ln_likelihood = _ln_within_limits(light.total, [evidence.lens_flux[name] for name in datasets])
     weight = np.exp(ln_likelihood - ln_likelihood.max())
@@ -258,7 +277,7 @@ def _with_images(
     if evidence.source_light and evidence.detected:
         seen = weighted_median(source_light.means, source_light.weight)[0] + offset[:, 0]
         weighed = replace(weighed, origin=_light_origin(light, seen, weight))
-    if field.sightline is None or field.sightline.extinction is None:
+    if known_extinction(field) is None:
         caveat = "The extinction is not measured, so the Galactic model takes the usual at this latitude, ± 40%."
         weighed = replace(weighed, caveats=[*weighed.caveats, caveat])
     return weighed
@@ -274,6 +293,12 @@ def _only_in(source_light: SourceLight, datasets: list[str]) -> SourceLight:
         weight=source_light.weight,
         covariance=source_light.covariance[np.ix_(kept, kept)],
     )
+
+
+def _smoothed_light(source_light: SourceLight, offset: Array) -> SourceLight:
+    """The likelihood, widened in each dataset by a share of the light that is seen with this c, shape (datasets,)."""
+    seen = weighted_median(source_light.means, source_light.weight) + offset
+    return replace(source_light, covariance=source_light.covariance + np.diag((_LIGHT_SMOOTHING * seen) ** 2))
 
 
 def _ln_within_limits(flux: Array, limits: list[LensFlux]) -> Array:

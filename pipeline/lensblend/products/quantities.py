@@ -83,6 +83,7 @@ MU_REL = Quantity("mu_rel", "μ_rel", "mas / yr", "Geocentric relative proper mo
 MASS = Quantity("mass", "M_L", "solMass", "Lens mass, from θ_E and π_E")
 DISTANCE = Quantity("distance", "D_L", "kpc", "Lens distance, from θ_E and π_E")
 DWARF_MASS = Quantity("dwarf_mass", "M_dwarf", "solMass", "Mass of a dwarf lens, by its light")
+_DWARF_DISTANCE = Quantity("dwarf_distance", "D_dwarf", "kpc", "Its distance, by that and its motion")
 CHIEF = (THETA_STAR, THETA_E, MU_REL, MASS, DISTANCE, DWARF_MASS)
 
 GALACTIC_MASS = Quantity("galactic_mass", "M_L", "solMass", "Lens mass")
@@ -315,16 +316,19 @@ def _lens_entries(values: ModelValues, field: FieldValues, *, exact: bool) -> It
     yield THETA_E, Entry.of(lens.theta_E, low=lens.theta_E_low)
     yield MU_REL, Entry.of(lens.mu_rel, low=lens.mu_rel_low)
     yield _PI_E, Entry.of(lens.pi_E)
-    yield MASS, Entry.of(lens.mass, low=lens.mass_low)
-    yield DISTANCE, Entry.of(lens.distance, high=lens.distance_high)
+    by_moving_light = lens.mass is not None and lens.pi_E is None
+    yield MASS, Entry.of(None if by_moving_light else lens.mass, low=lens.mass_low)
+    yield DISTANCE, Entry.of(None if by_moving_light else lens.distance, high=lens.distance_high)
 
     in_red = values.bands.get(field.red) or BandValues(calibrated=False)
-    light = Entry.of(None if exact else in_red.lens_mag, low=in_red.lens_mag_limit)
-    dwarf_mass = Entry.of(None if exact else lens.mass_from_light, high=lens.mass_high)
+    only_limits = exact and not by_moving_light
+    light = Entry.of(None if only_limits else in_red.lens_mag, low=in_red.lens_mag_limit)
+    dwarf_mass = Entry.of(None if only_limits else lens.mass_from_light, high=lens.mass_high)
     light_row = _photometric("lens_mag", [field.red], "L", "Light on the source", field)
     yield light_row, replace(light, assumes_exact_model=exact)
     yield _CHANCE, Entry(None if exact else in_red.chance)
     yield DWARF_MASS, replace(dwarf_mass, assumes_exact_model=exact)
+    yield _DWARF_DISTANCE, replace(Entry.of(lens.distance if by_moving_light else None), assumes_exact_model=exact)
 
 
 def _galactic_entries(lens: LensValues, *, exact: bool) -> Iterator[tuple[Quantity, Entry]]:

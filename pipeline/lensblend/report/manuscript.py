@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from lensblend.inference.verdict import conclusion
 from lensblend.io.tables.text_column import text_column
+from lensblend.physical.roman_bands import ROMAN_BANDS
 from lensblend.products.quantities import Entry
 from lensblend.report import values
 from lensblend.report.contents import Findings
@@ -193,6 +194,7 @@ def _bibtex(findings: Findings) -> str:
         **dict.fromkeys(("Nataf2013", "Nataf2016"), bool(physical and physical.field.sightline)),
         "Gould2000": any(one.lens.theta_E or one.lens.theta_E_low for one in of_models),
         "PecautMamajek2013": any(one.too_bright for one in of_models),
+        "Bressan2012": bool(physical and ROMAN_BANDS.keys() & physical.field.bands.values()),
         **dict.fromkeys(("Koshimoto2021", "Lam2020", "Kalirai2008"), has_galactic_lens),
         **dict.fromkeys(("Koshimoto2020", "DucheneKraus2013"), any(one.lens.light_origin for one in of_models)),
         "Riello2021": bool(physical and physical.field.from_gaia),

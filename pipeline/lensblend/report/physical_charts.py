@@ -7,6 +7,7 @@ import numpy as np
 from lensblend.data.arrays import Array
 from lensblend.data.value import Value
 from lensblend.physical.lens_light import DISTANCES
+from lensblend.physical.reddening import assumed_source_distance
 from lensblend.physical.relations import DWARF_MASSES, KAPPA
 from lensblend.physical.results import Diagram, LensValues, ModelValues
 from lensblend.products.quantities import DWARF_MASS, Entry, blend_colour
@@ -59,14 +60,15 @@ def mass_distance(contents: Contents, model: str) -> Chart | None:
     if physical is None or (values := physical.models.get(model)) is None:
         return None
     lens = values.lens
-    sightline = physical.field.sightline
-    farthest = sightline.source_distance.value if sightline else 0.0
+    has_curves = physical.field.sightline or lens.theta_E or values.too_bright
+    source_distance = assumed_source_distance(physical.field) if has_curves else None
+    farthest = source_distance.value if source_distance else 0.0
     if lens.galactic:  # in which the source's distance is not fixed
         farthest = max(farthest, 1.1 * np.percentile(lens.galactic.samples.distance, 99))
     marks: list[Mark] = []
-    if sightline:
+    if source_distance:
         marks += _light_limit(values, farthest)
-        marks += _microlensing_curves(lens, sightline.source_distance.value)
+        marks += _microlensing_curves(lens, source_distance.value)
     lightest, heaviest = _LIGHTEST_SHOWN, _HEAVIEST_DWARF
     if lens.mass and lens.distance:
         marks.append(Points.single(lens.distance, lens.mass, Style(INK), label="lens", size=4))

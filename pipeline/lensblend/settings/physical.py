@@ -43,6 +43,7 @@ class PhysicalSettings(Section):
     clump_mag_0: Magnitude | None = None
     source_colour_0: Colour | None = None
     source_distance: tuple[Annotated[float, Field(gt=0, le=1000)], _Error] | None = None  # kpc
+    extinction: tuple[Annotated[float, Field(gt=0, le=60)], _Error] | None = None  # A_I to the clump
 
     @model_validator(mode="after")
     def _check_whole(self) -> Self:
@@ -52,6 +53,8 @@ class PhysicalSettings(Section):
             raise ValueError("colour_slope and mag_slope go together. Give both")
         if self.source_distance and self.source_distance[1] > self.source_distance[0]:
             raise ValueError("source_distance is its value and then its error, in kpc, and the error is the larger")
+        if self.extinction and self.extinction[1] > self.extinction[0]:
+            raise ValueError("extinction is A_I and then its error, in magnitudes, and the error is the larger")
         return self
 
     def terms(self) -> "ColourTerms | None":

@@ -49,4 +49,5 @@ def _given(settings: Settings, units: Mapping[str, FluxUnit]) -> Given:
         clump_mag_0=as_value(physical.clump_mag_0),
         source_colour_0=as_value(physical.source_colour_0),
         source_distance=as_value(physical.source_distance),
+        extinction=as_value(physical.extinction),
     )
