@@ -11,7 +11,9 @@ from lensblend.io.cards import Card, Cards
 from lensblend.io.roman.asdf_file import Node
 from lensblend.io.times import DAY, MJD_ZERO, ahead_of_utc
 
-_NO_TEXT, _NO_NUMBER = "?", -999999.0  # roman_datamodels's placeholders
+# What roman_datamodels writes for a value that it lacks.
+_NO_TEXT = "?"
+_NO_NUMBER = -999999.0
 _TEXTS = {
     "TELESCOP": ("telescope",),
     "INSTRUME": ("instrument", "name"),
