@@ -117,12 +117,12 @@ class Trial:
         with fits.open(self.settings["frames"] / self.simulation.frames[index].name, mode="update") as hdus:
             yield hdus[0]
 
-    def run(self, last, *, jobs=1):
+    def run(self, last, *, jobs=1, exact=False):
         """Every stage up to `last` that is out of date. Gives the number of jobs that were done, by label."""
         tally, stages = Tally(), STAGES[: STAGE_NAMES.index(last) + 1]
         with local_executor(jobs, preload=PRELOAD) as executor:
             setup = Setup.given([], self.config(), self.out)
-            Runner(stages, write_results, Workspace(self.out), setup, executor, tally).run()
+            Runner(stages, write_results, Workspace(self.out), setup, executor, tally).run(exact=exact)
         return tally.jobs
 
     @property

@@ -25,7 +25,8 @@ class ModelInImages(Record):
 
     magnification: dict[str, float]  # by the frame's name
     f_s: float
-    points: int  # how many all the light curves then had
+    points: int = 0  # how many all the light curves then had
+    choice: str = ""  # the fingerprint of the frames, the source and the settings with which it was stacked
 
 
 class BandImages(ImageFiles):

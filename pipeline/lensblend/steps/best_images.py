@@ -16,7 +16,7 @@ from lensblend.products.images import ImageWriter, image_path
 from lensblend.records.images import BEST_KINDS
 from lensblend.steps.bands import needs_combining, shelve_best_of_bands
 from lensblend.steps.results import Images
-from lensblend.steps.stacked_models import StackedModel
+from lensblend.steps.stacked_models import StackedModel, as_it_is
 
 Sweeps = dict[str, dict[str, Sweep]]  # by model and dataset
 
@@ -63,7 +63,7 @@ def shelve_best_images(images: Images, sweeps: Sweeps, *, pixel_weights: bool, m
 def _stacked_models(images: Images, dataset: MeasuredDataset) -> dict[str, StackedModel]:
     """Each model that has images of the dataset, as those took it."""
     return {
-        name: StackedModel.of(model, dataset, images.imaged.models[name][dataset.name])
+        name: StackedModel.of(images.imaged.models[name][dataset.name].model or as_it_is(model, dataset), dataset)
         for name, model in images.modelled.models.items()
         if dataset.name in model.bands
     }

@@ -101,7 +101,7 @@ def constraint_of(photometry: Photometry, scene: ScenePosterior | None, settings
 
 def scene_of(photometry: Photometry, mapper: StepMapper) -> ScenePosterior:
     """The posterior over the stars around the source, as they lay at the event's peak."""
-    datasets = list(choose_sky_terms(photometry).datasets.values())
+    datasets = list(choose_sky_terms(photometry, mapper=mapper).datasets.values())
     images = [mapper.once(image_for_scene, dataset) for dataset in datasets]  # so one's new frames redo no other's
     return mapper.once(sample_scene, datasets, images)
 

@@ -14,13 +14,12 @@ from lensblend.data.mapper import IN_MEMORY, Mapper, StepMapper
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.products.images import ImageShelf, ImageWriter, MemoryShelf, image_path, reference_image
 from lensblend.products.names import file_names
-from lensblend.records.images import BandImages, Imaged, ModelInImages
-from lensblend.records.model import Model
+from lensblend.records.images import BandImages, Imaged
 from lensblend.settings.reduction import ImageSettings
 from lensblend.steps.bands import needs_combining, stack_bands
 from lensblend.steps.results import Images, Solutions
 from lensblend.steps.sky_terms import choose_sky_terms
-from lensblend.steps.stacked_models import StackedModel, has_moved, still_serve
+from lensblend.steps.stacked_models import StackedModel, has_moved, models_to_stack
 
 _KEPT = (
     "Model {model!r}: B and S in {datasets} are kept from an earlier run, since the new points have moved the model by "
@@ -48,7 +47,7 @@ def stack(
     """
     shelf = shelf or MemoryShelf()
     models = solutions.modelled.models
-    terms = choose_sky_terms(solutions, options.epoch)
+    terms = choose_sky_terms(solutions, options.epoch, mapper=mapper)
     stack_options = StackOptions(options.weights == "pixel", options.seeing_threshold, options.best_two)
     folders = file_names(models)
 
@@ -65,23 +64,22 @@ def stack(
         reference = reference_image(dataset.reference(), grid, dataset.band, len(members), unit)
         shelf.put(references[dataset_name], replace(reference, source=dataset.source, stamps={"PSF": dataset.psf}))
 
-        jobs = {}
-        serving = _images_that_serve(previous, solutions, dataset)
-        for name, model in models.items():
-            if dataset_name in model.bands:
-                epoch = terms.skies[dataset_name].epoch
-                jobs[name] = _StackJob(
-                    dataset=dataset,
-                    model=StackedModel.of(model, dataset, serving.get(name)),
-                    options=stack_options,
-                    writer=ImageWriter(shelf, f"images/{folders[name]}/{file}", name, grid, epoch, unit),
-                    for_band=needs_combining(dataset, terms.datasets),
-                )
+        epoch = terms.skies[dataset_name].epoch
+        used = models_to_stack(solutions, dataset, options, previous)
+        jobs = {
+            name: _StackJob(
+                dataset=dataset,
+                model=StackedModel.of(model, dataset),
+                options=stack_options,
+                writer=ImageWriter(shelf, f"images/{folders[name]}/{file}", name, grid, epoch, unit),
+                for_band=needs_combining(dataset, terms.datasets),
+            )
+            for name, model in used.items()
+        }
         made = mapper.together(stack_dataset, jobs, reusable=lambda old: shelf.keeps(old.record.paths.values()))
         for name, images in made.items():
-            used = serving[name].model if name in serving else _as_it_is(models[name], dataset, solutions)
-            stacked[name][dataset_name] = replace(images, record=images.record.model_copy(update={"model": used}))
-            if name in serving and has_moved(models[name], serving[name]):
+            stacked[name][dataset_name] = replace(images, record=images.record.model_copy(update={"model": used[name]}))
+            if has_moved(used[name], models[name]):
                 kept.setdefault(name, []).append(dataset_name)
         factors = [factor for images in made.values() for factor in images.record.error_factors.values()]
         warnings += scatter_warnings(dataset, factors) + terms.warnings[dataset_name]
@@ -97,29 +95,6 @@ def stack(
         notes=[_KEPT.format(model=name, datasets=", ".join(datasets)) for name, datasets in kept.items()],
     )
     return Images.after(solutions, imaged=record, stacked_datasets=terms.datasets, shelf=shelf)
-
-
-def _images_that_serve(
-    previous: Imaged | None, solutions: Solutions, dataset: MeasuredDataset
-) -> dict[str, BandImages]:
-    """By model, the earlier images of the dataset that are kept although new points have moved their model."""
-    serving = {}
-    for name, model in solutions.modelled.models.items():
-        images = previous.models.get(name, {}).get(dataset.name) if previous else None
-        if images and images.model and dataset.name in model.bands:
-            has_new_points = len(solutions.measured.points) > images.model.points
-            if has_new_points and still_serve(images, model, dataset):
-                serving[name] = images
-    return serving
-
-
-def _as_it_is(model: Model, dataset: MeasuredDataset, solutions: Solutions) -> ModelInImages:
-    magnification = model.for_images
-    return ModelInImages(
-        magnification={epoch.name: magnification[epoch.name] for epoch in dataset.epochs},
-        f_s=model.bands[dataset.name].f_s,
-        points=len(solutions.measured.points),
-    )
 
 
 @dataclass(frozen=True)
