@@ -78,6 +78,7 @@ def run(
     jobs: Jobs = None,
     new_reference: Annotated[bool, typer.Option("--new-reference", help="Choose grid and references afresh.")] = False,
     exact: Annotated[bool, typer.Option("--exact", help="Keep nothing that new frames would change.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Go on taking in new frames, until Ctrl-C.")] = False,
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
@@ -91,6 +92,11 @@ def run(
     for source in frames or []:
         if source.lower().endswith(".toml") and not _path(source).is_dir():
             raise InputError(f"{source} is a settings file, not frames. Put --config before it.")
+    if watch:
+        from lensblend.cli import watching
+
+        watching.watch(terminal, frames or [], config, out, jobs=jobs, new_reference=new_reference, exact=exact)
+        return
     stages = run_event(
         frames or [], config, out, jobs=jobs, progress=terminal, new_reference=new_reference, exact=exact
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 from lensblend.cli.terminal import Terminal, table
 from lensblend.engine.manifest import LOG, RESULTS
@@ -15,22 +15,32 @@ PLACES = {"Report": "report.html", "Picture": "summary.png", "Results": RESULTS,
 log = logging.getLogger(__name__)
 
 
-def show_remarks(terminal: Terminal, workspace: Workspace, stages: Sequence[str]) -> None:
-    """These stages' notes, the frames that they set aside, and their warnings. One that repeats is given once."""
+def show_remarks(
+    terminal: Terminal, workspace: Workspace, stages: Sequence[str], *, said: Set[str] = frozenset()
+) -> set[str]:
+    """These stages' notes, the frames that they set aside, and their warnings. One that repeats is given once.
+
+    Those that were `said` by the last call are left out. Returns them all, for the next.
+    """
     from lensblend.report.remarks import without_repeats
 
     records = {stage: workspace.remarks(stage) for stage in stages}
-    for stage, record in records.items():
-        for note in record.notes:
-            terminal.say(f"{stage}: {note}")
+    notes = [f"{stage}: {note}" for stage, record in records.items() for note in record.notes]
     set_aside = [f"  {name}: {reason}" for record in records.values() for name, reason in record.set_aside.items()]
-    if set_aside:
-        terminal.say("\n".join([f"Frames set aside: {len(set_aside)}", *set_aside[:MOST_FRAMES_LISTED]]))
-    if len(set_aside) > MOST_FRAMES_LISTED:
-        terminal.say(f"  and {len(set_aside) - MOST_FRAMES_LISTED} more, listed in {workspace.root / LOG}")
-    for stage, record in records.items():
-        for warning in without_repeats(record.warnings):
-            log.warning("%s: %s", stage, warning.text)
+    warnings = [f"{stage}: {one.text}" for stage, record in records.items() for one in without_repeats(record.warnings)]
+
+    def new(lines: list[str]) -> list[str]:
+        return [line for line in lines if line not in said]
+
+    for note in new(notes):
+        terminal.say(note)
+    if frames := new(set_aside):
+        terminal.say("\n".join([f"Frames set aside: {len(set_aside)}", *frames[:MOST_FRAMES_LISTED]]))
+    if len(frames) > MOST_FRAMES_LISTED:
+        terminal.say(f"  and {len(frames) - MOST_FRAMES_LISTED} more, listed in {workspace.root / LOG}")
+    for warning in new(warnings):
+        log.warning("%s", warning)
+    return {*notes, *set_aside, *warnings}
 
 
 def show_results(terminal: Terminal, workspace: Workspace) -> None:

@@ -41,11 +41,13 @@ class Runner:
     setup: Setup
     executor: Executor = field(default_factory=Executor)
     progress: Progress = field(default_factory=Progress)
+    only: Sequence[Path] = ()  # if given, just these of the frames' files are read. The folder remembers the sources
 
     names: list[str] = field(init=False)
     settings: Settings = field(init=False)
     manifest: Manifest = field(init=False)
     checksums: Checksums = field(init=False)
+    _sources: tuple[Path, ...] = field(init=False)  # the files, folders and globs that were given
     _runs: dict[str, str | None] = field(init=False)  # each stage's `State.run`
     _trusts_all: bool = field(init=False)  # whether every stage's files were checked since the machine started
 
@@ -54,6 +56,9 @@ class Runner:
         self.settings = self.setup.settings()
         if any(source.resolve() == self.workspace.root.resolve() for source in self.settings.frames):
             raise InputError(f"{self.workspace.root} is the folder of the frames. Choose another for the output.")
+        self._sources = self.settings.frames
+        if self.only:
+            self.settings = self.settings.model_copy(update={"frames": tuple(self.only)})
 
     def run(self, *, new_reference_from: str | None = None, exact: bool = False) -> None:
         """Every stage that is out of date. With `exact`, also those that kept a result when new frames came."""
@@ -108,7 +113,8 @@ class Runner:
             for folder in folders | {(root / product).parent for product in self.manifest.products}:
                 remove_partials(folder)
             with logging_to(root / LOG), warnings_to(log.debug), threadpool_limits(1):
-                log.debug("lensblend %s, with the settings %r", __version__, self.settings)
+                given = self.settings.model_copy(update={"frames": self._sources})
+                log.debug("lensblend %s, with the settings %r", __version__, given)
                 yield
 
     def _recall_states(self) -> None:
@@ -147,7 +153,7 @@ class Runner:
 
     def _check_frames(self) -> None:
         """A slip in a path, or a disk that is not mounted, must leave a finished run as it is."""
-        for source in self.settings.frames:
+        for source in self._sources:
             if not matches_anything(source):
                 raise InputError(f"No frames at {source}: there is no such file or folder. Check the path.")
 
