@@ -31,7 +31,8 @@ def watch(
     exact: bool,
 ) -> None:
     """Print the results after each update, and each remark when it is first made. The arguments are those of `run`."""
-    with _until_stopped() as stopped, local_executor(jobs, preload=PRELOAD) as executor:
+    # The workers start first, so that they do not inherit the signals' handlers.
+    with local_executor(jobs, preload=PRELOAD) as executor, _until_stopped() as stopped:
         from lensblend.api.watch import Watcher
         from lensblend.cli.summary import show_remarks, show_results
         from lensblend.engine.workspace import Workspace

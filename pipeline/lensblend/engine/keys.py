@@ -36,8 +36,9 @@ class KeyMaker:
 
     def afresh(self, changed: Store) -> KeyMaker:
         """A maker for later jobs, which looks at the files of that store again, and at no other's."""
+        if self._stores.pop(changed, None) is None:
+            return self  # nothing that it has seen lies there, and a dataset of a thousand frames is slow to see again
         maker = KeyMaker(self._checksums)
-        self._stores.pop(changed, None)
         maker._stores = self._stores
         return maker
 
