@@ -93,6 +93,17 @@ def test_any_layout_gives_the_library_s_pixels_and_sky(tmp_path, compression):
     assert misses(describe(path)[0].wcs, model.meta.wcs, np.array([0.0, 49]), np.array([39.0, 0])).max() < 0.3
 
 
+def test_the_logs_and_the_inverses_are_passed_over_unless_an_anchor_lies_in_them(whole):
+    with asdf_file.open_asdf(whole) as file:
+        every = asdf_file._parsed(file.text)["roman"]
+        assert set(every) - set(file.tree_without_metadata["roman"]) == {"meta"}
+        kept = {key: value for key, value in every["meta"].items() if key not in ("cal_logs", "ref_file", "wcs")}
+        assert kept.items() <= file.tree["roman"]["meta"].items()
+    text = b"a:\n  inverse: &id001 !shift\n    offset: 2\n  b: %s\n"
+    assert asdf_file.AsdfFile(whole, None, text % b"3").tree == {"a": {"b": "3"}}
+    assert asdf_file.AsdfFile(whole, None, text % b"*id001").tree.at("a", "b", "offset") == "2"
+
+
 def test_a_box_is_read_without_the_rest_of_a_compressed_file(image, whole):
     tracemalloc.start()
     with open_image_file(whole) as file:

@@ -57,6 +57,7 @@ def level_2(shape, centre, *, detector="WFI03", minutes=0.0):
     model.dq = np.zeros(shape, np.uint32)
 
     meta = model.meta
+    meta.cal_logs = ["A step ran :: with a long line of words, " * 4, "two\n\nparagraphs"]
     meta.wcs = detector_wcs(centre)
     meta.wcs.bounding_box = ((-0.5, shape[1] - 0.5), (-0.5, shape[0] - 0.5))
     meta.instrument.detector = detector

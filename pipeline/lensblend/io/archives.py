@@ -49,7 +49,7 @@ class Archive:
         name: For messages.
         marks: A header is the archive's if any of these keywords has a value that begins with the regular expression.
         files: How its files are named, where that tells what they hold.
-        mask: Gives its mask's meaning, from the mask's cards over the frame's.
+        mask: Its mask's meaning, or what gives that from the mask's cards over the frame's.
         mend: Gives the cards that a frame's header lacks or has wrong.
         zero_point: Gives the AB magnitude of a star whose pixels sum to 1, where the unit alone does not.
         weights_are_variances: Whether the planes that it calls weights hold variances.
@@ -62,7 +62,7 @@ class Archive:
     name: str
     marks: Mapping[str, str]
     files: FileNames | None = None
-    mask: Callable[[Header], MaskMeaning] | None = None
+    mask: BitMask | Callable[[Header], MaskMeaning] | None = None
     mend: Callable[[Header], Mapping[str, str | float]] | None = None
     zero_point: Callable[[Header], Reading[float] | None] | None = None
     weights_are_variances: bool = False
@@ -301,7 +301,7 @@ ARCHIVES = (
             frames={product: {} for product in ("calints", "cal", "crfints", "crf", "i2d", "rateints", "rate")},
             others={"uncal": "the reads of a ramp", "ramp": "the reads of a ramp"},
         ),
-        mask=lambda _: BitMask(bad=1 | 512, saturated=2),  # DO_NOT_USE and NON_SCIENCE. A jump has been fitted out
+        mask=BitMask(bad=1 | 512, saturated=2),  # DO_NOT_USE and NON_SCIENCE. A jump has been fitted out
         mend=_jwst_cards,
     ),
     Archive(
@@ -312,7 +312,7 @@ ARCHIVES = (
             frames={"cal": {}},
             others={"uncal": "the reads of a ramp"},
         ),
-        mask=lambda _: BitMask(bad=1, saturated=2),  # DO_NOT_USE. A ramp that saturates late still gives a rate
+        mask=BitMask(bad=1, saturated=2),  # DO_NOT_USE. A ramp that saturates late still gives a rate
         mend=_roman_cards,
         zero_point=_roman_zero_point,
         areas_from_wcs=True,

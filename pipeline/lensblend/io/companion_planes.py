@@ -119,9 +119,10 @@ class _Reader:
 
     def _meaning(self, mask: Pixels) -> MaskMeaning | None:
         """By the user's bits; or else by the archive of the mask's own cards, or of the frame. None if unknown."""
-        header = Header(self.frame.plane.cards | mask.plane.cards)
-        candidates = [archive_of(Header(mask.plane.cards)), archive_named(self.exposure.archive)]
-        known = next((archive.mask(header) for archive in candidates if archive.mask), None)
+        stated = archive_named(self.exposure.archive).mask
+        if not isinstance(stated, BitMask):  # which needs no cards, and so spares reading them again
+            stated = archive_of(Header(mask.plane.cards)).mask or stated
+        known = stated(Header(self.frame.plane.cards | mask.plane.cards)) if callable(stated) else stated
         if self.bad_bits is not None:
             return BitMask(self.bad_bits, known.saturated if isinstance(known, BitMask) else 0)
         return None if known == BitMask(bad=0) else known

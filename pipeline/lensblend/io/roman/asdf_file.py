@@ -27,7 +27,10 @@ from lensblend.io.fitsfile import check_is_file, reading
 
 _EXTRA = ("asdf", "gwcs", "lz4")
 _END_OF_TREE = re.compile(rb"\n\.\.\.\r?\n")
-_METADATA = re.compile(rb"^(history:\n( .*\n|\n)*|  meta:\n(   .*\n|\n)*)", re.MULTILINE)
+# A key whose value is a list or a mapping of several lines, with all of those lines.
+_SECTION = rb"\n( *+)(?:%s):(?: [!&]\S+)*(?: \[.*)?(?:\n\1[ -].*|\n(?=\n))+"
+_NEVER_READ = re.compile(_SECTION % rb"history|cal_logs|ref_file|inverse")
+_METADATA = re.compile(_SECTION % rb"history|meta")
 _BLOCK_MAGIC = b"\xd3BLK"
 _BLOCK_HEADER = struct.Struct(">4sHI4sQQQ")
 _PLAIN, _LZ4 = b"\0\0\0\0", b"lz4\0"
@@ -91,14 +94,13 @@ class AsdfFile:
 
     @cached_property
     def tree(self) -> Node:
-        """The whole tree."""
-        return _parsed(self.text)
+        """The tree, perhaps without its logs and the inverses of its transforms, which are most of its text."""
+        return _parsed_without(_NEVER_READ, self.text)
 
     @cached_property
     def tree_without_metadata(self) -> Node:
-        """The tree, perhaps without `history` and `meta`. Those are most of its text, and no array needs them."""
-        has_aliases = b"*id" in self.text
-        return self.tree if has_aliases else _parsed(_METADATA.sub(b"", self.text))
+        """The tree, perhaps without any of its `meta`, which no array needs."""
+        return _parsed_without(_METADATA, self.text)
 
     @contextmanager
     def through_library(self) -> Iterator[Any]:
@@ -210,6 +212,16 @@ def _tree_text(stream: IO[bytes]) -> bytes:
             raise FrameError("the file is truncated or damaged: its ASDF tree has no end")
         text += more
     return text[: end.end()]
+
+
+def _parsed_without(sections: re.Pattern[bytes], text: bytes) -> Node:
+    """The YAML without some sections, which saves time; or whole, if the rest refers to an anchor in them."""
+    import yaml
+
+    try:
+        return _parsed(sections.sub(b"", text))
+    except yaml.YAMLError:
+        return _parsed(text)
 
 
 def _parsed(text: bytes) -> Node:
