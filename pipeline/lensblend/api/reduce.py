@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lensblend.engine.executor import Executor
 from lensblend.engine.pool import local_executor
 from lensblend.engine.progress import Progress
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from lensblend.engine.runner import Runner
 
 PRELOAD = ["lensblend.stages.order"]
+# What the later stages' jobs need, for the workers to load while they wait for the fit of the reference
+_CHORES = ["emcee", "lensblend.report.sheet", "lensblend.report.sheet:load_fonts"]
 
 
 def run_event(
@@ -28,6 +31,7 @@ def run_event(
 ) -> list[str]:
     """Run every stage that is out of date, and return the names of all the stages."""
     with _runner(out, jobs, progress, given=(frames, config)) as runner:
+        _compile_ahead(runner.executor)
         runner.run(new_reference_from="register" if new_reference else None, exact=exact)
         return runner.names
 
@@ -74,6 +78,14 @@ def inject_events(
     return summarise_trials(trials, one_band=len(bands) == 1), failures
 
 
+def _compile_ahead(executor: Executor) -> None:
+    """Have one worker compile the scene's sampler, or load it, while the others read the frames."""
+    from lensblend.inference.sampler import compile_sampler
+
+    if executor.capacity > 1:
+        executor.submit(compile_sampler, None)
+
+
 @contextmanager
 def _runner(
     out: Path,
@@ -82,8 +94,8 @@ def _runner(
     given: tuple[Sequence[str | Path], Path | Mapping[str, Any] | None] | None = None,
 ) -> Iterator[Runner]:
     """A runner of the real stages, with its workers: on the `given` frames and settings, or those remembered."""
-    with local_executor(jobs, preload=PRELOAD) as executor:
-        # Imported only now, while the workers import the same
+    with local_executor(jobs, preload=PRELOAD, chores=_CHORES) as executor:
+        # Imported only now, while any new worker processes import the same
         from lensblend.engine.runner import Runner
         from lensblend.engine.setup import Setup
         from lensblend.engine.workspace import Workspace

@@ -1,10 +1,10 @@
 """The command line. Whatever is slow to import is imported by the command that needs it."""
 
+import gc
 import logging
-import os
 import sys
 
-from lensblend.engine.threads import ONE_THREAD, tune_memory
+from lensblend.engine.threads import take_over_process
 from lensblend.errors import InputError, LensblendError
 
 log = logging.getLogger(__name__)
@@ -12,8 +12,7 @@ log = logging.getLogger(__name__)
 
 def main() -> None:
     """Run the `lensblend` command. Any failure becomes one message and an exit status: 2 for bad input, or else 1."""
-    os.environ.update(ONE_THREAD)  # before numpy is imported, so that it starts no threads
-    tune_memory()
+    take_over_process()
     from lensblend.cli.commands import app
     from lensblend.cli.terminal import Terminal
 
@@ -34,3 +33,5 @@ def main() -> None:
         if stop.code == 130:  # typer's status for Ctrl-C
             log.warning("Interrupted. The same command resumes where this one stopped.")
         raise
+    finally:
+        gc.freeze()  # or Python would walk all the libraries' objects once more as it exits

@@ -70,6 +70,9 @@ class StepMapper:
         """Do one job that shares out its own parts: `work(*arguments, **options, mapper=self)`."""
         return work(*arguments, **options, mapper=self)
 
+    def begin(self, work: Callable[..., object], *arguments: object, **options: object) -> None:
+        """Say that this job will be given to `once` later. An idle worker may then do it meanwhile."""
+
     def together(
         self, work: SharedWork[Job, Result], jobs: Mapping[str, Job], *, reusable: Callable[[Result], bool] = always
     ) -> dict[str, Result]:

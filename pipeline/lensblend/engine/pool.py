@@ -4,28 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from importlib import import_module
 from queue import SimpleQueue
 from typing import Any
 
 from lensblend.engine.executor import Done, Executor, Failed, Job, Result
-from lensblend.engine.threads import default_jobs
+from lensblend.engine.threads import can_fork, default_jobs
 from lensblend.engine.worker import Worker, pack
 from lensblend.errors import InputError
 
 
-def local_executor(jobs: int | None, *, preload: Sequence[str] = ()) -> Executor:
-    """An executor with that many processes, or this process alone for 1. Workers begin at once to import `preload`."""
+def local_executor(jobs: int | None, *, preload: Sequence[str] = (), chores: Sequence[str] = ()) -> Executor:
+    """An executor with that many processes, or this process alone for 1. The other arguments are a `Worker`'s."""
     jobs = default_jobs() if jobs is None else jobs
     if jobs < 1:
         raise InputError(f"jobs is {jobs}, and must be 1 or more.")
-    return Executor() if jobs == 1 else Pool(jobs, preload)
+    return Executor() if jobs == 1 else Pool(jobs, preload, chores)
 
 
 class Pool(Executor):
     """Lasting worker processes, each waited on by a thread."""
 
-    def __init__(self, size: int, preload: Sequence[str] = ()) -> None:
-        self._workers = [Worker(preload) for _ in range(size)]
+    def __init__(self, size: int, preload: Sequence[str] = (), chores: Sequence[str] = ()) -> None:
+        """Start the workers. Where it is safe, `preload` is imported once, here, and they begin as copies."""
+        for module in preload if can_fork() else ():
+            import_module(module)
+        fork = bool(preload) and can_fork()  # asked again, since a library may start a thread
+        self._workers = [Worker(preload, chores, fork=fork) for _ in range(size)]
         self._threads = ThreadPoolExecutor(size)
         self._idle: SimpleQueue[Worker] = SimpleQueue()
         for worker in self._workers:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, TypeVar
 
-from lensblend.data.mapper import Job, Outcomes, Result, SharedWork, StepMapper, always
+from lensblend.data.mapper import IN_MEMORY, Job, Outcomes, Result, SharedWork, StepMapper, always
 from lensblend.engine.context import Context, Rejected
+from lensblend.engine.executor import Done, Failed
 from lensblend.engine.keys import KeyMaker
 from lensblend.engine.records import Record
 from lensblend.engine.storage import Entry
@@ -58,6 +61,10 @@ def _do_and_save(task: _Task) -> Any:
     return task.save(task.entry, task.work(task.job))
 
 
+def _do_alone(job: Callable[..., Result]) -> Result:
+    return job(mapper=IN_MEMORY)
+
+
 class RememberingMapper(StepMapper):
     """Every result is read back from the store, so a run that resumes sees the very same values.
 
@@ -69,6 +76,7 @@ class RememberingMapper(StepMapper):
     def __init__(self, context: Context, packings: Mapping[Callable[..., Any], Packing[Any, Any]] | None = None):
         self._context = context
         self._packings = packings or {}
+        self._begun: dict[str, Future[Done[Any] | Failed]] = {}
         self._keys = KeyMaker(context.checksums)
 
     def __call__(self, label: str, work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
@@ -95,9 +103,19 @@ class RememberingMapper(StepMapper):
         (entry,) = self._entries(work, {"": (arguments, options)}).values()
         item = self._context.recall(entry.key, packing.item)
         if item is None:
-            result = work(*arguments, **options, mapper=self)
+            outcome = self._begun.pop(entry.key).result() if entry.key in self._begun else None
+            # A job that failed there is done again here, where its error can be raised as it is.
+            result = outcome.value if isinstance(outcome, Done) else work(*arguments, **options, mapper=self)
             item = self._context.remember(entry.key, packing.save(entry, result), packing.item)
         return packing.open(entry, item)
+
+    def begin(self, work: Callable[..., object], *arguments: object, **options: object) -> None:
+        """Give a worker the whole of a job for which `once` will be asked, unless its result is stored."""
+        executor = self._context.executor
+        if executor.capacity > 1:
+            (entry,) = self._entries(work, {"": (arguments, options)}).values()
+            if self._context.recall(entry.key, self._packings.get(work, _AS_IT_IS).item) is None:
+                self._begun[entry.key] = executor.submit(_do_alone, partial(work, *arguments, **options))
 
     def together(
         self, work: SharedWork[Job, Result], jobs: Mapping[str, Job], *, reusable: Callable[[Result], bool] = always

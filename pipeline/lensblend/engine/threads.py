@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import os
+import sys
 from contextlib import suppress
 from math import ceil
 from pathlib import Path
@@ -19,6 +20,23 @@ _M_TRIM_THRESHOLD = -1  # glibc's numbers for two of `mallopt`'s settings
 _M_MMAP_THRESHOLD = -3
 _MOST_KEPT = 64 << 20  # bytes of freed memory
 _LARGEST_REUSED = 32 << 20  # bytes in one array
+
+_is_our_own = False
+
+
+def take_over_process() -> None:
+    """Set up a process that runs our command and nothing else. It must be called before numpy is imported."""
+    global _is_our_own  # noqa: PLW0603
+    _is_our_own = True
+    os.environ.update(ONE_THREAD)
+    tune_memory()
+
+
+def can_fork() -> bool:
+    """Whether a copy of this process is safe as a worker: it is our own, on Linux, and has no second thread."""
+    with suppress(OSError):
+        return _is_our_own and sys.platform == "linux" and len(list(Path("/proc/self/task").iterdir())) == 1
+    return False
 
 
 def tune_memory() -> None:

@@ -6,18 +6,21 @@ user's script again in each worker. A process with pipes of its own has none of 
 
 from __future__ import annotations
 
+import gc
 import logging
+import math
 import os
 import pickle
 import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from importlib import import_module
-from queue import SimpleQueue
-from typing import IO, Any
+from pkgutil import resolve_name
+from queue import Empty, SimpleQueue
+from typing import IO, Any, NoReturn
 
 from lensblend.engine.executor import Done, Failed, attempt, warnings_to
 from lensblend.engine.threads import ONE_THREAD, tune_memory
@@ -27,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _BROKEN_PIPE = (EOFError, OSError, ValueError, pickle.UnpicklingError)  # ValueError: closed by another thread
 _TAKEN = b""
+_LULL = 0.1  # seconds without a job, after which a worker turns to its chores
 
 
 def pack(work: Callable[[Any], Any], job: object) -> bytes:
@@ -35,13 +39,20 @@ def pack(work: Callable[[Any], Any], job: object) -> bytes:
 
 
 class Worker:
-    """The parent's end. It does one job at a time, so a death has exactly one suspect."""
+    """The parent's end. It does one job at a time, so a death has exactly one suspect.
 
-    def __init__(self, preload: Sequence[str] = ()) -> None:
-        self._preload = preload
+    Args:
+        preload: modules that the process imports at once.
+        chores: what readies it for later jobs, to be done in a lull: a module to import, or `module:function` to call.
+        fork: begin as a copy of this process, and so with its imports. See `can_fork`.
+    """
+
+    def __init__(self, preload: Sequence[str] = (), chores: Sequence[str] = (), *, fork: bool = False) -> None:
+        self._preload = list(preload)
+        self._chores = list(chores)
         self._closed = False
         self._guard = threading.Lock()
-        self._process = self._start()
+        self._process: subprocess.Popen[bytes] | _Fork = _Fork(self._chores) if fork else self._start()
 
     def do(self, task: bytes) -> Done[Any] | Failed:
         """The outcome of a packed job. A dead process is replaced when the next job comes."""
@@ -71,9 +82,10 @@ class Worker:
 
     def _start(self) -> subprocess.Popen[bytes]:
         """A new process, which imports from the same places as this one and runs `serve`."""
-        program = f"import sys; sys.path[:] = {list(map(str, sys.path))!a}; from {__name__} import serve; serve()"
+        path = list(map(str, sys.path))
+        call = f"serve({self._preload!a}, {self._chores!a})"
         return subprocess.Popen(
-            [sys.executable, "-c", program, *self._preload],
+            [sys.executable, "-c", f"import sys; sys.path[:] = {path!a}; from {__name__} import serve; {call}"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | ONE_THREAD,
@@ -106,28 +118,85 @@ class Worker:
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(timeout=5)
         self._stop()
-        status = self._process.returncode
+        status = self._process.returncode or 0
         if status == -signal.SIGKILL:
             return "killed, perhaps for want of memory: fewer --jobs need less"
         return f"exit status {status}" if status >= 0 else signal.strsignal(-status) or f"signal {-status}"
 
 
-def serve() -> None:
+class _Fork:
+    """A copy of this process that runs `serve`, with as much of `subprocess.Popen`'s interface as a `Worker` uses."""
+
+    def __init__(self, chores: Sequence[str]) -> None:
+        requests_out, requests_in = os.pipe()
+        replies_out, replies_in = os.pipe()
+        sys.stdout.flush()
+        gc.freeze()  # the collector would write to every object, and so make the copies' memory their own
+        self._pid = os.fork()
+        if not self._pid:
+            try:
+                os.setsid()
+                os.dup2(requests_out, 0)
+                os.dup2(replies_in, 1)
+                for descriptor in map(int, os.listdir("/proc/self/fd")):  # noqa: PTH208
+                    if descriptor > 2:  # among them the parent's ends of the pipes, which must close when it ends
+                        os.closerange(descriptor, descriptor + 1)
+                logging.getLogger("lensblend").handlers.clear()
+                serve((), chores)
+            finally:
+                os._exit(1)
+        os.close(requests_out)
+        os.close(replies_in)
+        self.stdin = os.fdopen(requests_in, "wb")
+        self.stdout = os.fdopen(replies_out, "rb")
+        self.returncode: int | None = None
+        self._reaping = threading.Lock()  # the thread that has its job and the one that closes it may both wait
+
+    def kill(self) -> None:
+        with self._reaping:
+            if self.returncode is None:
+                os.kill(self._pid, signal.SIGKILL)
+
+    def wait(self, timeout: float = math.inf) -> None:
+        """Until the process has ended, or for so many seconds."""
+        give_up = time.monotonic() + timeout
+        while self.returncode is None and time.monotonic() < give_up:
+            with self._reaping:
+                ended, status = (0, 0) if self.returncode is not None else os.waitpid(self._pid, os.WNOHANG)
+                if ended:
+                    self.returncode = os.waitstatus_to_exitcode(status)
+            time.sleep(0.001)
+
+
+def serve(preload: Sequence[str], chores: Sequence[str]) -> NoReturn:
     """The worker's end: do the jobs that arrive on standard input, until the parent is gone."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a library prints must not get into the replies
     tasks: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(tasks,), daemon=True).start()
     tune_memory()
-    for module in sys.argv[1:]:
-        with suppress(Exception):  # the parent imports it too, and reports the fault
-            import_module(module)
+    for module in preload:
+        _do_chore(module)
+    waiting = list(chores)
     with suppress(BrokenPipeError):
         while True:
-            task = tasks.get()
+            try:
+                task = tasks.get(timeout=_LULL if waiting else None)
+            except Empty:
+                while waiting and tasks.empty():
+                    _do_chore(waiting.pop(0))
+                continue
             _send(_TAKEN, replies)
             _send(_reply_to(task), replies)
     os._exit(0)
+
+
+def _do_chore(name: str) -> None:
+    """Import that module, or call that `module:function`. A fault is left for the job that needs it to report."""
+    with suppress(Exception), warnings_to(log.debug):
+        found = resolve_name(name if ":" in name else f"{name}:")
+        if callable(found):
+            found()
 
 
 def _listen(tasks: SimpleQueue[bytes]) -> None:

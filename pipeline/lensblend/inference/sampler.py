@@ -13,7 +13,8 @@ from lensblend.data.arrays import Array
 from lensblend.data.mapper import Mapper, one_by_one
 from lensblend.inference.chain import Draws, run_chain
 from lensblend.inference.likelihood import Likelihood
-from lensblend.inference.prior import COLOUR, COLUMNS, LOG_FLUX, SIZE, ScenePrior, X, Y
+from lensblend.inference.population import ColourLaw, LuminosityFunction
+from lensblend.inference.prior import COLOUR, COLUMNS, LOG_FLUX, SIZE, ScenePrior, X, Y, scene_prior
 
 AGREED = 1.05  # the split R-hat below which the chains stop
 
@@ -80,6 +81,14 @@ def sample_scenes(
             break
         chains = [replace(chain, moves_each=2 * chain.moves_each) for chain in _freed(rounds)]
     return found
+
+
+def compile_sampler(_: object = None) -> None:
+    """Run a chain of no length. After an install that compiles it, which takes longer than all the other loops do."""
+    stars = LuminosityFunction(log_flux=np.arange(2.0), log_density=np.zeros(2), log_limit=0.0)
+    prior = scene_prior(stars, ColourLaw(np.zeros(1), np.zeros(1)), radius=1, fwhm=1, boosted_flux=1)
+    tables = np.zeros(1), np.zeros((1, 1, 1, 1), np.float32), 1.0, np.zeros(2, int)
+    run_chain(prior, *tables, 1.0, np.zeros((0, COLUMNS)), np.zeros(2), np.ones(0), 0, np.random.default_rng(0))
 
 
 def split_r_hat(values: Array, weight: Array, *, parts: int, noise: float = 0.0) -> float:

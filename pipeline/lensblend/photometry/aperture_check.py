@@ -10,11 +10,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import sep
 
 from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, median
 from lensblend.data.box import Box
-from lensblend.data.masks import disc
+from lensblend.data.masks import distance_from
 from lensblend.data.value import SIGNIFICANT
 from lensblend.photometry.difference import frame_psf
 from lensblend.photometry.measured import MeasuredDataset
@@ -71,8 +72,6 @@ def check_flux_unit(dataset: MeasuredDataset) -> ApertureCheck | None:
 
 def _aperture_sum(dataset: MeasuredDataset, index: int) -> _Sum | None:
     """Aperture photometry of the source on the difference with that index. None if its core or its sky is masked."""
-    from photutils.aperture import CircularAnnulus, CircularAperture  # a quarter of a second, which workers are spared
-
     epoch = dataset.epochs[index]
     point = dataset.points[index]
     box = Box.around(dataset.source, math.ceil(_SKY_OUTER * point.fwhm) + 1)
@@ -80,13 +79,16 @@ def _aperture_sum(dataset: MeasuredDataset, index: int) -> _Sum | None:
     difference = epoch.open().difference(box) - _neighbours_light(dataset, index, box)
     masked = np.isnan(difference)
 
-    annulus = CircularAnnulus(centre, _SKY_INNER * point.fwhm, _SKY_OUTER * point.fwhm)
-    sky = annulus.to_mask(method="center").get_values(difference, mask=masked)
-    aperture = CircularAperture(centre, _RADIUS * point.fwhm)
-    if masked[disc(centre, _CORE * point.fwhm, box.shape)].any() or len(sky) < aperture.area / 4:
+    distance = distance_from(centre, box.shape) / point.fwhm
+    sky = difference[(distance >= _SKY_INNER) & (distance < _SKY_OUTER) & ~masked]
+    radius = _RADIUS * point.fwhm
+    area = math.pi * radius**2
+    if masked[distance <= _CORE].any() or len(sky) < area / 4:
         return None
-    flux = aperture.to_mask(method="exact").get_values(difference - median(sky), mask=masked).sum()
-    sky_variance = epoch.sky_variance * aperture.area * (1 + aperture.area / len(sky))
+    light = np.where(masked, 0.0, difference - median(sky))
+    x, y = centre
+    (flux,), _, _ = sep.sum_circle(light, [x], [y], radius, subpix=0)  # with each pixel's exact share of the circle
+    sky_variance = epoch.sky_variance * area * (1 + area / len(sky))
     return _Sum(float(flux), math.sqrt(sky_variance + point.delta_flux_err**2))
 
 

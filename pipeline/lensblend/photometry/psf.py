@@ -7,13 +7,14 @@ so the image of a star is  (shift along y) @ psf @ (shift along x)ᵀ.
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.hermite_e import hermevander
 from scipy import special
 
-from lensblend.data.arrays import FWHM_PER_SIGMA, Array, Position
+from lensblend.data.arrays import FWHM_PER_SIGMA, Array, Position, clipped
 from lensblend.data.box import Box
 from lensblend.data.fourier import convolve
 from lensblend.data.masks import distance_from
@@ -21,6 +22,7 @@ from lensblend.data.masks import distance_from
 _SINC_RADIUS = 8  # pixels
 _SINC_LAGS = np.arange(1 - _SINC_RADIUS, _SINC_RADIUS + 1)
 _KAISER_BETA = 7  # of the window on the sinc
+_TAP_TERMS = 18  # of the polynomial that stands in for each tap
 _MOST_CACHED_STARS = 96
 _FWHM_SAMPLES = 40  # on each side of the centre, of the fine grid on which a FWHM is measured
 _CORE_RADIUS = 2.0  # in FWHM, as is the width of its soft edge:
@@ -103,8 +105,8 @@ def delta_image(xy: Array, flux: Array, shape: tuple[int, ...]) -> Array:
     fraction = xy - whole
     x = whole[:, 0, None] + _SINC_LAGS
     y = whole[:, 1, None] + _SINC_LAGS
-    along_x = _sinc_taps(fraction[:, 0]) * ((x >= 0) & (x < columns))
-    along_y = _sinc_taps(fraction[:, 1]) * ((y >= 0) & (y < rows))
+    along_x = sinc_taps(fraction[:, 0]) * ((x >= 0) & (x < columns))
+    along_y = sinc_taps(fraction[:, 1]) * ((y >= 0) & (y < rows))
     light = (along_y * flux[:, None])[:, :, None] * along_x[:, None, :]
     pixel = np.clip(y, 0, rows - 1)[:, :, None] * columns + np.clip(x, 0, columns - 1)[:, None, :]
     return np.bincount(pixel.ravel(), light.ravel(), rows * columns).reshape(shape).astype(float)
@@ -213,12 +215,24 @@ def as_seeing_changes(changes: Array, psf: Array) -> Array:
     return without_pedestal - without_pedestal.sum((1, 2), keepdims=True) * psf
 
 
-def _sinc_taps(fraction: Array) -> Array:
+def plain_sinc_taps(fraction: Array) -> Array:
     """(stars, 16): the Kaiser-windowed sinc that moves a point by each `fraction` of a pixel."""
     offset = _SINC_LAGS - fraction[:, None]
     window = special.i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (offset / _SINC_RADIUS) ** 2, 0)))
     taps = np.sinc(offset) * window
     return taps / taps.sum(1, keepdims=True)
+
+
+def sinc_taps(fraction: Array) -> Array:
+    """`plain_sinc_taps` to rounding, and ten times quicker: each tap is a polynomial in the fraction."""
+    return np.vander(2 * fraction - 1, _TAP_TERMS) @ _tap_polynomials()
+
+
+@cache
+def _tap_polynomials() -> Array:
+    """(terms, 16): the polynomials in 2 × fraction − 1 that give the taps exactly at Chebyshev's nodes."""
+    nodes = np.cos(np.linspace(0, np.pi, _TAP_TERMS))
+    return np.linalg.solve(np.vander(nodes), plain_sinc_taps((nodes + 1) / 2))
 
 
 def _shift_matrices(position: Array, pixels: Array, psf: Array, *, slope: bool = False) -> Array:
@@ -249,11 +263,10 @@ def _build_shift_matrices(position: Array, pixels: Array, side: int, slope: bool
     whole = np.floor(position).astype(int)
     fraction = position - whole
     step = 1e-3
-    taps = (_sinc_taps(fraction + step) - _sinc_taps(fraction - step)) / (2 * step) if slope else _sinc_taps(fraction)
-    # A zero at each end of a star's taps stands for all the lags beyond them.
-    table = np.zeros((len(position), len(_SINC_LAGS) + 2))
-    table[:, 1:-1] = taps
-    lag = (pixels - whole[:, None])[:, :, None] - (np.arange(side) - side // 2)
-    column = np.clip(lag + _SINC_RADIUS, 0, table.shape[1] - 1)
-    row_start = np.arange(len(position)) * table.shape[1]
-    return table.take(column + row_start[:, None, None])
+    taps = (sinc_taps(fraction + step) - sinc_taps(fraction - step)) / (2 * step) if slope else sinc_taps(fraction)
+    # A row of a matrix is a run of a star's taps, by falling lag. Zeros stand for all the lags beyond them.
+    table = np.zeros((len(position), len(_SINC_LAGS) + 2 * side))
+    table[:, side:-side] = taps[:, ::-1]
+    first_lag = pixels - whole[:, None] + side // 2
+    start = clipped(side + _SINC_RADIUS - first_lag, len(_SINC_LAGS) + side + 1)
+    return sliding_window_view(table, side, axis=1)[np.arange(len(position))[:, None], start]

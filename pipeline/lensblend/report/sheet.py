@@ -57,6 +57,15 @@ def render(figure: Figure, formats: Sequence[str]) -> dict[str, bytes]:
     return files
 
 
+def load_fonts() -> None:
+    """Draw a little text in each format. A process's first figure otherwise takes half a second longer."""
+    with matplotlib.style.context(["default", STYLE]):
+        canvas = matplotlib.figure.Figure(figsize=(1, 1))
+        canvas.text(0, 0, to_mathtext("F_s"))
+        for kind in _UNDATED:
+            canvas.savefig(io.BytesIO(), format=kind)
+
+
 def lay_out(figure: Figure) -> matplotlib.figure.Figure:
     """Draw the figure on a new canvas, as high as its parts need."""
     sheet = _Sheet(figure.width)

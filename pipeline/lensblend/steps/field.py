@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from lensblend.data.flux_unit import FluxUnit
 from lensblend.data.mapper import StepMapper
 from lensblend.io.catalogue import read_catalogue
+from lensblend.photometry.measured import MeasuredDataset
 from lensblend.physical.field import Given, Placement, study_field
 from lensblend.physical.results import FieldValues
 from lensblend.records.ingest import Ingested
@@ -25,11 +26,20 @@ def pointing_of(ingested: Ingested, target: Target) -> tuple[float, float] | Non
 
 def field_values(photometry: Photometry, settings: Settings, *, mapper: StepMapper) -> FieldValues:
     """The field's red clump, its zero points and its place on the sky. These need no model."""
+    return mapper.once(study_field, *_field_job(photometry, settings))
+
+
+def begin_field_values(photometry: Photometry, settings: Settings, *, mapper: StepMapper) -> None:
+    """Let a worker find the `field_values` while other work goes on."""
+    mapper.begin(study_field, *_field_job(photometry, settings))
+
+
+def _field_job(photometry: Photometry, settings: Settings) -> tuple[Mapping[str, MeasuredDataset], Placement, Given]:
+    """The arguments of `study_field`."""
     measured = photometry.measured
     pointing = pointing_of(photometry.ingested, settings.target)
     placement = Placement(measured.source, measured.source_err, photometry.registered.wcs, pointing)
-    given = _given(settings, photometry.rescaled.units)
-    return mapper.once(study_field, photometry.settled_datasets, placement, given)
+    return photometry.settled_datasets, placement, _given(settings, photometry.rescaled.units)
 
 
 def _given(settings: Settings, units: Mapping[str, FluxUnit]) -> Given:

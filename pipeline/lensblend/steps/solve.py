@@ -35,7 +35,7 @@ from lensblend.records.model import Model, Modelled, Observed, light_curves_of
 from lensblend.records.photometry import Measured
 from lensblend.settings.models import ModelSettings, Observations
 from lensblend.settings.schema import Settings
-from lensblend.steps.field import pointing_of
+from lensblend.steps.field import begin_field_values, pointing_of
 from lensblend.steps.priors import broad_lens_light, prior_of
 from lensblend.steps.results import Photometry, Solutions
 from lensblend.steps.sky_terms import choose_sky_terms
@@ -66,6 +66,8 @@ def solve(
         mapper: does the work on single models.
     """
     check_good_points(photometry.measured.points)
+    if prior is None and settings.prior.galactic:
+        begin_field_values(photometry, settings, mapper=mapper)
     scene, images = images_of(photometry, mapper)
     record = solve_models(
         photometry.measured,
@@ -102,6 +104,8 @@ def constraint_of(photometry: Photometry, scene: ScenePosterior | None, settings
 def scene_of(photometry: Photometry, mapper: StepMapper) -> ScenePosterior:
     """The posterior over the stars around the source, as they lay at the event's peak."""
     datasets = list(choose_sky_terms(photometry, mapper=mapper).datasets.values())
+    for dataset in datasets[1:]:
+        mapper.begin(image_for_scene, dataset)
     images = [mapper.once(image_for_scene, dataset) for dataset in datasets]  # so one's new frames redo no other's
     return mapper.once(sample_scene, datasets, images)
 
