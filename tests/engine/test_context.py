@@ -1,13 +1,16 @@
 import math
+import os
 
 import pytest
 
 from lensblend.engine.context import Context, Rejected
+from lensblend.engine.pool import Pool
+from lensblend.engine.remembering import RememberingMapper
 from lensblend.engine.workspace import Workspace
 from lensblend.errors import FrameError, InputError, StageError
 from lensblend.settings.schema import Settings
 from toy.ingest import Value
-from toy.jobs import obey
+from toy.jobs import obey, process_id
 
 
 @pytest.fixture
@@ -93,3 +96,13 @@ def test_a_product_that_fails_leaves_the_old_one(context, tmp_path):
 def test_a_product_stays_in_the_output_folder(context):
     with pytest.raises(InputError, match="outside"), context.product("images/../../b.txt"):
         pass
+
+
+def test_a_job_that_was_begun_is_done_by_a_worker_and_fails_as_it_would_here(context):
+    with Pool(1) as context.executor:
+        mapper = RememberingMapper(context)
+        mapper.begin(process_id, 1)
+        mapper.begin(process_id, "cloudy")
+        assert mapper.once(process_id, 2) == os.getpid() != mapper.once(process_id, 1)
+        with pytest.raises(FrameError, match="cloudy"):
+            mapper.once(process_id, "cloudy")

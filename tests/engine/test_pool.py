@@ -1,6 +1,8 @@
 import logging
 import os
 import signal
+import subprocess
+import sys
 
 import pytest
 
@@ -107,3 +109,39 @@ def test_default_jobs_respect_a_containers_quota(monkeypatch, tmp_path, quota, e
 def test_no_jobs_is_refused():
     with pytest.raises(InputError, match="1 or more"):
         local_executor(0)
+
+
+FORKING = """
+import os, sys, time
+from lensblend.engine.threads import take_over_process
+
+take_over_process()
+from lensblend.engine.pool import Pool
+
+def inherited(_):  # a new process could not import it from this program
+    return os.getpid(), "colorsys" in sys.modules
+
+with Pool(2, preload=["toy.jobs"], chores=["colorsys", "no_such_module"]) as pool:
+    time.sleep(0.5)
+    first, second = (outcome.value for outcome in pool.in_order(inherited, [0, 1]))
+    print(first[0], second[0], first[1], "colorsys" in sys.modules)
+    print(pool.submit(os._exit, 7).result().text)
+    print([outcome.value for outcome in pool.in_order(abs, [-1, -2, -3])], flush=True)
+    os._exit(0)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere every worker is a new process")
+def test_the_commands_workers_are_copies_that_do_chores_are_replaced_and_end_with_it():
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    # The workers hold its standard error open, so this returns only when they have ended too.
+    done = subprocess.run([sys.executable, "-c", FORKING], env=environment, capture_output=True, text=True, timeout=60)
+    facts, death, results = done.stdout.splitlines()
+    first, second, in_worker, in_parent = facts.split()
+    assert first != second
+    assert (in_worker, in_parent) == ("True", "False")
+    assert (death, results) == ("its worker process died (exit status 7)", "[1, 2, 3]")
+
+
+def test_a_callers_process_is_never_copied():
+    assert not threads.can_fork()

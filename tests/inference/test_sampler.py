@@ -14,7 +14,7 @@ from lensblend.inference.maps import scene_residual
 from lensblend.inference.marginal import Marginal, log_weighted_sum
 from lensblend.inference.population import COLOUR_FREEDOM, FAINT_SLOPE_ERR, LEVEL_ERR, ColourLaw
 from lensblend.inference.results import SceneFit
-from lensblend.inference.sampler import AGREED, sample_scenes, split_r_hat
+from lensblend.inference.sampler import AGREED, compile_sampler, sample_scenes, split_r_hat
 from lensblend.inference.widening import round_widening
 from toy_posterior import FWHM, RADIUS, likelihood_of, power_law, prior_of, stamp_of
 
@@ -185,3 +185,12 @@ def test_a_few_wild_samples_leave_the_error_of_the_rest_as_it_is():
 
 def test_a_likely_scene_of_next_to_no_weight_leaves_the_evidence_finite():
     assert log_weighted_sum(np.array([1.0, 0.0, 5.0]), np.array([1e-320, 1.0, 0.0])) == pytest.approx(0)
+
+
+def test_what_is_compiled_ahead_is_what_a_chain_runs():
+    from lensblend.inference.chain import _run
+
+    sample_scenes(prior_of(power_law(1)), likelihood_of(stamp_of([], [], sigma=5.0)), samples=8)
+    signatures = list(_run.signatures)
+    compile_sampler()
+    assert _run.signatures == signatures

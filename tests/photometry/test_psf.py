@@ -13,9 +13,11 @@ from lensblend.photometry.psf import (
     fwhm_of,
     in_unit_of,
     moffat,
+    plain_sinc_taps,
     render,
     resized,
     shape_modes,
+    sinc_taps,
     star_in,
     stars_and_slopes,
 )
@@ -86,3 +88,8 @@ def test_a_supplied_psf_is_turned_onto_the_grid():
     along_x = Psf(3.5, elongation=1.4).image((31, 31), (15, 15))
     turned = first_guess(3.5, SuppliedPsf(along_x, orientation=np.array([[0, 1], [-1, 0]])))
     np.testing.assert_allclose(resized(turned, 15), along_x.T, atol=0.03 * along_x.max())
+
+
+def test_the_polynomial_taps_are_the_windowed_sinc():
+    fraction = np.linspace(0, 1, 1001)
+    np.testing.assert_allclose(sinc_taps(fraction), plain_sinc_taps(fraction), rtol=0, atol=1e-12)

@@ -26,7 +26,7 @@ _is_our_own = False
 
 def take_over_process() -> None:
     """Set up a process that runs our command and nothing else. It must be called before numpy is imported."""
-    global _is_our_own  # noqa: PLW0603
+    global _is_our_own
     _is_our_own = True
     os.environ.update(ONE_THREAD)
     tune_memory()

@@ -22,6 +22,7 @@ from lensblend.subtraction.reference import Reference
 
 # Converting through a table is several times quicker than numpy's cast from half precision.
 _HALF_TO_SINGLE = np.arange(2**16, dtype=np.uint16).view(np.float16).astype(np.float32)
+_HALF_INFINITY = int(np.float16(np.inf).view(np.uint16))  # NaNs have higher bits
 _HALF_NAN = int(np.float16(np.nan).view(np.uint16))
 
 
@@ -159,73 +160,71 @@ class SubtractedFrame:
         """What B and S need of a `stamp`, several times quicker. The frame's edge stands for all beyond it."""
         inverse = 1 / self._scale
         height, width = self.kernel.shape
-        rows = np.arange(box.y0, box.y1).clip(0, height - 1).astype(np.uint32)
-        columns = np.arange(box.x0, box.x1).clip(0, width - 1).astype(np.uint32)
-        block_rows, block_columns = self.noise.blocks_of(box)
-        difference, variance, seen = _unpack_tile(
-            self._residual,
-            _HALF_TO_SINGLE,
-            self._unit,
-            self.image,
-            rows,
-            columns,
-            self.noise.floor,
-            self.noise.slope,
-            block_rows,
-            block_columns,
-            inverse,
-        )
+        # The part that is read: where the box lies wholly off the frame, the nearest pixels.
+        x0, y0 = min(max(box.x0, 0), width - 1), min(max(box.y0, 0), height - 1)
+        read = Box(x0, y0, max(min(box.x1, width), x0 + 1), max(min(box.y1, height), y0 + 1))
+        whole = Box(min(box.x0, x0), min(box.y0, y0), max(box.x1, read.x1), max(box.y1, read.y1))
+        planes = np.empty(whole.shape, np.float32), np.empty(whole.shape, np.float32), np.empty(whole.shape, bool)
+        block_rows, block_columns = self.noise.blocks_of(read)
+        floors, slopes = (term.take(block_columns, axis=1) for term in (self.noise.floor, self.noise.slope))
+        corners = (x0, y0), (x0 - whole.x0, y0 - whole.y0)
+        _unpack_tile(self._residual, self._unit, self.image, floors, slopes, block_rows, inverse, *corners, *planes)
+        for plane in planes:
+            _repeat_edges(plane, read.relative_to(whole))
+        difference, variance, seen = (plane[box.within(whole)] for plane in planes)
         return FrameTile(difference, variance, seen, self.kernel.at(kernel_at) * inverse)
 
 
 _pixel_variance = compiled(inline="always")(pixel_variance)
 
 
+def _repeat_edges(plane: Array, known: Box) -> None:
+    """Give the pixels beyond that box, in place, the value of the nearest within it."""
+    plane[known.y0 : known.y1, : known.x0] = plane[known.y0 : known.y1, known.x0, None]
+    plane[known.y0 : known.y1, known.x1 :] = plane[known.y0 : known.y1, known.x1 - 1, None]
+    plane[: known.y0] = plane[known.y0]
+    plane[known.y1 :] = plane[known.y1 - 1]
+
+
 @compiled(error_model="numpy")
 def _unpack_tile(
     stored: Array,
-    table: Array,
     unit: np.float32,
     image: Array,
-    rows: Array,
-    columns: Array,
     floors: Array,
     slopes: Array,
     block_rows: Array,
-    block_columns: Array,
     inverse: np.float32,
-) -> tuple[Array, Array, Array]:
-    """A `FrameTile`'s difference, variance and `seen`, in one pass over the pixels.
+    in_frame: tuple[int, int],
+    in_tile: tuple[int, int],
+    difference: Array,
+    variance: Array,
+    seen: Array,
+) -> None:
+    """Fill a part of a `FrameTile`'s `difference`, `variance` and `seen`, in one pass over its pixels.
 
     Args:
         stored: the whole packed difference, as the bits of its float16s.
-        table: the float32 for each pattern of those bits.
         unit: the counts that one unit of the packed difference stands for.
         image: the whole frame, in counts.
-        rows, columns: the frame's pixels that make the tile.
-        floors, slopes: the terms of the frame's `NoiseModel`.
-        block_rows, block_columns: the noise model's block for each of those rows and columns.
+        floors, slopes: (block rows, columns of the part): the terms of the frame's `NoiseModel`.
+        block_rows: for each row of the part, its block.
         inverse: one over the frame's flux scale.
+        in_frame, in_tile: the x and y of the part's first pixel, in each.
     """
-    shape = len(rows), len(columns)
-    difference = np.empty(shape, np.float32)
-    variance = np.empty(shape, np.float32)
-    seen = np.empty(shape, np.bool_)
-    # One row of each. The loops over a row are kept apart so that the compiler can vectorise them.
-    floor, slope = np.empty(shape[1], np.float32), np.empty(shape[1], np.float32)
-    residual, light = np.empty(shape[1], np.float32), np.empty(shape[1], np.float32)
-    for y in range(len(rows)):
-        if y == 0 or block_rows[y] != block_rows[y - 1]:
-            for x in range(len(columns)):
-                floor[x], slope[x] = floors[block_rows[y], block_columns[x]], slopes[block_rows[y], block_columns[x]]
-        for x in range(len(columns)):
-            residual[x] = table[stored[rows[y], columns[x]]]
-            light[x] = image[rows[y], columns[x]]
-        for x in range(len(columns)):
-            seen[y, x] = not np.isnan(residual[x])
-            residual[x] = np.float32(0) if np.isnan(residual[x]) else residual[x] * unit
-        for x in range(len(columns)):
-            difference[y, x] = residual[x] * inverse
-        for x in range(len(columns)):
-            variance[y, x] = _pixel_variance(floor[x], slope[x], light[x] - residual[x]) * inverse * inverse
-    return difference, variance, seen
+    for y in range(len(block_rows)):
+        halves = stored[in_frame[1] + y, in_frame[0] :]
+        light = image[in_frame[1] + y, in_frame[0] :]
+        floor, slope = floors[block_rows[y]], slopes[block_rows[y]]
+        difference_row = difference[in_tile[1] + y, in_tile[0] :]
+        variance_row = variance[in_tile[1] + y, in_tile[0] :]
+        seen_row = seen[in_tile[1] + y, in_tile[0] :]
+        for x in range(len(floor)):
+            # numba has no float16. Its bits, moved to a float32's places, give the same number times 2⁻¹¹².
+            size = np.uint32(halves[x] & 0x7FFF)
+            bits = np.uint32(size << 13 | np.uint32(halves[x] & 0x8000) << 16)
+            is_number = size <= _HALF_INFINITY
+            residual = bits.view(np.float32) * np.float32(2.0**112) * unit if is_number else np.float32(0)
+            seen_row[x] = is_number
+            difference_row[x] = residual * inverse
+            variance_row[x] = _pixel_variance(floor[x], slope[x], light[x] - residual) * inverse * inverse

@@ -64,6 +64,11 @@ def obey(order):
     return float(word) if word[0].isdigit() else 0.0
 
 
+def process_id(order, *, mapper):
+    obey(order)
+    return os.getpid()
+
+
 def threads(_):
     import numpy  # noqa: F401
     from threadpoolctl import threadpool_info
