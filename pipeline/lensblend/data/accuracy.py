@@ -64,7 +64,7 @@ class Accuracy:
     least_sharpness: float = 2.5  # times the resolution of the frames that saw the event: with less it splits no blend
     star_motion: float = 3.0  # mas a year on each axis, as in the bulge. The errors' tails hold the disc's fast stars
     fastest_lens: float = 20.0  # mas a year, which few lenses in a thousand exceed: a star within reach may be the lens
-    star_variability: float = 0.03  # share by which a star's flux differs from year to year, or a fit errs on it
+    star_variability: float = 0.015  # share by which any star's flux may change, however steady the bright ones are
     sharp_contrast: float = 0.35  # of a star's flux × (1 + (r/FWHM)²)^−1.5: fainter ones may be its rings and spikes
     worst_star_shape: float = 0.2  # share of a star that its PSF leaves: beyond it, it may be a cosmic ray or a pair
     overlooked_stars: float = 0.01  # share of the stars above its limit that it lacks, for their colour or an outburst

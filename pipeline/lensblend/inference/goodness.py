@@ -74,7 +74,7 @@ def _star_count(samples: Samples, prior: ScenePrior) -> tuple[float, float, floa
     That is the Poisson chance of at least so many, averaged over the uncertain level and slope of the field's counts.
     """
     step = prior.log_flux[1] - prior.log_flux[0]
-    brighter = np.cumsum(np.exp(prior.log_density)[::-1])[::-1] * step * np.pi * prior.radius**2
+    brighter = np.cumsum(np.exp(prior.log_hidden)[::-1])[::-1] * step * np.pi * prior.radius**2
     node = int((brighter > _COUNTED).sum())
     count = float(samples.weight @ samples.total(np.log(samples.flux[:, 0]) > prior.log_flux[node]))
     faintness = max(prior.log_limit - prior.log_flux[node], 0.0)

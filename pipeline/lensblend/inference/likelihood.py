@@ -1,15 +1,16 @@
 """The likelihood of a scene of stars, given B around the source in every dataset.
 
 In each dataset the stamp is Σ flux × PSF + a point on the source + a plane of sky + Gaussian noise. The noise holds
-the photons, the stars too faint to sample, and every systematic error. The stamp is whitened, and the sky and the
-point, which are linear, are integrated out. What is left is χ² = |data − Σ flux × template(position)|².
+the photons, the stars too faint to sample, the errors of known stars, and every systematic error. The stamp is
+whitened, and the sky and the point, which are linear, are integrated out. What is left is
+χ² = |data − Σ flux × template(position)|².
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -39,6 +40,8 @@ class BlendStamp:
     source: Position  # 0-based (x, y), in these arrays' pixels
     jacobian: Array  # (2, 2): from an offset in the main grid's pixels to one in these
     radius: float  # pixels around the source that are fitted
+    # (n, rows, columns): as `errors`, for the stars that a sharp image has placed and that are taken out already
+    known_errors: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
     @property
     def scale(self) -> float:
@@ -55,6 +58,11 @@ class BlendStamp:
         """Those of them that are fitted: all, unless the stars are very wide."""
         stride = math.ceil(fwhm_of(self.psf) / _WIDEST)
         return self.inside & (np.indices(self.image.shape) % stride == 0).all(axis=0)
+
+    @property
+    def known_in_use(self) -> Array:
+        """(n, pixels): the `known_errors` on the pixels that are `used`."""
+        return self.known_errors.reshape(len(self.known_errors), *self.image.shape)[:, self.used]
 
     @property
     def flux_noise(self) -> float:
@@ -89,6 +97,7 @@ class Likelihood:
     photon_err: Array  # (datasets,): the part of it that the photons cause
     systematic_err: Array  # (datasets,): and the part that the stamp's `errors` cause
     moment_err: Array  # (datasets,): the photons' error of a star's flux × offset there, on each axis
+    known_in_point: Array  # (errors, datasets): what each of the stamps' `known_errors` adds to the flux on the source
 
 
 def build_likelihood(
@@ -125,7 +134,22 @@ def build_likelihood(
         photon_err=np.array([part.photon_err for part in parts]),
         systematic_err=np.array([part.systematic_err for part in parts]),
         moment_err=np.array([_moment_error(stamp) for stamp in stamps]),
+        known_in_point=np.column_stack([part.known_in_point for part in parts]),
     )
+
+
+def known_star_estimator(stamp: BlendStamp) -> Array:
+    """(errors, used pixels): the matrix that gives the best fit of each of the stamp's `known_errors`, in its sigmas.
+
+    The sky and the point on the source are free.
+    """
+    used = stamp.used
+    known = stamp.known_in_use
+    errors = np.vstack([stamp.errors[:, used], known])
+    whiten = _whitener(np.diag(stamp.variance[used]) + errors.T @ errors, used)
+    point = whiten @ star_in(stamp.psf, stamp.source, Box.of(used.shape))[used]
+    whiten -= np.outer(point, point @ whiten) / (point @ point)
+    return known @ (whiten.T @ whiten)
 
 
 @dataclass(frozen=True)
@@ -139,6 +163,7 @@ class _WhitenedStamp:
     point_err: float
     photon_err: float
     systematic_err: float
+    known_in_point: Array  # (errors,)
 
 
 def _whiten_stamp(stamp: BlendStamp, nodes: Array, *, faint_power: float, brightest: float) -> _WhitenedStamp:
@@ -156,13 +181,15 @@ def _whiten_stamp(stamp: BlendStamp, nodes: Array, *, faint_power: float, bright
     photons = np.diag(stamp.variance[used])
     systematics = stamp.errors[:, used].T @ stamp.errors[:, used]
     faint_stars = faint_power * stars.T @ stars
+    known = stamp.known_in_use
 
     photon_err = 1 / np.linalg.norm(_whitener(photons, used) @ point)
     with_systematics = 1 / np.linalg.norm(_whitener(photons + systematics, used) @ point)
-    whiten = _whitener(photons + systematics + faint_stars, used)
+    whiten = _whitener(photons + systematics + faint_stars + known.T @ known, used)
     point_err = 1 / np.linalg.norm(whiten @ point)
     point_estimator = whiten.T @ whiten @ point * point_err**2
     whiten = whiten - np.outer(whiten @ point, point_estimator)
+    known_in_point = known @ point_estimator
 
     # Stars are smooth, so a few dozen principal directions hold all that they can do to some hundreds of pixels.
     whitened_stars = stars @ whiten.T
@@ -174,9 +201,10 @@ def _whiten_stamp(stamp: BlendStamp, nodes: Array, *, faint_power: float, bright
         templates=components[:, kept],
         point=float(point_estimator @ stamp.image[used]),
         point_templates=stars @ point_estimator,
-        point_err=float(point_err),
+        point_err=math.sqrt(point_err**2 - known_in_point @ known_in_point),
         photon_err=float(photon_err),
         systematic_err=math.sqrt(max(with_systematics**2 - photon_err**2, 0)),
+        known_in_point=known_in_point,
     )
 
 

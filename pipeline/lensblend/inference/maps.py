@@ -27,8 +27,8 @@ class PosteriorMaps:
     residual: Array  # B less the mean of the scenes, the point and the sky
 
 
-def posterior_maps(samples: Samples, stamp: BlendStamp, *, fwhm: float) -> PosteriorMaps:
-    """Draw the mean of the sampled scenes, and what it leaves of the first dataset's stamp.
+def posterior_maps(samples: Samples, stamp: BlendStamp, residual: Array, *, fwhm: float) -> PosteriorMaps:
+    """Draw the mean of the sampled scenes, beside the `residual` that it leaves of the first dataset's stamp.
 
     `fwhm` is that of the sharpest dataset in the main grid's pixels, which is the unit of the galaxies' sizes.
     """
@@ -36,7 +36,6 @@ def posterior_maps(samples: Samples, stamp: BlendStamp, *, fwhm: float) -> Poste
     margin = len(stamp.psf) // 2
     sky = _mean_sky(samples, stamp, 0, fwhm=fwhm, margin=margin)
     stars = ndimage.gaussian_filter(sky, width)[margin:-margin, margin:-margin] * 2 * np.pi * width**2 * stamp.psf.max()
-    residual = scene_residual(samples, stamp, 0, fwhm=fwhm)
     return PosteriorMaps(np.where(stamp.inside, stars, np.nan), np.where(stamp.inside, residual, np.nan))
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from lensblend.coadd.images import blend_coefficients
 from lensblend.data.arrays import Array
 from lensblend.inference.point import PointPosterior
-from lensblend.inference.scene import DatasetErrors, ScenePosterior, masked_source_error
+from lensblend.inference.scene import DatasetErrors, ScenePosterior
 from lensblend.inference.sourceless import good_light_curve
+from lensblend.inference.stacked import masked_source_error
 from lensblend.lensing.curves import FluxLine
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.photometry.measured import MeasuredDataset

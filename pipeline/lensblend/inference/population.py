@@ -37,6 +37,11 @@ class LuminosityFunction:
         """Σ flux² for each pixel² of the stars too faint to be sampled."""
         return math.exp(self.log_density[0] + 2 * self.log_flux[0]) / (2 - FAINT_SLOPE)
 
+    @property
+    def typical_faint_flux(self) -> float:
+        """The flux of the stars that give `faint_power`: half of it comes from brighter ones."""
+        return math.exp(self.log_flux[0]) * 0.5 ** (1 / (2 - FAINT_SLOPE))
+
     def brighter_than(self, flux: float) -> float:
         """Stars for each pixel² that lie in the sampled range and above `flux`, in the first dataset's unit."""
         bright = self.log_flux >= math.log(max(flux, 1e-300))

@@ -16,22 +16,29 @@ from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.mapper import Mapper, one_by_one
 from lensblend.data.source_light import SourceLight
-from lensblend.errors import StageError
 from lensblend.inference.blend import Surroundings, summarise_surroundings
-from lensblend.inference.controls import ControlStars, measure_control_stars
-from lensblend.inference.faint_shapes import measure_faint_shape
+from lensblend.inference.controls import ControlStars
 from lensblend.inference.goodness import Misfit, scene_fit
+from lensblend.inference.known_stars import put_back_known_stars, take_out_known_stars
 from lensblend.inference.light_likelihood import thin_scenes
 from lensblend.inference.likelihood import BEYOND_STAMP, STAMP_RADIUS, BlendStamp, Likelihood, build_likelihood
-from lensblend.inference.maps import PosteriorMaps, posterior_maps, scene_residual
+from lensblend.inference.maps import PosteriorMaps, posterior_maps
 from lensblend.inference.marginal import Marginal
-from lensblend.inference.population import ColourLaw, LuminosityFunction, measure_colours, measure_luminosity_function
+from lensblend.inference.population import ColourLaw
 from lensblend.inference.preconditions import scene_obstacle
-from lensblend.inference.prior import ScenePrior, scene_prior
-from lensblend.inference.results import Sampling
+from lensblend.inference.prior import DetectionLimit, scene_prior
+from lensblend.inference.results import Sampling, SceneFit
 from lensblend.inference.sampler import Samples, sample_scenes
-from lensblend.inference.sourceless import SourcelessImage, good_light_curve, sourceless_image
-from lensblend.inference.stamps import SourceResidue, blend_stamp, shows_the_source
+from lensblend.inference.sharp_fit import FittedSharpImage, fit_sharp_image
+from lensblend.inference.sharp_image import SharpImage
+from lensblend.inference.stacked import (
+    ImageForScene,
+    StackedDataset,
+    field_population,
+    image_for_scene,
+    masked_source_error,
+)
+from lensblend.inference.stamps import blend_stamp
 from lensblend.inference.widening import round_widening
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of
@@ -56,8 +63,8 @@ class DatasetErrors:
 class ScenePosterior:
     """All that the verdicts and the joint posterior need of the images.
 
-    It holds no pixels but its maps. Arrays by dataset are in the order of `source_light.datasets`, each in its
-    dataset's flux unit. Lengths are in the main grid's pixels.
+    It holds no pixels but its maps and any sharp image. Arrays by dataset are in the order of `source_light.datasets`,
+    each in its dataset's flux unit. Lengths are in the main grid's pixels.
     """
 
     source_light: SourceLight  # the likelihood of T, thinned
@@ -70,6 +77,7 @@ class ScenePosterior:
     maps: PosteriorMaps
     # Why these images can judge no model, and the remedy. Unless it is None, `source_light` must not be used either.
     obstacle: str | None
+    sharp: FittedSharpImage | None = None  # that placed the known stars
 
     @property
     def datasets(self) -> tuple[str, ...]:
@@ -81,30 +89,10 @@ class ScenePosterior:
         return Marginal(self.light[:, index], self.weight, self.errors[index].given_stars)
 
 
-@dataclass(frozen=True)
-class ImageForScene:
-    """One dataset's B, with what its constant stars say of the errors in it."""
-
-    image: SourcelessImage
-    controls: ControlStars
-    residue: SourceResidue
-
-
-@dataclass(frozen=True)
-class _Stacked(ImageForScene):
-    """One dataset, ready to be cut into a stamp."""
-
-    dataset: MeasuredDataset
-
-    @property
-    def scale(self) -> float:
-        """The side of a main grid pixel, in the dataset's pixels."""
-        return float(abs(np.linalg.det(self.dataset.jacobian)) ** 0.5)
-
-
 def sample_scene(
     datasets: Sequence[MeasuredDataset],
     images: Sequence[ImageForScene | None] | None = None,
+    sharp: SharpImage | None = None,
     *,
     mapper: Mapper = one_by_one,
 ) -> ScenePosterior:
@@ -114,31 +102,49 @@ def sample_scene(
         datasets: the best measured first, each with its `sky_terms`. One is left out if it has fewer than two good
             points, or if most of its pixels at the source are masked.
         images: each one's `image_for_scene`, if those are made already.
+        sharp: an image from another year, whose stars are then known.
         mapper: does the work on runs of frames, and runs the chains.
 
     Raises:
         StageError: if that leaves none.
     """
     images = images or [image_for_scene(dataset, mapper=mapper) for dataset in datasets]
-    stacked = [_Stacked(**vars(one), dataset=dataset) for dataset, one in zip(datasets, images, strict=True) if one]
+    stacked = [
+        StackedDataset(**vars(one), dataset=dataset) for dataset, one in zip(datasets, images, strict=True) if one
+    ]
     if not stacked:
         raise masked_source_error(datasets[0])
     fwhm = np.array([fwhm_of(one.image.psf) / one.scale for one in stacked])
     radius = max((STAMP_RADIUS + BEYOND_STAMP) * fwhm.min(), (_LEAST_STAMP + BEYOND_STAMP) * fwhm.max())
+    fitted = fit_sharp_image(sharp, stacked) if sharp else None
     stamps = [
-        blend_stamp(one.dataset, one.image.pair, one.residue, sampled_radius=radius, is_first=one is stacked[0])
+        blend_stamp(
+            one.dataset,
+            one.image.pair,
+            one.residue,
+            sampled_radius=radius,
+            is_first=one is stacked[0],
+            star_errors=fitted.fits[one.dataset.name].errors if fitted else None,
+        )
         for one in stacked
     ]
     faint_flux = np.maximum([one.image.faint_flux for one in stacked], [stamp.flux_noise for stamp in stamps])
-    stars, colours = _field_population(stacked, stamps, faint_flux, radius=radius)
+    limit = fitted.detection_limit(radius) if fitted else DetectionLimit.none()
+    stars, colours = field_population(stacked, stamps, faint_flux, radius=radius, limit=limit)
+    prior = scene_prior(
+        stars, colours, radius=radius, fwhm=fwhm.min(), boosted_flux=_MATTERS * faint_flux[0], limit=limit
+    )
+    known = take_out_known_stars(stamps, [one.dataset for one in stacked], fitted, radius=radius)
+    faint_power = stars.faint_power * limit.share_missed(stars.typical_faint_flux, radius=radius)
     likelihood = build_likelihood(
-        stamps,
+        [one.stamp for one in known],
         radius=radius,
-        faint_power=stars.faint_power * np.exp(2 * colours.log_ratio),
+        faint_power=faint_power * np.exp(2 * colours.log_ratio),
         brightest=np.array([stamp.brightest_flux for stamp in stamps]),
     )
-    prior = scene_prior(stars, colours, radius=radius, fwhm=fwhm.min(), boosted_flux=_MATTERS * faint_flux[0])
-    samples = sample_scenes(prior, likelihood, mapper=mapper)
+    hidden = sample_scenes(prior, likelihood, mapper=mapper)
+    scenes = put_back_known_stars(hidden, known, likelihood, radius=radius, fwhm=prior.fwhm)
+    samples = scenes.samples
 
     light = samples.point - [one.image.level for one in stacked]
     surroundings = summarise_surroundings(
@@ -149,10 +155,12 @@ def sample_scene(
         least_flux=ACCURACY.least_blend * float(faint_flux[0]),
         source_err=stacked[0].dataset.neighbourhood.source.position_err / stacked[0].scale,
     )
-    misfits = [
-        _misfit_of(one, index, samples, likelihood, stamps[index], prior, has_galaxy=surroundings.has_galaxy)
-        for index, one in enumerate(stacked)
-    ]
+    misfits = []
+    for index, one in enumerate(stacked):
+        components = int(np.diff(likelihood.starts)[index])
+        fit = scene_fit(hidden, prior, index, components=components, faint_shape=one.residue.faint_shape)
+        residual = scenes.residuals[index]
+        misfits.append(_misfit_of(one, fit, known[index].stamp, residual, has_galaxy=surroundings.has_galaxy))
     errors = tuple(
         _errors_of(one, index, samples, likelihood, surroundings, misfits[index]) for index, one in enumerate(stacked)
     )
@@ -166,69 +174,14 @@ def sample_scene(
         surroundings=surroundings,
         fwhm=float(fwhm.min()),
         sampling=sampling,
-        maps=posterior_maps(samples, stamps[0], fwhm=prior.fwhm),
+        maps=posterior_maps(samples, stamps[0], scenes.residuals[0], fwhm=prior.fwhm),
         obstacle=scene_obstacle([one.dataset for one in stacked], [one.controls for one in stacked], sampling, misfits),
+        sharp=fitted,
     )
-
-
-def image_for_scene(dataset: MeasuredDataset, *, mapper: Mapper = one_by_one) -> ImageForScene | None:
-    """All that the scene needs of one dataset's frames. None if the dataset is to be left out."""
-    if good_light_curve(dataset).flux.size < 2:
-        return None
-    image = sourceless_image(dataset, mapper=mapper)
-    if not shows_the_source(image.pair, dataset.source, fwhm=fwhm_of(image.psf)):
-        return None
-    controls = measure_control_stars(dataset)
-    at_source = np.nan_to_num([point.delta_flux for point in dataset.points]) + dataset.calibration.zero_point
-    light = image.pair.coefficients * at_source
-    shape = measure_faint_shape(dataset, image.pair.images.b, image.pair.box, image.psf, flux=image.faint_flux)
-    return ImageForScene(image, controls, SourceResidue(controls.residue(light), float(np.linalg.norm(light)), shape))
-
-
-def masked_source_error(dataset: MeasuredDataset) -> StageError:
-    """The error for a dataset that the scene had to leave out."""
-    return StageError(f"Most pixels at the source are saturated or masked in {dataset.label}, so B says nothing.")
-
-
-def _field_population(
-    stacked: Sequence[_Stacked], stamps: Sequence[BlendStamp], faint_flux: Array, *, radius: float
-) -> tuple[LuminosityFunction, ColourLaw]:
-    """The counts and the colours of the field's resolved stars, which are the prior on the hidden ones.
-
-    Args:
-        stacked, stamps: one for each dataset.
-        faint_flux: (datasets,): of the source and its blend, whose colour stands in where the stars are too few.
-        radius: main grid pixels from the source within which stars are sampled.
-    """
-    first = stacked[0].dataset
-    scale = stacked[0].scale
-    distance = np.hypot(*(first.neighbourhood.xy - first.source).T)
-    counted = first.neighbourhood.resolved & (distance > fwhm_of(stamps[0].psf))
-    flux = np.transpose([one.dataset.neighbourhood.flux[counted] for one in stacked])
-    other_band = np.array([one.dataset.band != first.band for one in stacked])
-    colours = measure_colours(flux, other_band=other_band, source_flux=faint_flux)
-
-    noise_in_first_unit = np.array([stamp.flux_noise for stamp in stamps]) / np.exp(colours.log_ratio)
-    stars = measure_luminosity_function(
-        flux[:, 0],
-        field_area=_field_area(first) / scale**2,
-        fwhm=fwhm_of(first.psf) / scale,
-        sampled_area=math.pi * radius**2,
-        noise=float((noise_in_first_unit**-2).sum() ** -0.5),
-        brightest=20 * max(stamps[0].brightest_flux, faint_flux[0]),
-    )
-    return stars, colours
-
-
-def _field_area(dataset: MeasuredDataset) -> float:
-    """The pixels² over which the neighbourhood's stars were looked for: their extent, and a little more."""
-    xy = dataset.neighbourhood.xy
-    sides = np.ptp(xy, axis=0) * (len(xy) + 1) / max(len(xy) - 1, 1) if len(xy) else np.zeros(2)
-    return float(np.prod(np.minimum(np.maximum(sides, 20 * fwhm_of(dataset.psf)), dataset.shape[::-1])))
 
 
 def _errors_of(
-    one: _Stacked, index: int, samples: Samples, likelihood: Likelihood, around: Surroundings, misfit: Misfit
+    one: StackedDataset, index: int, samples: Samples, likelihood: Likelihood, around: Surroundings, misfit: Misfit
 ) -> DatasetErrors:
     """The errors of T in the dataset with that index.
 
@@ -254,32 +207,21 @@ def _errors_of(
     )
 
 
-def _misfit_of(
-    one: _Stacked,
-    index: int,
-    samples: Samples,
-    likelihood: Likelihood,
-    stamp: BlendStamp,
-    prior: ScenePrior,
-    *,
-    has_galaxy: bool,
-) -> Misfit:
-    """How the scenes fit the dataset with that index, whose stamp this is."""
-    shape = one.residue.faint_shape
-    components = int(np.diff(likelihood.starts)[index])
+def _misfit_of(one: StackedDataset, fit: SceneFit, stamp: BlendStamp, residual: Array, *, has_galaxy: bool) -> Misfit:
+    """How the scenes fit one dataset, whose `stamp` this is, and of which they leave the `residual`."""
     return Misfit(
         label=one.dataset.label,
-        fit=scene_fit(samples, prior, index, components=components, faint_shape=shape),
+        fit=fit,
         stamp=stamp,
-        residual=scene_residual(samples, stamp, index, fwhm=prior.fwhm),
-        faint_shape=shape,
+        residual=residual,
+        faint_shape=one.residue.faint_shape,
         faint_flux=abs(one.image.faint_flux),
         widening=0.0 if has_galaxy else round_widening(stamp),  # a galaxy is round too, and is judged as one
     )
 
 
 def _source_light(
-    stacked: Sequence[_Stacked], light: Array, weight: Array, errors: Sequence[DatasetErrors], colours: ColourLaw
+    stacked: Sequence[StackedDataset], light: Array, weight: Array, errors: Sequence[DatasetErrors], colours: ColourLaw
 ) -> SourceLight:
     """L(T) for other fits to use, from T in each scene, (scenes, datasets), and the scenes' weights.
 

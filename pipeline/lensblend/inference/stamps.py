@@ -53,7 +53,13 @@ def shows_the_source(sharp: ImagePair, source: Position, *, fwhm: float) -> bool
 
 
 def blend_stamp(
-    dataset: MeasuredDataset, sharp: ImagePair, residue: SourceResidue, *, sampled_radius: float, is_first: bool
+    dataset: MeasuredDataset,
+    sharp: ImagePair,
+    residue: SourceResidue,
+    *,
+    sampled_radius: float,
+    is_first: bool,
+    star_errors: Array | None = None,
 ) -> BlendStamp:
     """Cut B_sharp out around the source, take the outer stars out of it, and list its systematic errors.
 
@@ -63,6 +69,8 @@ def blend_stamp(
         residue: of the source in that B. Its flux is left to the caller, since it only adds to the point's error.
         sampled_radius: main grid pixels from the source within which stars are sampled.
         is_first: whether this dataset defines the stars' fluxes and places.
+        star_errors: (n, side, side): 1σ changes to the image of every star, where a sharp image has measured them.
+            By default they are the `psf_changes`.
     """
     near = dataset.neighbourhood
     psf = frame_psf(near.source.psf, sharp.b_blur)
@@ -88,7 +96,7 @@ def blend_stamp(
     )
     errors = [
         *outer_errors,
-        *_psf_errors(stamp, rough, dataset, sharp),
+        *_psf_errors(stamp, rough, dataset, sharp, star_errors),
         *_residue_errors(stamp, residue, dataset, sharp),
     ]
     if not is_first:
@@ -119,15 +127,21 @@ def _star_errors(stamp: BlendStamp, places: Array, flux: Array, flux_error: floa
     return [image for (x, y), one in zip(places, flux, strict=True) for image in one * star_in(changes, (x, y), box)]
 
 
-def _psf_errors(stamp: BlendStamp, rough: _RoughScene, dataset: MeasuredDataset, sharp: ImagePair) -> list[Array]:
+def psf_changes(dataset: MeasuredDataset, sharp: ImagePair, psf: Array) -> Array:
+    """(n, side, side): independent 1σ changes to B's `psf`, from its fit and from how the field's stars miss it."""
+    from_fit = frame_psf(dataset.neighbourhood.source.psf_errors, sharp.b_blur)
+    return np.concatenate([from_fit, psf_misfit(dataset, sharp.images.b, sharp.box, psf)])
+
+
+def _psf_errors(
+    stamp: BlendStamp, rough: _RoughScene, dataset: MeasuredDataset, sharp: ImagePair, star_errors: Array | None
+) -> list[Array]:
     """1σ changes to the stamp from errors of the PSF, on the stars and on the point, and of the source's position."""
     source = dataset.neighbourhood.source
-    from_fit = frame_psf(source.psf_errors, sharp.b_blur)
-    from_field = psf_misfit(dataset, sharp.images.b, sharp.box, stamp.psf)
-    changes = np.concatenate([from_fit, from_field])
+    changes = psf_changes(dataset, sharp, stamp.psf)
     slopes = star_modes(stamp.psf)[1:3]
     return [
-        *render(changes, rough.places, rough.flux, stamp.image.shape),
+        *render(changes if star_errors is None else star_errors, rough.places, rough.flux, stamp.image.shape),
         *_on_source(changes, stamp) * rough.point,
         *_on_source(slopes, stamp) * rough.point * source.position_err,
     ]

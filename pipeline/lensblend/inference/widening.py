@@ -47,5 +47,6 @@ def round_widening(stamp: BlendStamp) -> float:
     shift = math.hypot(*amplitudes[5:7])
     from_stars = max(ACCURACY.widening_per_elongation * max(trail, elongation), ACCURACY.widening_per_shift * shift)
     from_noise = SIGNIFICANT * math.sqrt(solver[0] ** 2 @ stamp.variance[near])
-    already_allowed = float(np.linalg.norm(stamp.errors[:, near] @ solver[0]))
+    errors = np.concatenate([stamp.errors, stamp.known_errors.reshape(len(stamp.known_errors), *whole.shape)])
+    already_allowed = float(np.linalg.norm(errors[:, near] @ solver[0]))
     return math.sqrt(max(widening**2 - from_stars**2 - from_noise**2 - already_allowed**2, 0))

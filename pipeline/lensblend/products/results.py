@@ -96,6 +96,9 @@ def _add_photometry(results: Json, measured: Measured, registered: Registered) -
 def _add_models(results: Json, modelled: Modelled) -> None:
     """Each model's parameters, posterior and fluxes in each dataset, with room for its verdict; and their odds."""
     results["odds"] = modelled.odds
+    results["sharp_image"] = modelled.sharp_image
+    for frame in results["frames"]:
+        frame["used"] |= bool(modelled.sharp_image and modelled.sharp_image.file == frame["file"])
     paths = samples_paths(modelled)
     for name, model in modelled.models.items():
         results["models"][name] = {

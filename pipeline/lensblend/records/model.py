@@ -188,10 +188,29 @@ class Model(Record):
         )
 
 
+class SharpImageUsed(Record):
+    """The sharp image that placed the stars around the source. docs/products.md describes each field."""
+
+    file: str
+    band: str
+    years: float  # after the event; negative before it
+    x: float  # the source's place in its trimmed pixels, 1-based
+    y: float
+    scale: float  # the side of a main grid pixel, in those
+    fwhm: float  # in the main grid's pixels, as are the next two
+    tie_error: float
+    lens_reach: float
+    matched_stars: int
+    stars: int
+    limit: dict[str, float]  # by dataset, in its flux unit
+    colour_scatter: dict[str, float]  # by dataset, in magnitudes
+
+
 class Modelled(StageRecord):
     models: dict[str, Model]
     observations: dict[str, Observed] = {}
     odds: Odds | None = None  # of the models that fit, if there are two or more
+    sharp_image: SharpImageUsed | None = None
 
 
 def light_curves_of(measured: Measured) -> dict[str, SourcePhotometry]:

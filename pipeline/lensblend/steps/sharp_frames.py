@@ -26,7 +26,7 @@ def find_sharp_frames(frames: Sequence[IngestedFrame], pixels: Mapping[str, Fram
     """
     largest, *others = by_dataset(frames).values()
     series = [largest, *(members for members in others if len(members) > FEW_FRAMES)]
-    sharp = {}
+    sharp: dict[str, str] = {}
     for members in others:
         if len(members) <= FEW_FRAMES:
             of_same_camera = [one for one in series if _camera_of(one[0]) == _camera_of(members[0])]

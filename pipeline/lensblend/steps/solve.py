@@ -11,7 +11,8 @@ from lensblend.data.mapper import IN_MEMORY, StepMapper
 from lensblend.data.site import Orbit
 from lensblend.data.source_light import SourceLight
 from lensblend.errors import InputError, StageError
-from lensblend.inference.scene import ScenePosterior, image_for_scene, sample_scene
+from lensblend.inference.scene import ScenePosterior, sample_scene
+from lensblend.inference.stacked import image_for_scene
 from lensblend.io.tables.chain import read_chain
 from lensblend.io.tables.magnification import read_table
 from lensblend.io.tables.observations import read_photometry
@@ -38,6 +39,7 @@ from lensblend.settings.schema import Settings
 from lensblend.steps.field import begin_field_values, pointing_of
 from lensblend.steps.priors import broad_lens_light, prior_of
 from lensblend.steps.results import Photometry, Solutions
+from lensblend.steps.sharp_image import FoundSharpImage, find_sharp_image
 from lensblend.steps.sky_terms import choose_sky_terms
 
 Result = TypeVar("Result")
@@ -68,7 +70,8 @@ def solve(
     check_good_points(photometry.measured.points)
     if prior is None and settings.prior.galactic:
         begin_field_values(photometry, settings, mapper=mapper)
-    scene, images = images_of(photometry, mapper)
+    sharp = find_sharp_image(photometry, mapper)
+    scene, images = images_of(photometry, mapper, sharp)
     record = solve_models(
         photometry.measured,
         settings.models if models is None else models,
@@ -79,16 +82,18 @@ def solve(
         prior=prior or prior_of(photometry, settings, mapper=mapper),
         mapper=mapper,
     )
-    return Solutions.after(photometry, modelled=record, scene=scene)
+    return Solutions.after(photometry, modelled=sharp.added_to(record, scene), scene=scene)
 
 
-def images_of(photometry: Photometry, mapper: StepMapper) -> tuple[ScenePosterior | None, SourceLight | str]:
+def images_of(
+    photometry: Photometry, mapper: StepMapper, sharp: FoundSharpImage | None = None
+) -> tuple[ScenePosterior | None, SourceLight | str]:
     """The scene, and its likelihood of the light on the source or else the reason why that must not be used.
 
     Where there can be no scene the models are still solved, and their images made. It is `judge` that then stops.
     """
     try:
-        scene = scene_of(photometry, mapper)
+        scene = scene_of(photometry, mapper, sharp)
     except StageError as error:
         return None, str(error)
     return scene, scene.obstacle or scene.source_light
@@ -101,13 +106,16 @@ def constraint_of(photometry: Photometry, scene: ScenePosterior | None, settings
     return Constraint.of(scene.source_light, light_curves_of(photometry.measured), broad_lens_light(settings.prior))
 
 
-def scene_of(photometry: Photometry, mapper: StepMapper) -> ScenePosterior:
-    """The posterior over the stars around the source, as they lay at the event's peak."""
+def scene_of(photometry: Photometry, mapper: StepMapper, sharp: FoundSharpImage | None = None) -> ScenePosterior:
+    """The posterior over the stars around the source, as they lay at the event's peak.
+
+    `sharp` is what `find_sharp_image` gives, if that is at hand.
+    """
     datasets = list(choose_sky_terms(photometry, mapper=mapper).datasets.values())
     for dataset in datasets[1:]:
         mapper.begin(image_for_scene, dataset)
     images = [mapper.once(image_for_scene, dataset) for dataset in datasets]  # so one's new frames redo no other's
-    return mapper.once(sample_scene, datasets, images)
+    return mapper.once(sample_scene, datasets, images, (sharp or find_sharp_image(photometry, mapper)).image)
 
 
 def solve_models(

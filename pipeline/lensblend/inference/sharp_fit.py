@@ -1,0 +1,253 @@
+"""How a sharp image's stars look in one dataset's B: how bright, where, and with what PSF.
+
+Once the field's stars are known, B is linear in all that is left: the ratio of fluxes between the two filters, a shift,
+the changes to the PSF, and each star's own departure in flux and place. They are fitted together on the field around
+the stamp. That measures the PSF far better than a crowd of unknown stars can, and the colours' scatter with it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, ndimage
+from scipy.spatial import KDTree
+
+from lensblend.coadd.seeing import resampled_noise
+from lensblend.data.accuracy import ACCURACY
+from lensblend.data.arrays import Array, robust_sigma
+from lensblend.data.box import Box
+from lensblend.data.fourier import COARSE, convolve, mean_over_frequencies
+from lensblend.data.masks import distance_from
+from lensblend.data.noise import with_light_error
+from lensblend.inference.field_stars import excess_scatter
+from lensblend.inference.likelihood import STAMP_RADIUS
+from lensblend.inference.prior import DetectionLimit
+from lensblend.inference.sharp_image import KnownStars, SharpImage, widened
+from lensblend.inference.stacked import StackedDataset
+from lensblend.inference.stamps import psf_changes
+from lensblend.photometry.psf import fwhm_of, position_slopes, render, shape_modes, star_in, stars_and_slopes
+
+_FIELD_RADIUS = 9.0  # FWHM
+_EDGE = 1.5  # FWHM: nearer to the sharp image's edge, the stars beyond it shine in
+_FINEST = 5.0  # pixels of FWHM, beyond which every second pixel says enough
+_FREE_STARS = 250  # whose own fluxes and places are fitted
+_TELLING_STARS = 40  # of those, the best measured give the scatter
+_FEWEST_STARS = 4
+_UNKNOWN_SCATTER = 0.5  # in ln(flux), as between V and K
+_ROUNDS = 3
+_GRADIENT = 0.03  # by which a star's flux, place in FWHM or shape may change from the source to the field's edge
+
+
+@dataclass(frozen=True)
+class SharpFit:
+    """A sharp image's stars in one dataset."""
+
+    ratio: float  # a middling star's flux in the dataset, over that in the sharp image
+    scatter: float  # the rms of that ratio's logarithm, from star to star
+    typical_flux: float  # in the sharp image, of the stars that gave those two
+    shift: Array  # (2,): by which they all lie off their places, in the main grid's pixels
+    shift_err: float  # on each axis
+    psf: Array  # (side, side): theirs in B
+    errors: Array  # (n, side, side): independent 1σ changes to the image of a star, from the ratio, shift and PSF
+
+
+@dataclass(frozen=True)
+class _Field:
+    """The part of B that is fitted."""
+
+    box: Box  # on the dataset's grid
+    used: Array  # in the box's shape
+    data: Array  # (pixels,), for those that are used
+    sigma: Array  # (pixels,)
+    xy: Array  # (stars, 2): the sharp image's stars, on the box
+    source: Array  # (2,), on the box
+
+
+def fit_sharp_stars(sharp: SharpImage, one: StackedDataset) -> SharpFit:
+    """Fit a dataset's B with the sharp image's stars, outside the stamp on which the scene is sampled."""
+    psf = one.image.psf
+    fwhm = fwhm_of(psf)
+    ratio = _rough_ratio(sharp, one)
+    stars = sharp.all_stars + _stars_beyond(sharp, one, ratio=ratio)
+    field = _field_of(sharp, one, stars)
+    free = _least_certain(field, stars, psf)
+
+    # Each of these is a 1σ change to the image of every star, before the fit.
+    tie_err = 3 * sharp.tie_err * one.scale
+    shared = np.concatenate([[psf], tie_err * position_slopes(psf), psf_changes(one.dataset, one.image.pair, psf)])
+    flux = stars.flux.copy()  # as the dataset has them, but in the sharp image's unit
+    scatter = _UNKNOWN_SCATTER
+    widening = np.ones(3 * len(free))
+    misfit = 1.0
+    for _ in range(_ROUNDS):
+        common = _common_terms(field, shared, stars.flux * ratio, flux * ratio)
+        own = _own_terms(field, psf, free, flux[free] * ratio)
+        flux_err = np.hypot(scatter * stars.flux[free], stars.flux_err[free]) * ratio
+        prior = np.concatenate([flux_err, *[stars.offset_err[free] * one.scale] * 2])
+        design = np.vstack([common, own * (prior * widening)[:, None]]) / (field.sigma * misfit)
+        covariance = linalg.inv(design @ design.T + np.eye(len(design)))
+        data = (field.data - common[0]) / (field.sigma * misfit)
+        best = covariance @ (design @ data)
+
+        own_best = best[len(common) :]
+        own_variance = np.diag(covariance)[len(common) :]
+        departures = _departures(own_best[: len(free)], own_variance[: len(free)], flux_err * widening[: len(free)])
+        flux[free] = np.maximum(stars.flux[free] + (own_best * prior * widening)[: len(free)] / ratio, 0)
+        fitted_ratio = ratio * max(1 + best[0], math.sqrt(covariance[0, 0]))
+        scatter, typical_flux = _scatter(departures, stars, free, ratio=fitted_ratio)
+        widening = widened(own_best * widening, own_variance * widening**2)
+        # Stars that the sharp image missed are noise too, which all the pixels of a star share.
+        excess = (misfit * robust_sigma(data - best @ design)) ** 2 - 1 if len(data) else 0.0
+        misfit = math.sqrt(1 + max(excess, 0) * 2 * fwhm**2)
+        change = ratio / fitted_ratio
+        ratio = fitted_ratio
+
+    count = len(shared)
+    to_main = tie_err * change * np.linalg.inv(one.dataset.jacobian)
+    return SharpFit(
+        ratio=ratio,
+        scatter=scatter,
+        typical_flux=typical_flux,
+        shift=to_main @ best[1:3],
+        shift_err=math.sqrt(np.trace(to_main @ covariance[1:3, 1:3] @ to_main.T) / 2),
+        psf=psf + change * np.tensordot(best[3:count], shared[3:], 1),
+        errors=change * np.tensordot(linalg.cholesky(covariance[:count, :count]), shared, 1),
+    )
+
+
+def _field_of(sharp: SharpImage, one: StackedDataset, stars: KnownStars) -> _Field:
+    """B where the sharp image covers it, outside the stamp."""
+    dataset = one.dataset
+    psf = one.image.psf
+    fwhm = fwhm_of(psf)
+    box = Box.around(dataset.source, math.ceil(_FIELD_RADIUS * fwhm))
+    source = np.array(box.local(dataset.source))
+    images = one.image.pair.cut(box).images
+    to_main = np.linalg.inv(dataset.jacobian).T
+
+    pixels = np.indices(box.shape)[::-1].reshape(2, -1).T
+    is_covered = sharp.covers((pixels - source) @ to_main).reshape(box.shape)
+    used = np.isfinite(images.b + images.b_err) & (distance_from(tuple(source), box.shape) > STAMP_RADIUS * fwhm)
+    if not is_covered.all():
+        used &= ndimage.distance_transform_edt(is_covered) > _EDGE * fwhm
+    used &= (np.indices(box.shape) % math.ceil(fwhm / _FINEST) == 0).all(axis=0)
+
+    variance = images.b_err[used].astype(float) ** 2 / mean_over_frequencies(resampled_noise(COARSE))
+    data = images.b[used] - np.nanpercentile(images.b, 10)
+    sigma = np.sqrt(with_light_error(variance, data, ACCURACY.pixel_error))
+    return _Field(box, used, data, sigma, stars.offset @ dataset.jacobian.T + source, source)
+
+
+def _stars_beyond(sharp: SharpImage, one: StackedDataset, *, ratio: float) -> KnownStars:
+    """The dataset's own listed stars that the sharp image does not cover, in its unit. Their wings reach the field."""
+    listed = one.dataset.neighbourhood
+    offset = (listed.xy - one.dataset.source) @ np.linalg.inv(one.dataset.jacobian).T
+    fwhm = fwhm_of(one.image.psf) / one.scale
+    flux = listed.flux / ratio
+    stars = KnownStars(offset, np.full(len(flux), ACCURACY.outer_position_error * fwhm), flux, flux)
+    return stars.where(~sharp.covers(offset) & (flux > 0))
+
+
+def _least_certain(field: _Field, stars: KnownStars, psf: Array) -> Array:
+    """The indices of the stars whose errors could do the most to the field's pixels."""
+    margin = len(psf) // 2
+    reach = convolve(np.pad(field.used, margin).astype(float), psf**2)
+    x, y = (field.xy + margin).round().T
+    on_field = np.sqrt(np.maximum(ndimage.map_coordinates(reach, [y, x], order=0), 0))
+    effect = on_field * np.hypot(_UNKNOWN_SCATTER * stars.flux, stars.flux_err)
+    return np.argsort(-effect, kind="stable")[: min(_FREE_STARS, np.count_nonzero(effect))]
+
+
+def _rough_ratio(sharp: SharpImage, one: StackedDataset) -> float:
+    """The flux of the dataset's resolved stars that the sharp image covers, over that of its own stars among them."""
+    listed = one.dataset.neighbourhood.resolved_stars
+    offset = listed.xy @ np.linalg.inv(one.dataset.jacobian).T
+    covered = sharp.covers(offset) & (listed.flux > 0)
+    stars = sharp.all_stars
+    members = KDTree(stars.offset).query_ball_point(offset[covered], fwhm_of(one.dataset.psf) / one.scale / 2)
+    ratios = [flux / stars.flux[own].sum() for flux, own in zip(listed.flux[covered], members, strict=True) if own]
+    return float(np.median(ratios or [abs(one.image.faint_flux) / np.median(stars.flux)]))
+
+
+def _common_terms(field: _Field, shared: Array, listed_flux: Array, flux: Array) -> Array:
+    """(terms, pixels): the 1σ changes to B that all the stars share, and those of the source and the sky.
+
+    Args:
+        field: the pixels and the stars' places.
+        shared: (n, side, side): changes to the image of every star, which come first. The very first is the PSF.
+        listed_flux: (stars,): as the sharp image has them, in the dataset's unit. The first term is their light.
+        flux: (stars,): as they were last fitted, which sizes all the other terms.
+    """
+    shape = field.box.shape
+    psf = shared[0]
+    fwhm = fwhm_of(psf)
+    varying = _GRADIENT * np.concatenate([[psf], fwhm * position_slopes(psf), shape_modes(psf, fwhm)[:3]])
+    across = (field.xy - field.source).T / (_FIELD_RADIUS * fwhm)
+    images = [
+        render(shared[:1], field.xy, listed_flux, shape),
+        render(shared[1:], field.xy, flux, shape),
+        *(render(varying, field.xy, flux * axis, shape) for axis in across),
+    ]
+    any_level = np.abs(field.data).max(initial=0)
+    plane = np.concatenate([np.ones((1, *shape)), np.indices(shape) / len(field.used)])
+    point = star_in(psf / psf.max(), tuple(field.source), Box.of(shape))
+    return np.concatenate([*images, any_level * plane, [any_level * point]])[:, field.used]
+
+
+def _own_terms(field: _Field, psf: Array, free: Array, flux: Array) -> Array:
+    """(3 × stars, pixels): B's derivatives by the flux of each of the `free` stars, then by each x and y."""
+    rows, columns = field.box.shape
+    by_flux, by_x, by_y = stars_and_slopes(psf, field.xy[free], np.arange(columns), np.arange(rows))
+    return np.vstack([by_flux[:, field.used], *(slope[:, field.used] * flux[:, None] for slope in (by_x, by_y))])
+
+
+@dataclass(frozen=True)
+class _Departures:
+    """What B alone says of each free star's flux, less what the ratio gives it. Shapes (stars,), in B's unit."""
+
+    value: Array
+    variance: Array
+
+
+def _departures(best: Array, variance: Array, prior: Array) -> _Departures:
+    """Take each star's own `prior` error out of its posterior, whose `best` and `variance` are in that unit."""
+    learnt = np.maximum(1 - variance, 1e-9)
+    return _Departures(prior * best / learnt, prior**2 * variance / learnt)
+
+
+def _scatter(departures: _Departures, stars: KnownStars, free: Array, *, ratio: float) -> tuple[float, float]:
+    """The rms by which the best measured stars stray beyond their errors, as a share; and their typical flux."""
+    flux = stars.flux[free]
+    variance = (departures.variance / ratio**2 + stars.flux_err[free] ** 2) / flux**2
+    telling = np.argsort(variance)[:_TELLING_STARS]
+    telling = telling[variance[telling] < _UNKNOWN_SCATTER**2]
+    if len(telling) < _FEWEST_STARS:
+        return _UNKNOWN_SCATTER, float(stars.flux.max())
+    shares = departures.value[telling] / ratio / flux[telling]
+    return excess_scatter(shares, variance[telling]), float(np.median(flux[telling]))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSharpImage:
+    """A sharp image, and how its stars look in each dataset of the scene."""
+
+    image: SharpImage
+    fits: dict[str, SharpFit]  # by dataset, the best measured first
+
+    def detection_limit(self, radius: float) -> DetectionLimit:
+        """The image's, in the first dataset's unit, out to `radius` pixels of the main grid."""
+        first = next(iter(self.fits.values()))
+        return self.image.detection_limit(radius, ratio=first.ratio, scatter=first.scatter)
+
+
+def fit_sharp_image(sharp: SharpImage, stacked: Sequence[StackedDataset]) -> FittedSharpImage:
+    """Fit each dataset's B with the image's stars. The first one's fit makes the tie finer, and so moves the source."""
+    first = stacked[0]
+    x, y = (sharp.source - fit_sharp_stars(sharp, first).shift).tolist()
+    sharp = replace(sharp, source=(x, y))
+    fits = {one.dataset.name: fit_sharp_stars(sharp, one) for one in stacked}
+    source_err = first.dataset.neighbourhood.source.position_err / first.scale
+    return FittedSharpImage(replace(sharp, tie_err=math.hypot(fits[first.dataset.name].shift_err, source_err)), fits)
