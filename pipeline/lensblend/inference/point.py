@@ -63,10 +63,13 @@ class PointPosterior:
 
     @cached_property
     def share(self) -> Marginal:
-        """The point over F_s, whatever its colour. The datasets count by how well each measures it."""
-        middle = self.weight @ self.means
-        scatter = (self.means - middle).T * self.weight @ (self.means - middle)
-        estimator = self.f_s / np.diag(self.covariance + scatter)
+        """The point over F_s, whatever its colour. The datasets count by how well each limits it from above.
+
+        A hidden star on the source lowers it in all of them alike, so that tail says nothing of which is the better.
+        """
+        middle = np.quantile(self.means, 0.5, axis=0, weights=self.weight, method="inverted_cdf")
+        upper_variance = 2 * self.weight @ np.maximum(self.means - middle, 0) ** 2
+        estimator = self.f_s / (np.diag(self.covariance) + upper_variance)
         estimator /= estimator @ self.f_s
         return Marginal(self.means @ estimator, self.weight, math.sqrt(estimator @ self.covariance @ estimator))
 
