@@ -13,6 +13,7 @@ from lensblend.report.contents import Contents
 from lensblend.report.light_curve import light_curve
 from lensblend.report.marks import PAGE
 from lensblend.report.scan import ScanFigure
+from lensblend.report.sharp_image import sharp_strip
 from lensblend.report.tiles import DatasetTiles
 from lensblend.report.user_axes import GivenAxes, put_chart, put_corner, put_strip
 
@@ -123,6 +124,11 @@ class Plots:
         """Four panels: B, the mean of the sampled scenes, the hidden stars, and the residual in sigmas."""
         _, tiles = self._tiles(None, None)
         return put_strip(_needed(source_light.scene_strip(tiles), "scene", "frames that allow a verdict"), ax)
+
+    def sharp_image(self, ax: GivenAxes = None, *, model: str | None = None) -> list[Axes]:
+        """Three panels: B, the same sky in the sharp image, and a closer look at the source there."""
+        name, tiles = self._tiles(model, None)
+        return put_strip(_needed(sharp_strip(tiles, name), "sharp image", "a few frames of a far sharper camera"), ax)
 
     def scan(self, ax: GivenAxes = None) -> list[Axes]:
         """Two panels: the evidence of the images against each F_s, and each model's own F_s."""

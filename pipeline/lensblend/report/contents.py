@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lensblend.data.arrays import Array, Position
+from lensblend.inference.sharp_image import SharpImage
 from lensblend.inference.verdict import standing
 from lensblend.photometry.points import Point
 from lensblend.records.diagnose import Diagnosed
@@ -161,6 +162,10 @@ class Findings:
         """Each model's colour, symbol and dashes, which are the same in every figure."""
         return {name: Style.numbered(index) for index, name in enumerate(self.modelled.models)}
 
+    def is_sharp_image(self, frame: str) -> bool:
+        """Whether the frame of that name placed the stars around the source. It is then in no light curve."""
+        return self.modelled.sharp_image is not None and self.modelled.sharp_image.file == frame
+
     def band_of(self, dataset: str) -> str:
         """The dataset's filter."""
         return next(point.band for point in self.measured.points if point.dataset == dataset)
@@ -245,3 +250,4 @@ class Contents(Findings):
     settings: str  # as TOML
     versions: dict[str, str]  # of lensblend and its libraries
     combined: dict[str, dict[str, CombinedPictures]] = field(default_factory=dict)  # by model and band
+    sharp_image: SharpImage | None = None

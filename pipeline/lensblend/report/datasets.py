@@ -28,12 +28,13 @@ def dataset_table(contents: Contents) -> TextTable:
         summary = by_name[name]
         calibration = contents.measured.bands.get(name)
         pictures = contents.pictures.get(name)
+        is_sharp = any(row.dataset == name and contents.is_sharp_image(row.name) for row in contents.frames)
         row = [
             name,
             summary.band,
             summary.telescope or UNKNOWN,
             summary.camera or UNKNOWN,
-            f"{len(contents.points(name))} of {summary.frame_count}",
+            "the sharp image" if is_sharp else f"{len(contents.points(name))} of {summary.frame_count}",
             number(calibration.fwhm if calibration else None, ".2f"),
             number(calibration.blend_radius if calibration and calibration.blend_radius else None, ".1f"),
             own_pixels(pictures.jacobian) if pictures else UNKNOWN,

@@ -10,6 +10,7 @@ from lensblend.report.contents import Contents
 from lensblend.report.light_curve import closer, light_curve, peak_dates
 from lensblend.report.marks import COLUMN, PAGE, Chart, Figure, Strip
 from lensblend.report.scan import ScanFigure
+from lensblend.report.sharp_image import sharp_strip
 from lensblend.report.tiles import DatasetTiles
 
 
@@ -65,7 +66,7 @@ def summary_figure(contents: Contents) -> Figure:
 
 
 def _image_figures(contents: Contents, tiles: dict[str, DatasetTiles]) -> Figures:
-    """Every model's B side by side, each model's own images, the seeing sweep, and the sampled scene."""
+    """Every model's B side by side, each model's own images, the seeing sweep, the scene, and any sharp image."""
     figures = {FigureName("models"): Figure(PAGE, strips=_every_blend(contents, tiles))}
     for model, diagnosis in contents.diagnosed.models.items():
         of_bands = contents.imaged.combined[model] if model in contents.combined else {}
@@ -79,6 +80,8 @@ def _image_figures(contents: Contents, tiles: dict[str, DatasetTiles]) -> Figure
     figures[FigureName("seeing_sweep_images")] = Figure(PAGE, strips=[main.sweep(contents.leading_model)])
     if scene := source_light.scene_strip(main):
         figures[FigureName("scene")] = Figure(PAGE, strips=[scene])
+    if sharp := sharp_strip(main, contents.leading_model):
+        figures[FigureName("sharp_image")] = Figure(PAGE, strips=[sharp])
     return figures
 
 

@@ -55,12 +55,15 @@ def frame_lines(contents: Contents) -> list[FrameLine]:
             number(row.registration, ".3f"),
             number(row.kernel_chi2, ".2f"),
         ]
-        lines.append(FrameLine(cells, _remark(contents, row, point), point is None, stamps.get(row.name)))
+        is_unused = point is None and not contents.is_sharp_image(row.name)
+        lines.append(FrameLine(cells, _remark(contents, row, point), is_unused, stamps.get(row.name)))
     return lines
 
 
 def _remark(contents: Contents, row: FrameRow, point: Point | None) -> str:
     """Why the frame was set aside; or its flags, and its part in the reference and in the fits."""
+    if contents.is_sharp_image(row.name):
+        return "the sharp image"
     if point is None:
         return f"Set aside: {row.reason}" if row.reason else "Not measured"
     remarks = ["in the reference"] if row.in_reference else []

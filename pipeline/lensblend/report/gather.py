@@ -83,6 +83,7 @@ def gather(verdicts: Verdicts, settings: Settings, folder: Path | None = None) -
             name: {band: _combined_pictures(verdicts, made, round(radius)) for band, made in bands.items()}
             for name, bands in verdicts.imaged.combined.items()
         },
+        sharp_image=verdicts.scene.sharp.image if verdicts.scene and verdicts.scene.sharp else None,
     )
 
 

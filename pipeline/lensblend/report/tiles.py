@@ -42,7 +42,7 @@ class DatasetTiles:
         self.pictures = contents.pictures[dataset]
         self.calibration = contents.measured.bands[dataset]
         self.models = list(self.pictures.models)
-        self.bar = _scale_bar(len(self.pictures.reference), self.pictures.pixel_scale)
+        self.bar = scale_bar(len(self.pictures.reference), self.pictures.pixel_scale)
         self.stretch = self._shared_stretch()
 
     def strip(self, tiles: list[ImagePanel]) -> Strip:
@@ -80,7 +80,7 @@ class DatasetTiles:
             frames = sum(not point.flag & Flag.CROSSED for point in self.contents.points(self.dataset))
         else:
             frames = len(images.frames)
-        width = _width(images.fwhm.get(kind, best_step.fwhm), self.pictures.pixel_scale)
+        width = width_text(images.fwhm.get(kind, best_step.fwhm), self.pictures.pixel_scale)
         return self.tile(TITLES[kind], f"{counted(frames, 'frame')}, {width}", self.pictures.models[model].images[kind])
 
     def blend(self, model: str) -> ImagePanel:
@@ -134,9 +134,9 @@ class DatasetTiles:
         stretch = Stretch(self.stretch.soft / pixel_area, self.stretch.top / pixel_area, self._unit(f"band {band}"))
         tiles = []
         for kind, image in pictures.images.items():
-            detail = f"{counted(len(images.datasets), 'dataset')}, {_width(images.fwhm[kind], scale)}"
+            detail = f"{counted(len(images.datasets), 'dataset')}, {width_text(images.fwhm[kind], scale)}"
             stars = self._star_marks(model, image, pictures.source, np.eye(2)) if kind == "B_sharp" else StarMarks()
-            bar = _scale_bar(len(image), scale)
+            bar = scale_bar(len(image), scale)
             tiles.append(ImagePanel(TITLES[kind], detail, image, stretch, pictures.source, bar, stars))
         return Strip(band, tiles, self.contents.orientation, combined=True)
 
@@ -154,7 +154,7 @@ class DatasetTiles:
         tiles = []
         for index, (step, image) in enumerate(zip(measurement.sweep, self.pictures.models[model].sweep, strict=True)):
             title = counted(step.frames, "frame") + (" (best)" if index == measurement.best_step else "")
-            tiles.append(self.tile(title, _width(step.fwhm, self.pictures.pixel_scale), image))
+            tiles.append(self.tile(title, width_text(step.fwhm, self.pictures.pixel_scale), image))
         return self.strip(tiles)
 
     def _mountain(self, model: str) -> ImagePanel:
@@ -250,12 +250,12 @@ def _named_ring(ring: Circle, brightness: Array, source: Position) -> BlendMark:
     return BlendMark(ring, (float(start_x), float(start_y)), (float(name_x), float(name_y)))
 
 
-def _width(fwhm: float, pixel_scale: float | None) -> str:
+def width_text(fwhm: float, pixel_scale: float | None) -> str:
     """A FWHM that is given in pixels, in arcseconds if there is a scale."""
     return f"FWHM {number(fwhm * pixel_scale, '.2f')}″" if pixel_scale else f"FWHM {number(fwhm, '.1f')} px"
 
 
-def _scale_bar(side: int, pixel_scale: float | None) -> ScaleBar:
+def scale_bar(side: float, pixel_scale: float | None) -> ScaleBar:
     """A round length, of at most a third of an image that has `side` pixels."""
     length = round_below(0.3 * side * (pixel_scale or 1))
     return ScaleBar(length / pixel_scale, f"{length:g}″") if pixel_scale else ScaleBar(length, f"{length:g} px")
