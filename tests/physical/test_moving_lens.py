@@ -18,12 +18,13 @@ from lensblend.galaxy.sightline import line_of_sight
 from lensblend.inference.results import LensFlux
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.physical import model as model_module
-from lensblend.physical.lens_light import RomanMagnitudes
+from lensblend.physical.dwarf_masses import with_dwarf_masses
+from lensblend.physical.lens_light import LensTrack, RomanMagnitudes
 from lensblend.physical.model import model_values
 from lensblend.physical.reddening import with_sightline
-from lensblend.physical.results import Clump, FieldValues
+from lensblend.physical.results import BandValues, Clump, FieldValues, ModelValues, Sightline
 from lensblend.physical.roman_bands import ROMAN_BANDS
-from lensblend.physical.sampling import SolvedModel
+from lensblend.physical.sampling import DRAWS, Sampler, SolvedModel
 
 PLACE = (1.0, -1.5)
 JUNE = 2461576.0  # when the Earth moves across the line of sight
@@ -179,3 +180,17 @@ def test_the_steps_from_vega_to_ab_follow_from_galsim_s_tables():
 def test_a_clump_in_roman_s_band_gives_the_extinction_in_i():
     clump = Clump(colour=None, mag=Value(14.4 - 0.80 + 0.35 * 2.0 + 1.028, 0.02))
     assert with_sightline(FIELD, clump, Value(14.4, 0.04)).sightline.extinction == pytest.approx(2.0, abs=0.03)
+
+
+def test_a_lens_that_moves_is_weighed_in_i_too_by_the_clump():
+    sightline = Sightline(latitude=-3.0, clump_mag_0=Value(14.4, 0.04), extinction=2.0, source_distance=Value(8, 0))
+    field = FieldValues(red="I", clump=Clump(colour=None, mag=Value(16.4, 0.02)), sightline=sightline)
+    mag = 7.635 + 13.010 + 1.563  # of 0.5 solar masses at 4 kpc, with its dust
+    seen = ModelValues(bands={"I": BandValues(calibrated=True, lens_mag=Value(mag, 0.05), lens_mag_limit=mag - 0.15)})
+    track = LensTrack(np.full(DRAWS, 8.0), theta_E=np.full(DRAWS, np.sqrt(8.144 * 0.5 / 8)))
+    at_rest, moving = (
+        with_dwarf_masses(seen, track, field, Sampler(), may_be_lens=True, moves=moves).lens for moves in (False, True)
+    )
+    assert at_rest.mass is None
+    assert at_rest.mass_high > at_rest.mass_from_light.value == pytest.approx(0.5, abs=0.01)
+    assert (moving.mass.value, moving.distance.value) == pytest.approx((0.5, 4.0), rel=0.02)
