@@ -1,7 +1,8 @@
 """Output folders that earlier releases wrote, with their simulated frames and their settings.
 
 Release 0.1.0 (commit ab6fbe7) had six frames and a given model. Release 0.2.0 (commit c4cfeb1) had thirteen frames in
-two bands, with a given and a fitted model. The archives hold all but the report's cache of drawn figures.
+two bands, with a given and a fitted model. A release's archives, each under 1 MB, together hold all but the report's
+cache of drawn figures.
 """
 
 import runpy
