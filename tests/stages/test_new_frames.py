@@ -8,6 +8,7 @@ import pytest
 from astropy.io import fits
 
 from lensblend.engine.workspace import Workspace
+from lensblend.records.match import Matched
 from lensblend.settings.reduction import ImageSettings
 from lensblend.simulation import write_frames
 from lensblend.stages.opening import open_images
@@ -97,6 +98,14 @@ def test_many_small_additions_are_judged_together_so_nothing_drifts(trial, seaso
         trial.run("photometry")
         waiting.append(len(trial.results["datasets"]["I"]["not_in_images"]))
     assert waiting == [1, 2, 3, 0, 1]
+
+
+def test_a_change_in_one_bands_frames_redoes_neither_the_other_band_nor_any_references_stars(finished, tmp_path):
+    members = Workspace(finished.out).record("match", Matched).references["V"].members
+    spare = next(frame.name for frame in finished.simulation.frames if frame.band == "V" and frame.name not in members)
+    jobs = finished.copy(tmp_path, exclude=[spare]).run("photometry")
+    assert jobs["fitting the other sources"] == jobs["photometry in V"] == 1
+    assert jobs["fitting the other references"] == jobs["photometry in I"] == 0
 
 
 @pytest.mark.parametrize(("sigmas", "is_kept"), [(0.1, True), (0.3, False)])

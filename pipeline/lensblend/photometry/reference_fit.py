@@ -78,7 +78,19 @@ class ReferenceFit:
 
 
 @dataclass(frozen=True)
-class _FieldStars:
+class FieldPlan:
+    """Which stars of a reference are to be fitted. New frames seldom change it, and the fit is slow."""
+
+    box: Box
+    picture: Picture  # the reference on that box
+    target: Position  # on the dataset's grid, as are the next two
+    constant_xy: Array | None  # (stars, 2): in a sparse field, those that the frames show to be constant
+    listed_xy: Array | None = None  # (stars, 2): those that the best dataset found. None in that one itself
+    listed_resolved: Array | None = None  # (stars,): which of them it counts one by one
+
+
+@dataclass(frozen=True)
+class FieldStars:
     """The stars of the part of the reference around the target."""
 
     box: Box
@@ -92,26 +104,23 @@ class _FieldStars:
 
 def fit_reference(
     dataset: Dataset[SubtractedEpoch],
-    reference: Reference,
+    field: FieldStars,
     maps: FluxMaps,
     target: Position,
     best: ReferenceFit | None = None,
     *,
-    supplied_psf: SuppliedPsf | None = None,
     given_radius: float | None = None,
 ) -> ReferenceFit:
-    """Fit the reference's stars and PSF, find the source on the differences, and deblend its surroundings.
+    """Find the source on the differences, and deblend its surroundings in the reference.
 
     Args:
         dataset: the subtracted frames, with their flux scales.
-        reference: their reference.
+        field: the stars and the PSF of their reference.
         maps: their first look at the target.
         target: the source's position on the grid, to a pixel or two.
         best: the fit of the best dataset, whose stars and source serve all the others. None for that one itself.
-        supplied_psf: the shape from which the PSF's fit starts.
         given_radius: the blend's, in this dataset's pixels. It is for the best dataset, and the others follow that.
     """
-    field = _fit_field_stars(dataset, reference, target, best, supplied_psf)
     variables, varies = _find_variables(dataset, maps, field, target, best)
     source = variables.source
     seeing = _median_fwhm(dataset, source)
@@ -148,29 +157,36 @@ def fit_reference(
     )
 
 
-def _fit_field_stars(
-    dataset: Dataset[SubtractedEpoch],
-    reference: Reference,
-    target: Position,
-    best: ReferenceFit | None,
-    supplied_psf: SuppliedPsf | None,
-) -> _FieldStars:
-    """Fit the stars around the target, with their PSF. The arguments are those of `fit_reference`."""
+def plan_field(
+    dataset: Dataset[SubtractedEpoch], reference: Reference, target: Position, best: ReferenceFit | None
+) -> FieldPlan:
+    """Choose the part of the reference whose stars are fitted. The other arguments are those of `fit_reference`."""
     if best is None:
         radius = max(_FIELD_RADIUS, round(_FIELD_RADIUS_IN_FWHM * reference.fwhm))
         box = Box.around(target, radius).overlap(dataset.box)
         picture = Picture.of(reference, box)
     else:
         box, picture = _same_sky_as(best, dataset, reference)
+    constant_xy = find_constant_stars(dataset, reference, box, target) if is_sparse(reference, box, target) else None
+    if best is None:
+        return FieldPlan(box, picture, target, constant_xy)
+    listed = best.neighbourhood
+    return FieldPlan(box, picture, target, constant_xy, best.on_grid_of(dataset, listed.xy), listed.resolved)
+
+
+def fit_field_stars(plan: FieldPlan, reference: Reference, supplied_psf: SuppliedPsf | None = None) -> FieldStars:
+    """Fit the reference's stars around the target, with their PSF, which starts from `supplied_psf` if there is one."""
+    box = plan.box
+    picture = plan.picture
+    constant_xy = plan.constant_xy
     origin = np.array([box.x0, box.y0])
-    here = box.local(target)
+    here = box.local(plan.target)
 
     options = PsfOptions(supplied=supplied_psf, target=here)
-    constant_xy = find_constant_stars(dataset, reference, box, target) if is_sparse(reference, box, target) else None
     if constant_xy is not None:
         options = replace(options, fixed=_psf_of_stars_at(constant_xy, reference, supplied_psf))
 
-    if best is None:
+    if plan.listed_xy is None or plan.listed_resolved is None:
         field = fit_field(picture, fwhm=reference.fwhm, position=here, psf=options)
         resolved = field.flux > resolved_limit(picture, field)
         if constant_xy is not None:
@@ -179,13 +195,12 @@ def _fit_field_stars(
             tested = resolved & (np.linalg.norm(field.xy - here, axis=1) > CLEARANCE * reference.fwhm)
             resolved[tested] = are_point_sources(reference, field.xy[tested] + origin, psf=field.psf)
     else:
-        xy = best.on_grid_of(dataset, best.neighbourhood.xy) - origin
-        field = fit_known_stars(picture, xy, fwhm=reference.fwhm, position=here, psf=options)
-        resolved = best.neighbourhood.resolved
+        field = fit_known_stars(picture, plan.listed_xy - origin, fwhm=reference.fwhm, position=here, psf=options)
+        resolved = plan.listed_resolved
     proven = None if constant_xy is None else measured_at(constant_xy, reference, field.psf)
     clear = np.linalg.norm(field.xy - here, axis=1) > CLEARANCE * reference.fwhm
     is_well_known = options.fixed is not None or enough_for_psf(field.flux[clear], picture, field.psf)
-    return _FieldStars(
+    return FieldStars(
         box=box,
         picture=picture,
         stars=PointSources(field.flux, field.xy + origin),
@@ -220,7 +235,7 @@ def _same_sky_as(best: ReferenceFit, dataset: Dataset[SubtractedEpoch], referenc
 
 
 def _find_variables(
-    dataset: Dataset[SubtractedEpoch], maps: FluxMaps, field: _FieldStars, target: Position, best: ReferenceFit | None
+    dataset: Dataset[SubtractedEpoch], maps: FluxMaps, field: FieldStars, target: Position, best: ReferenceFit | None
 ) -> tuple[SourceFit, bool]:
     """The source with its variable neighbours, and whether it varies enough to be found. If not, it is the target."""
     radius = search_radius(dataset)
@@ -255,7 +270,7 @@ def _median_fwhm(dataset: Dataset[SubtractedEpoch], source: Source) -> float:
     return float(np.median([fwhm_of(frame_psf(source.psf, epoch.kernel_at(source.position))) for epoch in sample]))
 
 
-def _neighbourhood(field: _FieldStars, source: Source, *, blend_radius: float) -> Neighbourhood:
+def _neighbourhood(field: FieldStars, source: Source, *, blend_radius: float) -> Neighbourhood:
     """The field's stars as the source's PSF measures them, and the confusion of those that are unresolved."""
     # The refined PSF has another shape, so the same star has another flux in it.
     flux = field.stars.flux * (field.psf * source.psf).sum() / (source.psf**2).sum()
@@ -270,7 +285,7 @@ def _neighbourhood(field: _FieldStars, source: Source, *, blend_radius: float) -
     return Neighbourhood(source, field.stars.xy, flux, field.resolved, confusion, blend_radius, field.proven)
 
 
-def _scene_image(field: _FieldStars, source: Source) -> SceneImage:
+def _scene_image(field: FieldStars, source: Source) -> SceneImage:
     """The reference, whose noise counts as white, as the fits of the source's surroundings take it."""
     return SceneImage(
         image=np.where(field.picture.good, field.picture.image, np.nan),

@@ -18,6 +18,7 @@ from lensblend.settings.schema import Settings
 
 
 def ingest_inputs(settings: Settings) -> dict[str, object]:
+    """The frames count here by their signatures. If their bytes prove the same, all the work on them is kept."""
     files = watched_files(settings.frames, settings.dataset_rules)
     read: dict[str, object] = {
         "the frames": [(path.as_uri(), signature_of(path)) for path in files],

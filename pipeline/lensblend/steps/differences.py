@@ -12,12 +12,10 @@ from dataclasses import dataclass, replace
 
 from lensblend.coadd.new_frames import are_few, change_little
 from lensblend.coadd.transients import mark_new_transients, mark_transients, transient_warnings
-from lensblend.data.arrays import Position
 from lensblend.data.dataset import Dataset
 from lensblend.data.mapper import Mapper, StepMapper
-from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.engine.storage import fingerprint
-from lensblend.errors import FrameError, StageError
+from lensblend.errors import StageError
 from lensblend.photometry.light_curve import (
     FittedDataset,
     LightCurves,
@@ -25,16 +23,16 @@ from lensblend.photometry.light_curve import (
     measure_light_curve,
     measure_like,
 )
-from lensblend.photometry.locating import FluxMaps, map_dataset, search_radius
 from lensblend.photometry.measured import MeasuredDataset, gathered
 from lensblend.photometry.messages import blend_note, new_frames_note, photometry_notes, photometry_warnings
 from lensblend.photometry.points import Flag, Point
-from lensblend.photometry.reference_fit import ReferenceFit, fit_reference
+from lensblend.photometry.reference_fit import ReferenceFit
 from lensblend.records.photometry import Measured
 from lensblend.settings.schema import Settings
 from lensblend.steps.psfs import supplied_psfs
+from lensblend.steps.reference_fits import fit_references
 from lensblend.steps.results import Subtraction
-from lensblend.subtraction.subtracted import SubtractedEpoch, SubtractionPlan
+from lensblend.subtraction.subtracted import SubtractedEpoch
 
 Subtracted = Dataset[SubtractedEpoch]
 
@@ -51,7 +49,7 @@ def measure_differences(
     kept = _still_settled(previous, subtraction, settings) if previous else {}
     while True:
         datasets = [dataset.only(kept[name]) if name in kept else dataset for name, dataset in whole.items()]
-        fitted, failures = _fit_references(datasets, subtraction, settings, psfs.by_dataset, mapper)
+        fitted, failures = fit_references(datasets, subtraction, settings, psfs.by_dataset, mapper)
         measured = []
         for one in fitted:
             try:
@@ -112,79 +110,6 @@ def _others(kept: Mapping[str, list[str]], lapsed: Collection[str], *, best: str
     """The settled frames of the datasets that have not `lapsed`. All are fitted from the `best`, and lapse with it."""
     others = {name: frames for name, frames in kept.items() if name not in lapsed}
     return others if best in others else {}
-
-
-@dataclass(frozen=True)
-class _FitJob:
-    """A subtracted dataset, after the first look at its differences."""
-
-    dataset: Subtracted
-    subtraction: SubtractionPlan
-    target: Position  # on its grid
-    supplied_psf: SuppliedPsf | None
-    maps: FluxMaps
-    best: ReferenceFit | None = None  # the best dataset's fit, unless this is that one
-    blend_radius: float | None = None  # in its own pixels
-
-
-def _fit_references(
-    datasets: Sequence[Subtracted],
-    subtraction: Subtraction,
-    settings: Settings,
-    psfs: Mapping[str, SuppliedPsf],
-    mapper: StepMapper,
-) -> tuple[list[FittedDataset], dict[str, str]]:
-    """Fit the source and the stars of each dataset. Returns those that succeed, the best first, and why others fail."""
-    target = subtraction.matched.target
-    jobs = []
-    for dataset in datasets:
-        plan = subtraction.plans[dataset.name]
-        on_own_grid = dataset.from_main.of(target)
-        maps = mapper.once(map_dataset, dataset, on_own_grid, fwhm=plan.reference().fwhm)
-        jobs.append(_FitJob(dataset, plan, on_own_grid, psfs.get(dataset.name), maps))
-
-    best, *others = _best_first(jobs, target)
-    radius = settings.target.blend_radius
-    best_fit = mapper.once(
-        _fit, replace(best, blend_radius=radius and radius * best.dataset.from_main.scale_at(target))
-    )
-    further = {job.dataset.name: replace(job, best=best_fit) for job in others}
-    outcomes = mapper.each("fitting the other references", _fit_or_reject, further)
-    fits = {best.dataset.name: best_fit} | outcomes.done
-    succeeded = [job for job in (best, *others) if job.dataset.name in fits]
-    return [FittedDataset(job.dataset, job.subtraction, fits[job.dataset.name]) for job in succeeded], outcomes.rejected
-
-
-def _best_first(jobs: list[_FitJob], target: Position) -> list[_FitJob]:
-    """On one grid, the order stays. On several, those that saw the event lead, and among them the sharp and deep."""
-    if all(job.dataset.from_main.is_identity for job in jobs):
-        return jobs
-
-    def merit(job: _FitJob) -> tuple[bool, float]:
-        seeing = job.dataset.median_fwhm / job.dataset.from_main.scale_at(target)
-        saw_event = job.maps.strongest(job.target, radius=search_radius(job.dataset)).varies
-        return saw_event, len(job.dataset) / seeing**4
-
-    return sorted(jobs, key=merit, reverse=True)
-
-
-def _fit(job: _FitJob, *, mapper: Mapper | None = None) -> ReferenceFit:
-    return fit_reference(
-        job.dataset,
-        job.subtraction.reference(),
-        job.maps,
-        job.target,
-        job.best,
-        supplied_psf=job.supplied_psf,
-        given_radius=job.blend_radius,
-    )
-
-
-def _fit_or_reject(job: _FitJob) -> ReferenceFit:
-    try:
-        return _fit(job)
-    except StageError as error:
-        raise FrameError(str(error)) from error
 
 
 @dataclass(frozen=True)
