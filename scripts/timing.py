@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -38,10 +38,11 @@ sys.exit(status)
 """
 
 
-def cost_of(*command: object) -> Cost:
+def cost_of(*command: object, environment: Mapping[str, str] | None = None) -> Cost:
     """Run a command, and measure its time and memory. Stop if it fails."""
     start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", _WRAPPER, *map(str, command)], capture_output=True, text=True)
+    wrapped = [sys.executable, "-c", _WRAPPER, *map(str, command)]
+    done = subprocess.run(wrapped, env=environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{command[0]} failed:\n{done.stderr[-2000:]}")
     cpu, memory = map(float, done.stdout.split())
@@ -58,8 +59,8 @@ def cpu_of(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
-def one_fft() -> float:
-    """The unit of cost: the CPU seconds to convolve a 2048² float64 image with a 21² kernel."""
+def _one_fft() -> float:
+    """The CPU seconds to convolve a 2048² float64 image with a 21² kernel."""
     image = np.random.default_rng(0).normal(size=(2048, 2048))
     kernel = np.ones((21, 21))
     return cpu_of(lambda: fftconvolve(image, kernel, "same"), repeats=7)
@@ -78,7 +79,7 @@ class Peer:
 def peer(reference: Array, frame: Array, folder: Path, *, saturation: float = 60_000) -> Peer:
     """HOTPANTS with its default kernel and stamps, on a registered pair that still holds its sky."""
     if HOTPANTS is None:
-        return Peer(f"{_CONVOLUTIONS} FFTs", _CONVOLUTIONS * one_fft())
+        return Peer(f"{_CONVOLUTIONS} FFTs", _CONVOLUTIONS * _one_fft())
     options: dict[str, object] = {"tu": saturation, "iu": saturation, "c": "t", "n": "i", "v": 0}
     for option, pixels in (("tmplim", reference), ("inim", frame)):
         options[option] = folder / f"{option}.fits"
