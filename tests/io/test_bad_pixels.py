@@ -91,6 +91,6 @@ def test_the_quick_pass_loses_no_spike_that_testing_every_pixel_finds(camera, mo
     hits = np.where(rng.random((128, 128)) < 0.01, 10 ** rng.uniform(1.5, 4, (128, 128)), 0)
     pixels = camera.counts(camera.light(fwhm=fwhm) + hits)
     quick = camera.reduce(pixels)[1].mask
-    monkeypatch.setattr(bad_pixels, "_may_be_spikes", lambda pixels, *_: np.ones(len(pixels), bool))
+    monkeypatch.setattr(bad_pixels, "_mark_suspects", lambda *arguments: arguments[-1].fill(True))
     assert np.count_nonzero(quick) > 50
     np.testing.assert_array_equal(quick, camera.reduce(pixels)[1].mask)

@@ -187,8 +187,8 @@ def fit_slope(flanks: Sequence[Flank]) -> float | None:
 
 def _filtered(patch: Array, along_y: Array, along_x: Array, step: int) -> Array:
     """Every `step`-th pixel of the patch after two filters of five taps. Two pixels are lost at each edge."""
-    upright = np.einsum("t,ytx->yx", along_y, _fives(patch, step))
-    return np.asarray(np.einsum("t,xty->xy", along_x, _fives(np.ascontiguousarray(upright.T), step)).T)
+    upright = along_y @ _fives(patch, step)
+    return np.ascontiguousarray((along_x @ _fives(np.ascontiguousarray(upright.T), step)).T)
 
 
 def _fives(image: Array, step: int) -> Array:
@@ -222,14 +222,11 @@ def _smoothing_along_axis(low_over_high: float) -> float:
 
 def _flanks(height: Array, chequer: Array, sky_variance: float, overlap: float) -> tuple[Flank, ...]:
     """The variance of the `chequer` samples in each range of `height` above the sky that has enough of them."""
-    on_stars = height >= np.sqrt(sky_variance) * _HEIGHTS[0]
-    height = height[on_stars]
-    chequer = chequer[on_stars]
     flanks = []
-    for low, high in pairwise(np.sqrt(sky_variance) * np.array(_HEIGHTS)):
-        chosen = (height >= low) & (height < high)
-        count = np.count_nonzero(chosen)
+    for low, high in pairwise((np.sqrt(sky_variance) * np.array(_HEIGHTS)).tolist()):
+        chosen = np.flatnonzero((height >= low) & (height < high))
+        count = len(chosen)
         if count >= _FEWEST_ON_A_FLANK:
-            variance = _clipped_variance(chequer[chosen])
-            flanks.append(Flank(float(height[chosen].mean()), variance, sky_variance, count / overlap))
+            variance = _clipped_variance(chequer.take(chosen))
+            flanks.append(Flank(float(height.take(chosen).mean()), variance, sky_variance, count / overlap))
     return tuple(flanks)

@@ -81,7 +81,7 @@ def measure_check_stars(
     difference, model = frame.star_stamps(stars.xy, radius)
     floor, slope = (term[:, None, None] for term in frame.noise.terms_at(*centres.T))
     difference = difference / scale
-    variance = pixel_variance(floor, slope, np.nan_to_num(model)) / scale**2
+    variance = pixel_variance(floor, slope, np.where(np.isfinite(model), model, 0)) / scale**2
     flux, error = check_star_fluxes(difference, variance, images)
 
     measured = np.flatnonzero(np.isfinite(flux))
@@ -101,18 +101,23 @@ def check_star_fluxes(difference: Array, variance: Array, stars: Array) -> tuple
         variance: of those pixels.
         stars: a unit star on each stamp.
     """
-    pixels = (1, 2)
     seen = np.isfinite(difference + variance)
-    weights = np.where(seen, 1 / variance, 0)
-    has_core = (seen * stars**2).sum(pixels) > _LEAST_SEEN * (stars**2).sum(pixels)
+    weights = np.where(seen, 1 / variance, 0).astype(float)
+    has_core = _over_pixels(seen * stars, stars) > _LEAST_SEEN * _over_pixels(stars, stars)
 
     # The sky under each star is fitted too, with a prior of zero. It takes up a flat part of the star's image.
-    usual_variance = row_medians(variance[:, ::3, ::3].reshape(len(stars), 1, 1, -1))
+    usual_variance = row_medians(variance[:, ::3, ::3].reshape(len(stars), -1))
     sky_prior_weight = 1 / (_SKY_ERROR**2 * usual_variance)
-    flat_part = (weights * stars).sum(pixels, keepdims=True) / (weights.sum(pixels, keepdims=True) + sky_prior_weight)
-    response = weights * (stars - flat_part)
-    response /= np.where(has_core, (response * stars).sum(pixels), np.nan)[:, None, None]
+    flat_part = _over_pixels(weights, stars) / (weights.sum((1, 2)) + sky_prior_weight)
+    profile = stars - flat_part[:, None, None]
+    response = weights * profile
+    response_to_star = np.where(has_core, _over_pixels(response, stars), np.nan)
 
-    flux = (response * np.where(seen, difference, 0)).sum(pixels)
-    error = np.sqrt((response**2 * variance).sum(pixels))
+    flux = _over_pixels(response, np.where(seen, difference, 0)) / response_to_star
+    error = np.sqrt(_over_pixels(response, profile)) / np.abs(response_to_star)  # since weight × variance is 1
     return flux, error
+
+
+def _over_pixels(one: Array, other: Array) -> Array:
+    """(stars,): the sum over each stamp of the product of two (stars, rows, columns) arrays."""
+    return np.vecdot(one.reshape(len(one), -1), other.reshape(len(other), -1))

@@ -10,7 +10,6 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
 from lensblend.data.arrays import Array
@@ -77,7 +76,12 @@ class Design:
 
     def gather(self, image: Array) -> Array:
         """An image's pixels in each cell: (cell, row, column)."""
-        return sliding_window_view(image, self.usable.shape[1:])[self.y[:, 0], self.x[:, 0]]
+        return image.take(self._pixels)
+
+    @cached_property
+    def _pixels(self) -> Array:
+        """(cell, row, column): each pixel's index in a flattened image."""
+        return self.y[:, :, None] * self.shape[1] + self.x[:, None, :]
 
 
 def build_design(reference: Array, usable: Array, basis: Basis, *, noise: float) -> Design:

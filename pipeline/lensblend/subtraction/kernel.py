@@ -26,7 +26,7 @@ def spatial_terms(x: Array | float, y: Array | float, shape: tuple[int, int], co
 
 
 @lru_cache(maxsize=64)
-def _terms_at(position: Position, shape: tuple[int, int], count: int) -> Array:
+def terms_at(position: Position, shape: tuple[int, int], count: int) -> Array:
     """`spatial_terms` at one position, cached: every frame's kernel is wanted at the same few places."""
     return spatial_terms(*position, shape, count)
 
@@ -75,8 +75,9 @@ class LeftOutShifts:
 
     def at(self, positions: Array) -> Array:
         """(stars,): the shift at each of the (stars, 2) positions. It is 0 for a star that is in no cell."""
-        pixels = positions.round()[:, None]
-        inside = ((pixels >= self.cells[:, :2]) & (pixels < self.cells[:, 2:])).all(axis=-1)
+        x, y = positions.round().T[:, :, None]
+        x0, y0, x1, y1 = self.cells.T
+        inside = (x >= x0) & (x < x1) & (y >= y0) & (y < y1)
         return inside @ self.shifts
 
 
@@ -95,7 +96,7 @@ class Kernel:
 
     def at(self, position: Position) -> Array:
         """The kernel at that x and y of the frame."""
-        terms = _terms_at((position[0], position[1]), self.shape, len(self.terms))
+        terms = terms_at((position[0], position[1]), self.shape, len(self.terms))
         return (terms @ self.terms.reshape(len(terms), -1)).reshape(self.terms.shape[1:])
 
     def background(self, box: Box) -> Array:

@@ -17,7 +17,7 @@ from lensblend.data.arrays import Array, Position
 from lensblend.data.transform import term_count
 from lensblend.subtraction.cells import weighted_products
 from lensblend.subtraction.design import Design
-from lensblend.subtraction.kernel import Kernel, LeftOutShifts, polynomial, spatial_terms
+from lensblend.subtraction.kernel import Kernel, LeftOutShifts, polynomial, terms_at
 from lensblend.subtraction.unknowns import list_unknowns
 
 _RIDGE = 3e-5  # of the diagonal: it covers float32 rounding, and terms that the cells leave undetermined
@@ -70,7 +70,6 @@ class Solver:
         self._fold_matrices = np.empty((len(design.folds), size, size))  # their sum over each fold
         count = len(self.unknowns.term)
         self._fold_normals = np.empty((len(design.folds), count, count), np.float32)
-        self._normal = np.empty((count, count))  # the sum of those
 
     def equations(
         self, residual: Array, weights: Array, previous: KernelSolution | None, *, chi2: float = 1.0
@@ -86,13 +85,13 @@ class Solver:
         weighted = (weights * residual).reshape(len(residual), -1, 1).astype(np.float32, copy=False)
         projections = (self.design.columns @ weighted)[..., 0]
         changed = self._update_matrices(weights)
-        cholesky = _factorise(self._normal.copy()) if previous is None or changed else previous.cholesky
+        cholesky = self._factorise() if previous is None or changed else previous.cholesky
         start = np.zeros(len(cholesky)) if previous is None else previous.coefficients
         return NormalEquations(start, projections, cholesky, self._z(start, projections, cholesky), chi2)
 
     def without(self, equations: NormalEquations, fold: int) -> NormalEquations:
         """The same equations without the cells of the fold with that index."""
-        cholesky = _factorise(self._normal - self._fold_normals[fold])
+        cholesky = self._factorise(without=fold)
         projections = equations.projections.copy()
         projections[self.design.folds[fold]] = 0
         z = self._z(equations.start, projections, cholesky)
@@ -155,7 +154,25 @@ class Solver:
         return error, self.local_factors(per_unknown)
 
     def _terms_at(self, position: Position) -> Array:
-        return spatial_terms(*position, self.design.shape, self.unknowns.term_count)
+        return terms_at((position[0], position[1]), self.design.shape, self.unknowns.term_count)
+
+    def _factorise(self, *, without: int | None = None) -> Array:
+        """Lᵀ for the cells of all the folds, or of all but one. Only its upper triangle has a meaning.
+
+        The sums are float32, so a factor in float32 is as good, unless rounding stops it. BLAS and LAPACK are called
+        directly, since on matrices this small the checks and copies of `scipy.linalg` cost more than the work.
+        """
+        for precision, factorise in ((np.float32, lapack.spotrf), (np.float64, lapack.dpotrf)):
+            normal = np.zeros(self._fold_normals.shape[1:], precision)
+            for fold, part in enumerate(self._fold_normals):
+                if fold != without:
+                    normal += part
+            diagonal = np.einsum("ii->i", normal)
+            diagonal[:] = diagonal * (1 + _RIDGE) + 1e-20
+            cholesky, failed_at = factorise(normal.T, clean=False, overwrite_a=True)
+            if not failed_at:
+                return cholesky.astype(float, copy=False)
+        raise LinAlgError("the normal matrix of the kernel's fit is not positive definite")
 
     def _z(self, start: Array, projections: Array, cholesky: Array) -> Array:
         """Lᵀ × the least-squares coefficients, from those at the start and the projections of their residual."""
@@ -175,7 +192,6 @@ class Solver:
         for fold, cells in enumerate(self.design.folds):
             if stale[cells].any():
                 self._sum_fold(fold, cells.start + np.flatnonzero(stale[cells]))
-        self._normal = self._fold_normals.sum(axis=0, dtype=float)
         return True
 
     def _sum_fold(self, fold: int, stale: Array) -> None:
@@ -192,16 +208,3 @@ class Solver:
         table = np.zeros((self.unknowns.term_count, len(self.design.functions) + 1))
         table[self.unknowns.term, self.unknowns.function] = coefficients
         return table
-
-
-def _factorise(normal: Array) -> Array:
-    """Lᵀ, in the place of the (unknowns, unknowns) normal matrix. Only its upper triangle has a meaning.
-
-    BLAS and LAPACK are called directly, since on matrices this small `scipy.linalg`'s checks and copies cost more.
-    """
-    diagonal = np.einsum("ii->i", normal)
-    diagonal[:] = diagonal * (1 + _RIDGE) + 1e-20
-    cholesky, failed_at = lapack.dpotrf(normal.T, clean=False, overwrite_a=True)
-    if failed_at:
-        raise LinAlgError("the normal matrix of the kernel's fit is not positive definite")
-    return cholesky

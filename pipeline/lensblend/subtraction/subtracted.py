@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lensblend.data.arrays import Array, Position, median
+from lensblend.data.arrays import Array, Position, clipped, median
 from lensblend.data.box import Box
 from lensblend.data.compiled import compiled
 from lensblend.data.dataset import Epoch
@@ -123,9 +123,9 @@ class SubtractedFrame:
         x, y = (centres[:, axis, None].round().astype(int) + offsets for axis in (0, 1))
         rows, columns = self.kernel.shape
         # The differences are masked along their edges, so the edge stands for all beyond it.
-        pixels = np.clip(y, 0, rows - 1)[:, :, None], np.clip(x, 0, columns - 1)[:, None, :]
-        difference = _HALF_TO_SINGLE.take(self._residual[pixels]) * self._unit
-        return difference, self.image[pixels] - difference
+        pixels = (clipped(y, rows) * columns)[:, :, None] + clipped(x, columns)[:, None, :]
+        difference = _HALF_TO_SINGLE.take(self._residual.take(pixels)) * self._unit
+        return difference, self.image.take(pixels) - difference
 
     def difference(self, box: Box) -> Array:
         """A `stamp`'s difference alone."""
