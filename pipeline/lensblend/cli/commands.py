@@ -166,12 +166,19 @@ def demo(
     context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="DIR", parser=_path, show_default=False)],
     sites: Annotated[int, typer.Option("--sites", metavar="N", min=1, max=3, help="Telescopes that observe it.")] = 1,
+    space: Annotated[bool, typer.Option("--space", help="Cutouts like Roman's, of a lens that moves.")] = False,
     quiet: Quiet = False,
 ) -> None:
     """Write a simulated event: DIR/frames and DIR/event.toml."""
     from lensblend.simulation.demo import write_demo
+    from lensblend.simulation.roman_demo import write_roman_demo
 
-    write_demo(folder, sites)
+    if space and sites > 1:
+        raise InputError("The event from space has one telescope. Give --space or --sites, and not both.")
+    if space:
+        write_roman_demo(folder)
+    else:
+        write_demo(folder, sites)
     command = ["lensblend", "run", folder / "frames", "--config", folder / "event.toml", "--out", folder / "out"]
     _terminal(context, quiet, False).say(f"Wrote a simulated event. To reduce it:\n  {join(map(str, command))}")
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import tomllib
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from lensblend.data.arrays import Array
 from lensblend.engine.storage import atomic
 from lensblend.errors import InputError
 from lensblend.lensing.magnification import magnification
@@ -66,9 +68,16 @@ def write_demo(folder: Path, sites: int = 1) -> None:
     simulation = simulate(event, _SEED)
     files = {folder / settings["frames"] / name: content for name, content in fits_files(simulation)}
     files[folder / settings["catalogue"]["file"]] = catalogue_text(simulation).encode()
-    files[folder / settings["models"]["rival"]["table"]] = _rival_table(event).encode()
+    files[folder / settings["models"]["rival"]["table"]] = rival_table(
+        event.magnification, event.season, step=0.02
+    ).encode()
     files[folder / "event.toml"] = text.encode()
-    _refuse_to_overwrite(files, folder / settings["frames"])
+    write_unless_taken(files, folder / settings["frames"])
+
+
+def write_unless_taken(files: dict[Path, bytes], frames: Path) -> None:
+    """Write the files that are not yet there, unless any other is in their way or in the folder of `frames`."""
+    _refuse_to_overwrite(files, frames)
     for path, content in files.items():
         if not path.exists():
             with atomic(path) as unfinished:
@@ -81,10 +90,13 @@ def _settings_file() -> Path:
     return packaged if packaged.exists() else Path(__file__).parents[3] / "data" / "demo.toml"
 
 
-def _rival_table(event: Scenario) -> str:
-    """The text of a table of A(t) for a brighter source, less magnified, which gives the very same light curve."""
-    hjd = np.arange(event.season[0] - 1, event.season[1] + 1, 0.02)
-    rival = 1 + (event.magnification(hjd) - 1) / _RIVAL_SOURCE
+def rival_table(true: Callable[[Array], Array], span: tuple[float, float], *, step: float) -> str:
+    """The text of a table of A(t) for a brighter source, less magnified, which gives the very same light curve.
+
+    It covers the `span` of HJDs with a row every `step` days.
+    """
+    hjd = np.arange(span[0] - 1, span[1] + 1, step)
+    rival = 1 + (true(hjd) - 1) / _RIVAL_SOURCE
     rows = (f"{date:.2f} {value:.6f}\n" for date, value in zip(hjd, rival, strict=True))
     return "# HJD magnification\n" + "".join(rows)
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from lensblend.data.arrays import Array
 from lensblend.io.times import corrected_dates
 from lensblend.simulation.event import DIRECTION, PIXEL_SCALE, ZERO_POINTS
 from lensblend.simulation.observing import SimulatedFrame, Simulation
@@ -29,18 +30,14 @@ def write_frames(simulation: Simulation, folder: Path, *, wcs: bool = True) -> l
 def fits_files(simulation: Simulation, *, wcs: bool = True) -> Iterator[tuple[str, bytes]]:
     """Each frame's name and the bytes of its FITS file, with an exact WCS if `wcs`."""
     event = simulation.event
-    hjd = np.array([frame.hjd for frame in simulation.frames])
-    jd = hjd.copy()
-    for _ in range(2):  # the correction changes by a part in 10⁴ of a change in the date
-        jd += hjd - corrected_dates(jd, DIRECTION)[0]
-    for frame, middle in zip(simulation.frames, jd, strict=True):
-        start = _J2000[1] + timedelta(days=middle - _J2000[0], seconds=-_EXPOSURE / 2)
+    starts = starts_of(np.array([frame.hjd for frame in simulation.frames]), _EXPOSURE)
+    for frame, start in zip(simulation.frames, starts, strict=True):
         cards = [
             ("OBJECT", "simulated event"),
             ("ORIGIN", "lensblend"),
             ("IMAGETYP", "object"),
             ("FILTER", frame.band),
-            ("DATE-OBS", start.isoformat(timespec="milliseconds"), "start of the exposure"),
+            ("DATE-OBS", start, "start of the exposure"),
             ("TIMESYS", "UTC"),
             ("EXPTIME", _EXPOSURE, "[s]"),
             ("RA", _sexagesimal(DIRECTION[0] / 15), "[h:m:s]"),
@@ -56,6 +53,15 @@ def fits_files(simulation: Simulation, *, wcs: bool = True) -> Iterator[tuple[st
         content = BytesIO()
         fits.PrimaryHDU(frame.pixels.image, fits.Header([*cards, *(_wcs_cards(frame) if wcs else [])])).writeto(content)
         yield frame.name, content.getvalue()
+
+
+def starts_of(hjd: Array, exposure: float) -> list[str]:
+    """The UTC dates, as a header gives them, at which exposures of so many seconds begin whose middles are at `hjd`."""
+    jd = hjd.copy()
+    for _ in range(2):  # the correction changes by a part in 10⁴ of a change in the date
+        jd += hjd - corrected_dates(jd, DIRECTION)[0]
+    starts = (_J2000[1] + timedelta(days=middle - _J2000[0], seconds=-exposure / 2) for middle in jd)
+    return [start.isoformat(timespec="milliseconds") for start in starts]
 
 
 def catalogue_text(simulation: Simulation, *, faintest: float = 18.5) -> str:
