@@ -49,6 +49,8 @@ class Injection:
 
 def model_to_copy(verdicts: Verdicts) -> Model:
     """The model that fits best, whose F_s and magnifications the copies get."""
+    if verdicts.registered.on_own_pixels:
+        raise InputError("Events cannot be added to undersampled frames that are measured on their own pixels.")
     models = verdicts.modelled.models
     if scan := verdicts.diagnosed.scan:
         return models[scan.model]

@@ -164,6 +164,10 @@ def _with_pixels(dataset: Dataset[Epoch], name: str, pixels: ArrayLike) -> Datas
     epochs = []
     for epoch in dataset.epochs:
         if epoch.name == name:
+            if epoch.own:
+                raise InputError(
+                    f"{name} is measured on its own pixels, and not on its grid. Change it before `register`."
+                )
             old = epoch.frame()
             image = np.asarray(np.ma.filled(np.ma.asarray(pixels, np.float32), np.nan))
             if image.shape != dataset.shape:

@@ -78,6 +78,10 @@ def detector_notes(
         _sources("Read noise", " e⁻", read_noises),
         _sources("Saturation", "", saturations),
     ]
+    if any(gain and gain.card == EXTENSION for gain in gains) and all(
+        not one or one.card == ASSUMED for one in read_noises
+    ):
+        notes[1] = f"Read noise: it is part of {EXTENSION}."
     pedestals = [pedestal for pedestal in pedestals if pedestal]
     if pedestals:
         notes.append(

@@ -3,6 +3,9 @@
 A frame is its visit's model, plus the measured source, plus a residual. The model goes into B as it is, and the source
 into both by the paper's a_i and a'_i. Each pixel's residual counts at the nearest fine pixel alone, where the paper's
 line is fitted to all that fell there. So no light is interpolated, the noise is white, and memory does not grow.
+
+Only the event's visit gives residuals. In another the stars have moved, and what the model misses of that would pass
+for part of S. Those visits still count through the source's fluxes.
 """
 
 from __future__ import annotations
@@ -30,6 +33,8 @@ from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import star_in
 from lensblend.subtraction.subtracted import SubtractedEpoch
 
+_JOBS = 8
+_LEAST_FRAMES = 128  # in a job, or sending its sums back would cost more than making them
 _OUTLIER = 5.0  # sigmas
 _FALLBACK = 0.01  # of a fine pixel's usual weight: that with which the model stands where too few frames fell
 
@@ -39,24 +44,28 @@ class Interlaced:
     """Each model's images of one set of epochs."""
 
     paper: list[BlendImages]
-    # B holds the mean residual of the event's visit. That takes S to be the source alone, and so costs no noise
+    # Here B holds the mean residual. That takes S to be the source alone, and so costs no noise
     sharp: list[BlendImages]
 
 
 def interlace_images(
-    dataset: MeasuredDataset, design: DesignMatrix, runs: Sequence[Sequence[int]], area: Box, mapper: Mapper
+    dataset: MeasuredDataset, design: DesignMatrix, epochs: Sequence[int], area: Box, mapper: Mapper
 ) -> Interlaced:
     """B and S on an area of the fine grid.
 
     Args:
         dataset: measured on its frames' own pixels.
         design: the terms of the fit at each epoch.
-        runs: the indices of the epochs to stack, in a run for each job.
+        epochs: the indices of those to stack.
         area: of the dataset's grid; it may reach beyond it.
         mapper: does the jobs.
     """
     assert dataset.in_visits
     flux = np.array([point.delta_flux for point in dataset.points])
+    in_visit = [
+        index for index in epochs if (own := dataset.epochs[index].own) and own.visit == dataset.in_visits.peak_visit
+    ]
+    at_peak = np.array(in_visit or epochs)
     jobs = [
         _SumJob(
             [dataset.epochs[i] for i in run],
@@ -66,18 +75,17 @@ def interlace_images(
             dataset.in_visits,
             area,
         )
-        for run in map(list, runs)
+        for run in np.array_split(at_peak, min(_JOBS, 1 + len(at_peak) // _LEAST_FRAMES))
     ]
     by_pixel = reduce(np.add, mapper(f"images in {dataset.name}", _sum_frames, jobs))
     sums = by_pixel.T.reshape(-1, *area.shape)
-    moments, light, (peak_weight, peak_light) = np.split(sums, [design.products.shape[1], -2])
+    moments, light = np.split(sums, [design.products.shape[1]])
 
-    used = np.isin(np.arange(len(dataset)), np.concatenate(runs))
+    used = np.isin(np.arange(len(dataset)), epochs)
     usual_weight = ndimage.uniform_filter(moments[0], OVERSAMPLING)
     has_data = np.where(ndimage.maximum_filter(moments[0], OVERSAMPLING) > 0, 1.0, np.nan)
     moments = moments + _FALLBACK * usual_weight * design.products[used].mean(axis=0)[:, None, None]
-    peak_weight = (peak_weight + _FALLBACK * ndimage.uniform_filter(peak_weight, OVERSAMPLING)) * has_data
-    peak_weight[peak_weight <= 0] = np.nan
+    weight = moments[0] * has_data
     reference = area.cut(dataset.reference().image) * has_data
     source = star_in(dataset.psf, dataset.source, area)
 
@@ -93,9 +101,9 @@ def interlace_images(
             s_err=np.sqrt(np.where(found.s_known, found.s_variance, np.nan)) * has_data,
         )
         to_b, _ = design.coefficients(used / dataset.sky_variance, model)
-        b_sharp = reference + (to_b @ flux) * source + peak_light / peak_weight
+        b_sharp = reference + (to_b @ flux) * source + light[0] / weight
         images.paper.append(paper)
-        images.sharp.append(replace(paper, b=b_sharp, b_err=peak_weight**-0.5))
+        images.sharp.append(replace(paper, b=b_sharp, b_err=weight**-0.5))
     return images
 
 
@@ -112,18 +120,11 @@ class _SumJob:
 
 
 def _sum_frames(job: _SumJob) -> Array:
-    """(fine pixels, sums): Σ Q × each product, Σ Q r × each column, and the peak visit's Σ Q and Σ Q r.
-
-    r is a pixel's residual.
-    """
-    sums = np.zeros((np.prod(job.area.shape), job.products.shape[1] + job.columns.shape[1] + 2))
+    """(fine pixels, sums): Σ Q × each product, and then Σ Q × residual × each column."""
+    sums = np.zeros((np.prod(job.area.shape), job.products.shape[1] + job.columns.shape[1]))
     for epoch, flux, products, columns in zip(job.epochs, job.flux, job.products, job.columns, strict=True):
-        assert epoch.own
         node, weight, residual = _residuals(epoch, flux, job.source, job.area)
-        at_peak = float(epoch.own.visit == job.source.peak_visit)
-        of_weight = np.concatenate([products, 0 * columns, [at_peak, 0]])
-        of_residual = np.concatenate([0 * products, columns, [0, at_peak]])
-        _add_pixels(sums, node, weight, residual, of_weight, of_residual)
+        _add_pixels(sums, node, weight, residual, products, columns)
     return sums
 
 
@@ -149,9 +150,10 @@ def _residuals(epoch: SubtractedEpoch, flux: float, source: SourceInVisits, area
 
 
 @compiled(fastmath=True)
-def _add_pixels(sums: Array, node: Array, weight: Array, residual: Array, of_weight: Array, of_residual: Array) -> None:
-    """Add weight × (`of_weight` + residual × `of_residual`) to each pixel's row of the sums."""
+def _add_pixels(sums: Array, node: Array, weight: Array, residual: Array, products: Array, columns: Array) -> None:
+    """Add each pixel to the row of the sums that its `node` names."""
     for pixel in range(len(node)):
-        row = sums[node[pixel]]
-        for index in range(len(row)):
-            row[index] += weight[pixel] * (of_weight[index] + residual[pixel] * of_residual[index])
+        for index in range(len(products)):
+            sums[node[pixel], index] += weight[pixel] * products[index]
+        for index in range(len(columns)):
+            sums[node[pixel], len(products) + index] += weight[pixel] * residual[pixel] * columns[index]

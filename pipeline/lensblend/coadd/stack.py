@@ -113,9 +113,7 @@ def _interlaced(plan: StackPlan, area: Box, mapper: Mapper) -> Stacks:
     """The `stack` of frames that lie on their own pixels. They share one PSF, so nothing is filtered."""
     design = design_for(plan.dataset, plan.magnifications)
     wanted = [cut.epochs for cut in plan.cuts] + [tuple(plan.sharp_epochs)] * plan.sharp
-    made = {
-        one: interlace_images(plan.dataset, design, split_epochs(one), area, mapper) for one in dict.fromkeys(wanted)
-    }
+    made = {one: interlace_images(plan.dataset, design, one, area, mapper) for one in dict.fromkeys(wanted)}
     matched = [_in_single_precision(made[cut.epochs].paper) for cut in plan.cuts]
     if not plan.sharp:
         return Stacks(matched, [])

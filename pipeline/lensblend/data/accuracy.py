@@ -29,8 +29,12 @@ class Accuracy:
     worst_flux_unit: float = 0.1  # share by which an aperture may differ from the PSF's flux: its own wings take 0.04
     detector_fault_sigmas: float = 3.5  # for a change of its shape with brightness to count: seven kinds are tried
 
-    # In FWHM²: how far the second moments of an undersampled PSF may be off in one season, against another.
-    visit_psf_error: float = 0.0005
+    # Undersampled frames that are measured on their own pixels.
+    source_width_error: float = 0.0015  # FWHM²: how far its second moments may miss the field's PSF, colour apart
+    star_motion: float = 0.025  # FWHM a year on each axis, where one season cannot measure it: the bulge's, for Roman
+    # FWHM: how far the light on the source strays from where the peak showed it, within a season and with its colour.
+    season_shift: float = 0.002
+    lens_motion_spread: float = 7.0  # mas a year on each axis: the prior on a lens's motion, wide enough for the disc's
 
     # The stars that make up F_b. Noise gives each gain in χ² somewhere near the source about once in 300 images.
     new_star_chi2: float = 18.0  # for a star that the field's list lacks
@@ -84,6 +88,7 @@ class Accuracy:
     blind_colour_error: float = 0.25  # magnitudes: a colour with this error could be almost any star's
     odds_for_another_star: float = 100.0  # against the source's colour, at which light is called another star's
     odds_against_copy: float = 5.0  # and at which it no longer counts against the model
+    moving_light_sigmas: float = 5.0  # of a speed, for light to be the lens's: one of zero comes out at about 2
     least_blend: float = 0.07  # share of the baseline flux: a fainter star beside the source is no blend to speak of
     bright_blend: float = 0.25  # share of F_s: where a star this bright may hide there, "none" would be a guess
     chance_of_bright_blend: float = 0.2  # the probability at which it may

@@ -23,10 +23,20 @@ from lensblend.data.masks import distance_from
 from lensblend.data.own_pixels import OVERSAMPLING
 from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.dithered.frame_fit import AREA, FittedFrame, Pixels, Sky, SourceOnSky, fit_frame, interlace
+from lensblend.dithered.gaps import smoothed
 from lensblend.dithered.locating import better_position, most_variable_place
+from lensblend.dithered.misfit import Misfit, measure_misfit
 from lensblend.dithered.psf import RADIUS, EffectivePsf, fit_psf, without_ripples
 from lensblend.dithered.splines import spline_of
-from lensblend.dithered.stars import Stars, misses_of, refined, with_better_motions, with_more_stars
+from lensblend.dithered.stars import (
+    COLOUR_SPREAD,
+    Stars,
+    misses_of,
+    refined,
+    saturated_stars,
+    with_better_motions,
+    with_more_stars,
+)
 from lensblend.errors import FrameError, StageError
 from lensblend.photometry.picture import Picture
 from lensblend.photometry.psf import star_in
@@ -48,6 +58,7 @@ class Visit:
 
     years: float  # from the visit that saw the event
     psf: EffectivePsf
+    misfit: Misfit | None = None  # None in the event's visit, to which the remainder was fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,11 +203,12 @@ def _solve_home(model: FieldModel, home: _VisitFrames, guess: EffectivePsf, know
     """Fit the stars, the PSF, the source's position and the remainder to the visit that saw the event."""
     years = model.visits[home.number].years
     psf = guess
-    stars = model.stars
     known_xy = None
     if known:
         stars = replace(known.stars.after(years), flux=0 * known.stars.flux, colour=0 * known.stars.colour)
         known_xy = stars.xy
+    else:
+        stars = saturated_stars(home.picture(model.remainder, 0.0), psf)
     image = model.remainder
     faintest = 0.0
     is_found = known is not None
@@ -208,8 +220,10 @@ def _solve_home(model: FieldModel, home: _VisitFrames, guess: EffectivePsf, know
             if len(stars) < _FEWEST_STARS:
                 raise StageError("The undersampled frames show too few stars to fit their PSF. Give larger frames.")
             stars = refined(picture, stars, psf, known_xy=known_xy)
+            if light_error > COLOUR_SPREAD:  # the colours would take up the PSF's own errors
+                stars = replace(stars, colour=0 * stars.colour)
             psf = _better_psf(guess, psf, picture, stars, model.source)
-            stars, psf = _with_unit_sum(stars, psf)
+            stars, psf = _standardised(stars, psf)
         stars = refined(picture, stars, psf, known_xy=known_xy)
 
         remainder = _remainder(picture, stars, psf)
@@ -234,8 +248,8 @@ def _with_other_visits(
     guesses = {one.number: home_psf.turned(home.turn @ np.linalg.inv(one.turn)) for one in others}
     visits = {one.number: Visit((one.hjd - model.peak_hjd) / YEAR, guesses[one.number]) for one in others}
     model = replace(model, visits=model.visits | visits)
+    pictures = {}
     for light_error in _LATER_ROUNDS if others else ():
-        pictures = {}
         for one in others:
             image = model.image(one.number)
             one.refit(model.sky(one.number, image), light_error)
@@ -249,9 +263,13 @@ def _with_other_visits(
         for number, visit in visits.items():
             stars = model.stars.after(visit.years)
             psf = _better_psf(guesses[number], visit.psf, pictures[number], stars, model.source_in(number))
-            visits[number] = replace(visit, psf=psf)
+            visits[number] = Visit(visit.years, psf)
         model = replace(model, visits=model.visits | visits)
-    return model
+
+    for number, visit in visits.items():
+        misfit = measure_misfit(pictures[number], model.stars.after(visit.years), visit.psf, model.source_in(number))
+        visits[number] = replace(visit, misfit=misfit)
+    return replace(model, visits=model.visits | visits)
 
 
 def _better_psf(
@@ -261,10 +279,13 @@ def _better_psf(
     return fit_psf(guess, psf.image, misses_of(clear, stars, psf), stars.xy, stars.flux)
 
 
-def _with_unit_sum(stars: Stars, psf: EffectivePsf) -> tuple[Stars, EffectivePsf]:
-    """The same light, with a PSF that sums to 1. Other visits' PSFs keep this one's fluxes, and so its unit."""
-    total = psf.image.sum()
-    return replace(stars, flux=stars.flux * total), EffectivePsf(psf.image / total, psf.variance / total**2)
+def _standardised(stars: Stars, psf: EffectivePsf) -> tuple[Stars, EffectivePsf]:
+    """The same light, with a PSF that sums to 1 and has the bright stars' mean colour. The fit itself fixes neither."""
+    colour = float(np.mean(stars.brightest().colour))
+    image = psf.image + colour * psf.colour_mode
+    total = image.sum()
+    stars = replace(stars, flux=stars.flux * total, colour=stars.colour - colour)
+    return stars, EffectivePsf(image / total, psf.variance / total**2)
 
 
 def _with_confusion(picture: Picture, stars: Stars, psf: EffectivePsf) -> Picture:
@@ -277,10 +298,8 @@ def _with_confusion(picture: Picture, stars: Stars, psf: EffectivePsf) -> Pictur
 
 def _remainder(picture: Picture, stars: Stars, psf: EffectivePsf) -> Array:
     """What the stars leave of the picture, as far as pixels can record it."""
-    left = misses_of(picture, stars, psf).image
-    seen = picture.good.astype(float)
-    coverage = ndimage.gaussian_filter(seen, 1.0) + 0.02
-    remainder = np.zeros(left.shape)
+    misses = misses_of(picture, stars, psf)
+    remainder = np.zeros(misses.image.shape)
     for _ in range(4):  # each pass restores some of what the last one blurred, and reaches farther into the gaps
-        remainder += ndimage.gaussian_filter(seen * (left - remainder), 1.0) / coverage
+        remainder += smoothed(replace(misses, image=misses.image - remainder)).image
     return without_ripples(remainder)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position
@@ -134,14 +135,17 @@ def interlace(frames: Sequence[FittedFrame], model: Array, *, light_error: float
         model: on the fine grid.
         light_error: the share of the light by which the model may be off, which is added to the variance.
     """
-    total = np.zeros(model.size)
-    weights = np.zeros(model.size)
+    sums = np.zeros((2, 2 * model.size))  # of the weights and of the residuals: for outliers, and then for sound pixels
     for frame in frames:
         to_fine = AREA * frame.fit.scale
-        weight = frame.is_sound * to_fine**2 / frame.variance
-        node = nearest_nodes(frame.xy, model.shape)
-        total += np.bincount(node, weight * frame.left / to_fine, model.size)
-        weights += np.bincount(node, weight, model.size)
+        weight = to_fine**2 / frame.variance
+        node = nearest_nodes(frame.xy, model.shape) + model.size * frame.is_sound
+        sums[0] += np.bincount(node, weight, 2 * model.size)
+        sums[1] += np.bincount(node, weight * frame.left / to_fine, 2 * model.size)
+    of_outliers, of_sound = np.split(sums, 2, axis=1)
+    # Where most pixels around a node are outliers, it is the model that is wrong.
+    around = ndimage.uniform_filter((of_outliers[0] - of_sound[0]).reshape(model.shape), OVERSAMPLING)
+    weights, total = of_sound + (around.ravel() > 0) * of_outliers
     seen = weights > 0
     weights[~seen] = np.median(weights[seen])
     image = model + (total / weights).reshape(model.shape)

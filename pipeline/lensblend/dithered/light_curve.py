@@ -17,7 +17,7 @@ from lensblend.data.lazy import InMemory
 from lensblend.data.mapper import Mapper, in_batches, one_by_one
 from lensblend.data.own_pixels import OVERSAMPLING, SourceInVisits
 from lensblend.dithered.difference import Readings, pixels_around
-from lensblend.dithered.field import FieldModel
+from lensblend.dithered.field import YEAR, FieldModel
 from lensblend.dithered.frame_fit import AREA
 from lensblend.dithered.near_source import PIXELS_AROUND, Fluxes, NearSource, SourcePixels, fit_fluxes, fit_near_source
 from lensblend.dithered.neighbourhood import Blend, Census, blend_of, neighbourhood_of
@@ -128,12 +128,12 @@ def measure_on_own_pixels(
         raise StageError(f"The source is masked or off the frame in all of {dataset.label}. Check [target].")
     epochs = tuple(dataset.epochs[index] for index in shown)
     read = [read[index] for index in shown]
-    pixels = _source_pixels(epochs, read)
+    pixels = _source_pixels(epochs, read, model)
 
     place_error = _FREE_PLACE if is_best else _KNOWN_PLACE
     near = fit_near_source(pixels, model, confusion=census.confusion, place_error=place_error)
     star = pixels.seen(near.splines, near.wide_box)
-    fluxes = fit_fluxes(pixels.readings, star, pixels.seen(near.beneath, near.box))
+    fluxes = fit_fluxes(pixels.readings, star, near.light_beneath(pixels))
     flags = _flags(epochs, read, fluxes, star)
     blend = blend_of(model, near, census)
 
@@ -193,13 +193,16 @@ def measure_on_own_pixels(
     )
 
 
-def _source_pixels(epochs: Sequence[SubtractedEpoch], read: Sequence[_FrameReading]) -> SourcePixels:
+def _source_pixels(epochs: Sequence[SubtractedEpoch], read: Sequence[_FrameReading], model: FieldModel) -> SourcePixels:
+    visits = np.array([epoch.own.visit for epoch in epochs if epoch.own])
+    years = (np.array([epoch.hjd for epoch in epochs]) - model.peak_hjd) / YEAR
     by_name = {name: np.array([vars(one.near_source)[name] for one in read]) for name in vars(read[0].near_source)}
     return SourcePixels(
         readings=Readings(**by_name),
         amplitudes=np.array([one.amplitudes for one in read]),
-        visit=np.array([epoch.own.visit for epoch in epochs if epoch.own]),
-        hjd=np.array([epoch.hjd for epoch in epochs]),
+        visit=visits,
+        years=years,
+        in_visit=years - [model.visits[visit].years for visit in visits],
     )
 
 

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.fourier import correlate
 from lensblend.data.own_pixels import OVERSAMPLING
 from lensblend.dithered.field import FieldModel
 from lensblend.dithered.near_source import NearSource
-from lensblend.dithered.psf import RADIUS
+from lensblend.dithered.psf import RADIUS, derivative
 from lensblend.photometry.psf import render, resized, star_in, stars_in
 from lensblend.photometry.scene_noise import stationary_covariance
 
 _STAMP_RADIUS = 5 * OVERSAMPLING  # fine pixels
-_BRIGHTEST = 100  # stars, whose colours show the field's spread
 _MOST_IMAGES = 250
 
 
@@ -35,16 +35,19 @@ def errors_in_b(model: FieldModel, near: NearSource, *, removed_flux: float, bas
     box = Box.around((0, 0), _STAMP_RADIUS)
     stars = model.stars.after(visit.years)
     offsets = stars.xy - near.position
-    spread = float(np.std(stars.colour[np.argsort(-stars.flux)[:_BRIGHTEST]]))
+    spread = float(np.std(stars.brightest().colour))
     shines_in = np.hypot(*offsets.T) < RADIUS
     if model.host is not None:
         shines_in[model.host] = False
 
     off_colour = stars.flux * np.hypot(spread, stars.colour - near.colour)
+    slopes = np.array([derivative(near.psf, 1, 0), derivative(near.psf, 0, 1)])
+    shifts = ACCURACY.season_shift * visit.psf.fwhm * slopes
     changes = np.concatenate(
         [
             stars_in(visit.psf.colour_mode, offsets[shines_in], box) * off_colour[shines_in, None, None],
             star_in(visit.psf.colour_mode[None], (0, 0), box) * spread * baseline_flux,
+            resized(shifts, _STAMP_RADIUS) * baseline_flux,
             resized(near.psf_errors, _STAMP_RADIUS) * removed_flux,
         ]
     ).reshape(-1, np.prod(box.shape))

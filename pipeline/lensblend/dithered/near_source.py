@@ -17,7 +17,7 @@ from lensblend.data.noise import pixel_variance, with_light_error
 from lensblend.data.own_pixels import OVERSAMPLING, Drift
 from lensblend.dithered.difference import Readings
 from lensblend.dithered.drift import POWERS
-from lensblend.dithered.field import YEAR, FieldModel
+from lensblend.dithered.field import FieldModel
 from lensblend.dithered.psf import RADIUS
 from lensblend.dithered.splines import is_inside, reading_matrix, seen_at, spline_of
 from lensblend.dithered.unknowns import Unknowns
@@ -38,10 +38,11 @@ class SourcePixels:
     readings: Readings  # each of shape (frames, pixels)
     amplitudes: Array  # (frames, 4): each one's jitter, as in a `FrameFit` of unit scale
     visit: Array  # (frames,)
-    hjd: Array  # (frames,)
+    years: Array  # (frames,), as the model counts them
+    in_visit: Array  # (frames,): the years from the middle of its visit
 
     def __getitem__(self, chosen: Array) -> SourcePixels:
-        return SourcePixels(self.readings[chosen], self.amplitudes[chosen], self.visit[chosen], self.hjd[chosen])
+        return SourcePixels(**{name: values[chosen] for name, values in vars(self).items()})
 
     def seen(self, splines: Mapping[int, Array], box: Box) -> Array:
         """(frames, pixels): an image as each frame records it, given its spline on the box in each visit."""
@@ -99,9 +100,14 @@ class NearSource:
     splines: dict[int, Array]  # by visit: the source's image of unit flux, on the `wide_box`
     wide_box: Box
     beneath: dict[int, Array]  # by visit: the spline, on the `box`, of what the model's sky lacks
+    trends: dict[int, Array]  # and of what it gains in a year, within the visit
     box: Box
     visit_errors: dict[int, float]  # of a flux in each visit, against one in the event's
     drift: Drift | None
+
+    def light_beneath(self, pixels: SourcePixels) -> Array:
+        """(frames, pixels): what the model's sky lacks in each."""
+        return pixels.seen(self.beneath, self.box) + pixels.in_visit[:, None] * pixels.seen(self.trends, self.box)
 
 
 def fit_near_source(pixels: SourcePixels, model: FieldModel, *, confusion: float, place_error: float) -> NearSource:
@@ -120,9 +126,10 @@ def fit_near_source(pixels: SourcePixels, model: FieldModel, *, confusion: float
     first = fit_fluxes(pixels.readings, pixels.seen(start, box))
     chosen = _frames_to_fit(first)
     pixels = pixels[chosen]
-    brightest = pixels.hjd[first.flux[chosen].argmax()]
-    unknowns = Unknowns(model, box, confusion, place_error, met=(brightest - model.peak_hjd) / YEAR)
+    unknowns = Unknowns(model, box, confusion, place_error, met=pixels.years[first.flux[chosen].argmax()])
     of_sky = _read(pixels, {visit: unknowns.sky_images(visit) for visit in model.visits}, box)
+    of_trends = _read(pixels, {visit: unknowns.trend_images(visit) for visit in model.visits}, box)
+    of_sky = np.concatenate([of_sky, pixels.in_visit.astype(np.float32)[:, None, None] * of_trends], axis=2)
     of_source = _read(pixels, {visit: unknowns.source_images(visit) for visit in model.visits}, box)
 
     values = np.zeros(len(unknowns.prior_error))
@@ -160,8 +167,8 @@ def _read(pixels: SourcePixels, images: Mapping[int, Array], box: Box) -> Array:
         own = pixels.visit == visit
         xy = pixels.readings.xy[own].reshape(-1, 2) - (box.x0, box.y0)
         xy[~is_inside(xy, box.shape)] = box.local(box.centre)  # only pixels that are off the frame, and have no weight
-        splines = spline_of(images[visit]).reshape(count, -1)
-        values[own] = (reading_matrix(xy, box.shape) @ splines.T).reshape(own.sum(), -1, count)
+        splines = spline_of(images[visit]).reshape(count, np.prod(box.shape))
+        values[own] = (reading_matrix(xy, box.shape) @ splines.T).reshape(values[own].shape)
     return values
 
 
@@ -219,18 +226,20 @@ def _result(
     drift: Drift | None,
 ) -> NearSource:
     """The images that the fitted `values` give. The source's changes were fitted to its flux above the `faintest`."""
-    sky_values, source_values = np.split(values, [unknowns.index["place"][0]])
-    place, shape = unknowns.index["place"], unknowns.index["shape"]
+    place, shape, of_trends = (unknowns.index[name] for name in ("place", "shape", "trends"))
+    sky_values, trend_values, source_values = np.split(values, [place[0] - len(of_trends), place[0]])
     wide_box = Box.around(model.source, RADIUS)
     wide = replace(unknowns, box=wide_box)
     splines = {}
     beneath = {}
+    trends = {}
     for visit, own in model.visits.items():
         image = star_in(own.psf.image, model.source_in(visit), wide_box)
         change = np.tensordot(source_values, wide.source_images(visit), 1)
         splines[visit] = spline_of(image + change)
         sky = np.tensordot(sky_values, unknowns.sky_images(visit), 1)
         beneath[visit] = spline_of(sky - faintest * change[unknowns.box.within(wide_box)])
+        trends[visit] = spline_of(np.tensordot(trend_values, unknowns.trend_images(visit), 1))
 
     changes = unknowns.source_changes(model.peak_visit)
     own = np.r_[place, shape]
@@ -245,6 +254,7 @@ def _result(
         splines=splines,
         wide_box=wide_box,
         beneath=beneath,
+        trends=trends,
         box=unknowns.box,
         visit_errors=visit_errors,
         drift=drift,

@@ -20,7 +20,7 @@ from lensblend.photometry.psf import centroid_of, delta_image, fwhm_of, moffat, 
 RADIUS = 20 * OVERSAMPLING  # fine pixels: a bright star's diffraction spikes matter this far from it
 
 _SMOOTH = (0.65, 1.0)  # cycles for each of the frames' pixels, between which `without_ripples` fades out
-_COLOURED = 3.5 * OVERSAMPLING  # fine pixels, within which a star's colour changes its image
+_CORE = 3.5 * OVERSAMPLING  # fine pixels
 _STEPS = 12  # of the conjugate gradients
 
 
@@ -53,7 +53,7 @@ class EffectivePsf:
         stretched = -derivative(x * self.image, 1, 0) - derivative(y * self.image, 0, 1)
         of_pixel = OVERSAMPLING**2 / 12 * (derivative(self.image, 2, 0) + derivative(self.image, 0, 2))
         # Farther out a stretch would mostly magnify the PSF's own noise, and its fit would not converge.
-        return without_ripples((stretched - of_pixel) * np.exp(-((np.hypot(x, y) / _COLOURED) ** 4)))
+        return without_ripples((stretched - of_pixel) * _core())
 
     def turned(self, matrix: Array) -> EffectivePsf:
         """A first guess for another visit. `matrix`, (2, 2), turns an offset in that visit into one in this."""
@@ -96,7 +96,11 @@ def fit_psf(prior: EffectivePsf, present: Array, misses: Picture, xy: Array, flu
     size = (present.size, present.size)
     by_diagonal = LinearOperator(size, lambda values: values / information.ravel(), dtype=float)
     change, _ = cg(LinearOperator(size, normal, dtype=float), wanted, M=by_diagonal, maxiter=_STEPS)
-    return EffectivePsf(present + change.reshape(present.shape), 1 / information)
+
+    # The wings' finest detail is fainter than its noise, which a bright star would throw on its neighbours.
+    departure = present + change.reshape(present.shape) - prior.image
+    core = _core()
+    return EffectivePsf(prior.image + core * departure + without_ripples((1 - core) * departure), 1 / information)
 
 
 def derivative(image: Array, along_x: int, along_y: int) -> Array:
@@ -114,6 +118,11 @@ def without_ripples(image: Array) -> Array:
     cycles = np.hypot(*frequencies((image.shape[0], image.shape[1]))) * OVERSAMPLING / (2 * np.pi)
     passed = np.cos(np.pi / 2 * np.interp(cycles, _SMOOTH, (0, 1))) ** 2
     return fft.irfft2(fft.rfft2(image) * passed, image.shape)
+
+
+def _core() -> Array:
+    """(side, side): 1 in the PSF's core, falling smoothly to 0 in its wings."""
+    return np.exp(-((distance_from((RADIUS, RADIUS), (2 * RADIUS + 1,) * 2) / _CORE) ** 4))
 
 
 def _allowance(image: Array, share: Array | float) -> Array:

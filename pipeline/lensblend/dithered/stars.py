@@ -7,24 +7,31 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from lensblend.data.arrays import Array
+from lensblend.data.box import Box
+from lensblend.data.own_pixels import OVERSAMPLING
+from lensblend.dithered.gaps import filled
 from lensblend.dithered.psf import EffectivePsf
 from lensblend.photometry.field import Field, with_new_stars
 from lensblend.photometry.picture import Picture
-from lensblend.photometry.psf import render, resized, stars_and_slopes, stars_at
+from lensblend.photometry.psf import render, resized, star_in, stars_and_slopes, stars_at
 
-COLOUR_SPREAD = 0.025  # in ln(wavelength): the prior on a star's effective wavelength, which holds for a wide filter
+COLOUR_SPREAD = 0.03  # in ln(wavelength): the prior on a star's effective wavelength, which holds for a wide filter
 
 _CORE = 1.6  # FWHM: the radius of the pixels that set a star's step
+_WINGS = 4.0  # the same for a bright star, whose core may be saturated, and whose wings outweigh its neighbours
+_WITH_WINGS = 60  # one star in so many
 _LONGEST_MOVE = 0.25  # FWHM, in one step
 _KNOWN_PLACE = 0.03  # FWHM: how far from another band's place a star may lie, as a pair of unlike colours does
 _FASTEST = 0.15  # FWHM a year: the prior on each axis, which is several times the motion of the bulge's stars
 _ONE_STAR = 0.35  # FWHM: two that come nearer are joined
 _KEPT = 3.0  # sigmas
+_BRIGHT_SHARE = 12  # one star in so many
+_FEWEST_BRIGHT = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,13 @@ class Stars:
     def __getitem__(self, chosen: Array) -> Stars:
         return Stars(self.xy[chosen], self.motion[chosen], self.flux[chosen], self.colour[chosen])
 
+    def __add__(self, more: Stars) -> Stars:
+        return Stars(*(np.concatenate([values, getattr(more, name)]) for name, values in vars(self).items()))
+
+    def brightest(self) -> Stars:
+        """Those whose own colours and motions are well measured."""
+        return self[np.argsort(-self.flux)[: max(len(self) // _BRIGHT_SHARE, _FEWEST_BRIGHT)]]
+
     def after(self, years: float) -> Stars:
         """The stars, where they lie so many years later."""
         return replace(self, xy=self.xy + years * self.motion)
@@ -64,12 +78,28 @@ def misses_of(picture: Picture, stars: Stars, psf: EffectivePsf) -> Picture:
 
 def with_more_stars(picture: Picture, stars: Stars, psf: EffectivePsf) -> Stars:
     """The stars, and a new one at each high peak of what they leave."""
-    left = misses_of(picture, stars, psf).image * picture.good
-    plain = render(psf.image, stars.xy, stars.flux, left.shape)
-    field = Field(stars.xy, stars.flux, np.zeros(left.shape), psf.image)
-    found = with_new_stars(replace(picture, image=plain + left), field, fullness=0.5)
-    new = Stars.at_rest(found.xy[len(stars) :], found.flux[len(stars) :])
-    return Stars(*(np.concatenate([getattr(stars, name), part]) for name, part in vars(new).items()))
+    left = filled(misses_of(picture, stars, psf))
+    plain = render(psf.image, stars.xy, stars.flux, left.image.shape)
+    field = Field(stars.xy, stars.flux, np.zeros(plain.shape), psf.image)
+    found = with_new_stars(replace(left, image=plain + left.image), field, fullness=0.5)
+    return stars + Stars.at_rest(found.xy[len(stars) :], found.flux[len(stars) :])
+
+
+def saturated_stars(picture: Picture, psf: EffectivePsf) -> Stars:
+    """A star in each hole that the dithers do not fill, as bright as the pixels around the hole ask."""
+    square = np.ones((OVERSAMPLING, OVERSAMPLING), bool)
+    holes, count = ndimage.label(ndimage.binary_opening(~picture.good, square))
+    at_edge = np.concatenate([holes[0], holes[-1], holes[:, 0], holes[:, -1]])
+    places, fluxes = [], []
+    for label in np.setdiff1d(np.arange(1, count + 1), at_edge):
+        hole = holes == label
+        y, x = ndimage.center_of_mass(hole)
+        rim = ndimage.binary_dilation(hole, square) & picture.good
+        profile = star_in(psf.image, (x, y), Box.of(hole.shape))[rim]
+        places.append((x, y))
+        fluxes.append(picture.image[rim].sum() / (profile.sum() + 1e-30))
+    stars = Stars.at_rest(np.reshape(places, (-1, 2)), np.array(fluxes))
+    return stars[stars.flux > 0]
 
 
 def refined(picture: Picture, stars: Stars, psf: EffectivePsf, *, known_xy: Array | None = None) -> Stars:
@@ -120,8 +150,18 @@ def _whitened(misses: Picture) -> Array:
 
 def _whitened_slopes(picture: Picture, stars: Stars, psf: EffectivePsf) -> sparse.csr_array:
     """(4 × stars, pixels): the whitened model's derivatives by every flux, every x, every y, and every colour."""
+    faint, bright = np.split(np.argsort(stars.flux), [-max(len(stars) // _WITH_WINGS, 1)])
+    parts = [
+        _slopes_within(picture, stars[group], psf, math.ceil(reach * psf.fwhm))
+        for group, reach in ((faint, _CORE), (bright, _WINGS))
+    ]
+    rows = np.concatenate([(len(stars) * np.arange(4)[:, None] + group).ravel() for group in (faint, bright)])
+    return sparse.vstack(parts, format="csr")[np.argsort(rows)]
+
+
+def _slopes_within(picture: Picture, stars: Stars, psf: EffectivePsf, radius: int) -> sparse.csr_array:
+    """The `_whitened_slopes`, taken as zero beyond a square of that radius around each star."""
     rows, columns = picture.image.shape
-    radius = math.ceil(_CORE * psf.fwhm)
     x, y = stars.xy.round().astype(int).T[:, :, None] + np.arange(-radius, radius + 1)
     inside = ((y >= 0) & (y < rows))[:, :, None] & ((x >= 0) & (x < columns))[:, None, :]
     pixel = (y[:, :, None] * columns + x[:, None, :]) * inside

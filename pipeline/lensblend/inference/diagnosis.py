@@ -7,8 +7,11 @@ from dataclasses import dataclass
 from functools import partial
 
 from lensblend.data.accuracy import ACCURACY
+from lensblend.data.arrays import Array
+from lensblend.data.lens_motion import LensMotion
 from lensblend.inference.blend import Surroundings
 from lensblend.inference.flux_range import scan_source_flux
+from lensblend.inference.lens_motion import measure_lens_motion
 from lensblend.inference.maps import PosteriorMaps
 from lensblend.inference.measurements import measure_blend
 from lensblend.inference.model_light import (
@@ -49,15 +52,20 @@ class Diagnoses:
     maps: dict[str, PosteriorMaps]  # the scene's, under the one model whose B they are best shown beside
 
 
-def diagnose(models: Mapping[str, ModelOnFrames], scene: ScenePosterior) -> Diagnoses:
+def diagnose(
+    models: Mapping[str, ModelOnFrames], scene: ScenePosterior, *, mas_per_pixel: Array | None = None
+) -> Diagnoses:
     """Judge each model by what it leaves on the source. No model's result depends on the others.
 
     Args:
         models: by name.
         scene: the posterior over the stars around the source.
+        mas_per_pixel: (2, 2): turns an offset on the main grid into one to the east and the north, for a lens's motion.
     """
     points = {name: light_to_judge(scene, model) for name, model in models.items()}
-    diagnoses = {name: _diagnose_model(name, model, points[name], scene) for name, model in models.items()}
+    diagnoses = {
+        name: _diagnose_model(name, model, points[name], scene, mas_per_pixel) for name, model in models.items()
+    }
     first = scene.datasets[0]
     in_first = [name for name, model in models.items() if model.datasets[0].dataset.name == first]
     shown = leading_model(models, diagnoses, first) or next(iter(in_first), None)
@@ -94,7 +102,9 @@ def _best_fitting(models: Mapping[str, ModelOnFrames], names: Sequence[str]) -> 
     return [name for name in misfit if not misfit[name] > min(misfit.values()) + _AS_GOOD]
 
 
-def _diagnose_model(name: str, model: ModelOnFrames, point: PointPosterior, scene: ScenePosterior) -> Diagnosis:
+def _diagnose_model(
+    name: str, model: ModelOnFrames, point: PointPosterior, scene: ScenePosterior, mas_per_pixel: Array | None
+) -> Diagnosis:
     """The verdict on the named model, which leaves this `point` on the source, and all that its B shows."""
     around = scene.surroundings.in_datasets(scene_indices(scene, model))
     fits = model.adequate and model.datasets[0].fluxes.f_s > 0
@@ -110,7 +120,8 @@ def _diagnose_model(name: str, model: ModelOnFrames, point: PointPosterior, scen
             warnings=[],
         )
 
-    judge_point = partial(_judge_among_stars, scene, model, around)
+    motion = None if mas_per_pixel is None or around.has_galaxy else measure_lens_motion(model, point, mas_per_pixel)
+    judge_point = partial(_judge_among_stars, scene, model, around, motion)
     limited_by = _limiting_error(scene, model, point)
     judgement = judge_point(point, loose_model=limited_by == "model")
     in_b = point if model.light_curve_offsets is None else light_in_b(scene, model)
@@ -127,11 +138,17 @@ def _diagnose_model(name: str, model: ModelOnFrames, point: PointPosterior, scen
         bands=measure_blend(scene, model, in_b, judged=point, blend_is_the_point=judgement.blend_is_the_point),
         scan=scan_source_flux(light_at_baseline(scene, model), judge_point, dataset=first, model=name),
         warnings=[],
+        lens_motion=motion,
     )
 
 
 def _judge_among_stars(
-    scene: ScenePosterior, model: ModelOnFrames, around: Surroundings, point: PointPosterior, loose_model: bool = False
+    scene: ScenePosterior,
+    model: ModelOnFrames,
+    around: Surroundings,
+    motion: LensMotion | None,
+    point: PointPosterior,
+    loose_model: bool = False,
 ) -> Judgement:
     """`judge` a point on the source, beside the stars `around` it in the model's datasets."""
     if around.has_galaxy:
@@ -149,6 +166,7 @@ def _judge_among_stars(
         crowded=chance_of_bright_star > ACCURACY.chance_of_bright_blend,
         one_band=len({one.dataset.band for one in model.datasets}) == 1,
         loose_model=loose_model,
+        speed=motion.speed if motion else None,
     )
 
 

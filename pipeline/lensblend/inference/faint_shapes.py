@@ -89,7 +89,8 @@ def measure_faint_shape(dataset: MeasuredDataset, image: Array, box: Box, psf: A
     star_flux, _, _, wider, *directions = np.transpose(fitted)[: len(basis)]
     width = _departure(star_flux[:_WIDTH_STARS], wider[:_WIDTH_STARS], flux)
     departures, errors = np.transpose([width, *(_departure(star_flux, one, flux) for one in directions)])
-    departures[_WIDER] = min(departures[_WIDER], 0.0)
+    # In a diffraction-limited image the width follows the colour, and so the brightness, whatever the detector does.
+    departures[_WIDER] = 0.0 if dataset.in_visits else min(departures[_WIDER], 0.0)
     pulls = departures / errors
     return FaintShape(
         size=math.sqrt(np.maximum(departures**2 - (_NOISE * errors) ** 2, 0).sum()),

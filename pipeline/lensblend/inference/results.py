@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from lensblend.data.lens_motion import LensMotion
 from lensblend.data.value import Value
 
 Verdict = Literal["negative", "none", "offset", "artifact", "lens-candidate", "inconclusive"]
@@ -124,6 +125,7 @@ class Diagnosis:
     readings: Readings | None = None
     limited_by: str | None = None  # a sentence on what limits the answer
     sampling: Sampling | None = None
+    lens_motion: LensMotion | None = None  # of the light on the source, where frames from space span years
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from lensblend.data.accuracy import ACCURACY
-from lensblend.data.value import SIGNIFICANT
+from lensblend.data.value import SIGNIFICANT, Value
 from lensblend.inference.point import PointPosterior
 from lensblend.inference.results import Diagnosis, Star, Verdict
 
@@ -33,7 +33,14 @@ class Judgement:
 
 
 def judge(
-    point: PointPosterior, *, beside: Star | None, f_b: float, crowded: bool, one_band: bool, loose_model: bool = False
+    point: PointPosterior,
+    *,
+    beside: Star | None,
+    f_b: float,
+    crowded: bool,
+    one_band: bool,
+    loose_model: bool = False,
+    speed: Value | None = None,
 ) -> Judgement:
     """Read the posterior of the light on the source: a hole, another star, a copy of the source, or nothing sure.
 
@@ -44,6 +51,7 @@ def judge(
         crowded: whether a bright star may well lie there, though none is sure.
         one_band: whether the point has no colour.
         loose_model: whether the error of the model's own F_s is most of the point's.
+        speed: mas a year, at which that light leaves the source, where later seasons measure it.
     """
     share = point.share.value
     hole_sigmas = point.share.sigmas_of(0)
@@ -54,6 +62,15 @@ def judge(
             explanation = f"B has {depth}. No star is negative: this model's F_s is too large."
             return Judgement("negative", hole_sigmas, explanation)
         return Judgement("offset", hole_sigmas, f"{_real_star(beside)} Beside it is {depth}: F_s is too large.")
+    if speed and speed.value > ACCURACY.moving_light_sigmas * speed.error:
+        return Judgement(
+            "lens-candidate",
+            None,
+            f"B has light on the source's own position, {share.value:.0%} of F_s, which leaves it at {speed.value:.1f} "
+            f"± {speed.error:.1f} mas a year. No copy of the source moves, so it is the lens or its companion. "
+            "Whether some of the source is left with it, the images cannot tell.",
+            blend_is_the_point=True,
+        )
     if point.odds.star > _LIKELY and point.odds.against_source_colour > ACCURACY.odds_for_another_star:
         return Judgement(
             "lens-candidate",

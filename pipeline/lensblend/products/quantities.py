@@ -11,6 +11,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
+from lensblend.data.lens_motion import LensMotion
 from lensblend.data.quantiles import Quantiles, quantiles_of
 from lensblend.data.value import SIGNIFICANT, Value
 from lensblend.galaxy.results import GalacticLens
@@ -85,6 +86,8 @@ DISTANCE = Quantity("distance", "D_L", "kpc", "Lens distance, from θ_E and π_E
 DWARF_MASS = Quantity("dwarf_mass", "M_dwarf", "solMass", "Mass of a dwarf lens, by its light")
 _DWARF_DISTANCE = Quantity("dwarf_distance", "D_dwarf", "kpc", "Its distance, by that and its motion")
 CHIEF = (THETA_STAR, THETA_E, MU_REL, MASS, DISTANCE, DWARF_MASS)
+_MOTION_EAST = Quantity("motion_east", "μ_hel,E", "mas / yr", "The lens’s motion from the source, east")
+_MOTION_NORTH = Quantity("motion_north", "μ_hel,N", "mas / yr", "The lens’s motion from the source, north")
 
 GALACTIC_MASS = Quantity("galactic_mass", "M_L", "solMass", "Lens mass")
 GALACTIC_DISTANCE = Quantity("galactic_distance", "D_L", "kpc", "Lens distance")
@@ -230,6 +233,7 @@ def physical_rows(models: Mapping[str, Model], diagnosed: Diagnosed) -> Rows:
         entries = [
             *_source_entries(values, field),
             *_blend_entries(values, field, colour),
+            *_motion_entries(diagnosed.models[name].lens_motion),
             *_lens_entries(values, field, exact=models[name].exact),
         ]
         cells += [(name, row, entry) for row, entry in entries]
@@ -287,6 +291,12 @@ def _photometric(key: str, datasets: list[str], star: str, meaning: str, field: 
     if all(dataset in field.zero_points for dataset in datasets):
         return Quantity(key, symbol, "mag", meaning)
     return Quantity(key, f"{symbol}, inst.", "mag", f"{meaning}, instrumental")
+
+
+def _motion_entries(motion: LensMotion | None) -> Iterator[tuple[Quantity, Entry]]:
+    if motion:
+        yield _MOTION_EAST, Entry.of(motion.east)
+        yield _MOTION_NORTH, Entry.of(motion.north)
 
 
 def _source_entries(values: ModelValues, field: FieldValues) -> Iterator[tuple[Quantity, Entry]]:

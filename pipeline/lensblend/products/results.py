@@ -144,6 +144,10 @@ def _add_diagnosis(results: Json, diagnosed: Diagnosed) -> None:
     results |= diagnosed.model_dump(include={"scan", "colours", "centroid_shifts", "four_fluxes"})
     if diagnosed.physical:
         _add_physical(results, diagnosed.physical)
+        for name, diagnosis in diagnosed.models.items():
+            motion = diagnosis.lens_motion
+            parts = ("east", "north", "speed")
+            results["models"][name]["lens"] |= {f"motion_{part}": getattr(motion, part, None) for part in parts}
 
 
 def _dataset_diagnosis(found: BandDiagnosis) -> Json:

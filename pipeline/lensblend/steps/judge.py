@@ -13,6 +13,7 @@ from lensblend.inference.model_light import ModelledDataset, ModelOnFrames
 from lensblend.inference.results import CentroidShift, Diagnosis
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.physical.results import INSTRUMENTAL, PhysicalValues
+from lensblend.physical.sky import local_sky
 from lensblend.records.diagnose import Diagnosed, ModelDiagnosis
 from lensblend.settings.schema import Settings
 from lensblend.steps.best_images import shelve_best_images, sweep_models
@@ -30,7 +31,10 @@ def judge(images: Images, settings: Settings, *, mapper: StepMapper = IN_MEMORY)
         mapper: does the work on single tiles, datasets and chains.
     """
     on_frames = models_on_frames(images)
-    judged = diagnose(on_frames, images.scene or scene_of(images, mapper))
+    grid = images.registered
+    sky = local_sky(grid.wcs, images.measured.source) if grid.wcs else None
+    scene = images.scene or scene_of(images, mapper)
+    judged = diagnose(on_frames, scene, mas_per_pixel=sky.mas_per_pixel if sky else None)
 
     pixel_weights = settings.images.weights == "pixel"
     sweeps = sweep_models(images, pixel_weights=pixel_weights, mapper=mapper)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from lensblend.data.lens_motion import LensMotion
 from lensblend.data.mapper import StepMapper
 from lensblend.inference.results import Diagnosis
 from lensblend.lensing.solution import SourceAndBlend
@@ -25,12 +24,8 @@ def physical_values(
     settings: Settings,
     *,
     mapper: StepMapper,
-    motions: Mapping[str, LensMotion] | None = None,
 ) -> PhysicalValues:
-    """The source's radius and the lens's values under each model, with what they rest on in the field.
-
-    `motions` holds the lens's measured motion from the source, for each model that has one.
-    """
+    """The source's radius and the lens's values under each model, with what they rest on in the field."""
     field = field_values(images, settings, mapper=mapper)
     sky = local_sky(field.wcs, images.measured.source) if field.wcs else None
     colour_0 = as_value(settings.physical.source_colour_0)
@@ -47,7 +42,7 @@ def physical_values(
             sky=sky,
             colour_0=colour_0,
             source_light=source_light,
-            motion=motions.get(name) if motions else None,
+            motion=diagnosis.lens_motion,
         )
     return PhysicalValues(field, values)
 

@@ -36,7 +36,7 @@ def rescale(matching: Matching, *, mapper: StepMapper = IN_MEMORY) -> Subtractio
         frames=kept,
         units=_units(matching, kept),
         set_aside=scales.rejected,
-        notes=scale_notes(of_datasets),
+        notes=scale_notes(of_datasets, left_out=not matching.registered.on_own_pixels),
         warnings=scale_warnings(of_datasets),
     )
     return with_scales(matching, record)

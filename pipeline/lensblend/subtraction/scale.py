@@ -141,8 +141,12 @@ def _profiles(stamps: Array) -> Array:
     return (filled - filled.sum((1, 2), keepdims=True) / np.maximum(seen.sum((1, 2), keepdims=True), 1)) * seen
 
 
-def scale_notes(datasets: Mapping[str, Sequence[FluxScale]]) -> list[str]:
-    """How well the scale holds in each dataset, given its frames' scales by its name."""
+def scale_notes(datasets: Mapping[str, Sequence[FluxScale]], *, left_out: bool = True) -> list[str]:
+    """How well the scale holds in each dataset, given its frames' scales by its name.
+
+    `left_out` says whether each star's residual is that of a kernel which was fitted without it.
+    """
+    stars = "constant stars left out of the kernel's fit" if left_out else "constant stars"
     notes = []
     for name, scales in datasets.items():
         offsets = [scale.offset for scale in scales if scale.stars]
@@ -153,7 +157,7 @@ def scale_notes(datasets: Mapping[str, Sequence[FluxScale]]) -> list[str]:
         if 2 * len(scatters) >= len(offsets):
             single = f"single stars scatter by {np.median(scatters):.2%}"
         notes.append(
-            f"On constant stars left out of the kernel's fit, the flux scale{_of(name, datasets)} holds to "
+            f"On {stars}, the flux scale{_of(name, datasets)} holds to "
             f"{np.sqrt(np.mean(np.square(offsets))):.2%} (rms over the frames), and {single}."
         )
     return notes
