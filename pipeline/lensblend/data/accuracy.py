@@ -31,6 +31,7 @@ class Accuracy:
 
     # Undersampled frames that are measured on their own pixels.
     source_width_error: float = 0.0015  # FWHM²: how far its second moments may miss the field's PSF, colour apart
+    wing_error: float = 0.06  # share of a star's wings: its colour moves their rings, and changes their light as much
     star_motion: float = 0.025  # FWHM a year on each axis, where one season cannot measure it: the bulge's, for Roman
     # FWHM: how far the light on the source strays from where the peak showed it, within a season and with its colour.
     season_shift: float = 0.002
@@ -66,6 +67,7 @@ class Accuracy:
 
     # A sharp image from another year.
     least_sharpness: float = 2.5  # times the resolution of the frames that saw the event: with less it splits no blend
+    wing_error: float = 0.06  # share of a star's wings: its colour moves their rings, and changes their light as much
     star_motion: float = 3.0  # mas a year on each axis, as in the bulge. The errors' tails hold the disc's fast stars
     fastest_lens: float = 20.0  # mas a year, which few lenses in a thousand exceed: a star within reach may be the lens
     star_variability: float = 0.015  # share by which any star's flux may change, however steady the bright ones are

@@ -12,7 +12,7 @@ _LEAST_WEIGHT = 0.02  # so that the fill fades to zero far from any data
 
 
 def smoothed(picture: Picture) -> Picture:
-    """The mean of the good pixels around each, which bridges the gaps. The variance is that of the equal white noise."""
+    """The mean of the good pixels around each, which bridges the gaps, with the variance of equal white noise."""
     weight = ndimage.gaussian_filter(picture.good.astype(float), 1.0) + _LEAST_WEIGHT
     image = ndimage.gaussian_filter(picture.image * picture.good, 1.0) / weight
     return Picture(image, picture.variance / weight, ndimage.maximum_filter(picture.good, OVERSAMPLING + 2))

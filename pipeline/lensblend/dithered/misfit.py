@@ -40,7 +40,7 @@ def measure_misfit(picture: Picture, stars: Stars, psf: EffectivePsf, source: Po
 
 
 def _shape_scatter(misses: Picture, stars: Stars, psf: EffectivePsf) -> Array:
-    """(SHAPES,): alike for the moments of one order. It holds the stars' own photon noise, and so errs on the safe side."""
+    """(SHAPES,): alike for the moments of one order. The stars' own photon noise is left in, to be safe."""
     radius = math.ceil(_CORE * psf.fwhm)
     core = resized(psf.image, 3 * radius)
     basis = np.concatenate([moment_shapes(core, 1.0)[:SHAPES], core[None]])

@@ -54,7 +54,7 @@ def errors_in_b(model: FieldModel, near: NearSource, *, removed_flux: float, bas
 
     places = np.vstack([offsets[shines_in], (0, 0)]) + _STAMP_RADIUS
     squares = np.append(stars.flux[shines_in], removed_flux) ** 2
-    sigma = np.sqrt(np.abs(render(visit.psf.variance, places, squares, box.shape))).ravel()
+    sigma = np.sqrt(np.abs(render(visit.psf.star_variance, places, squares, box.shape))).ravel()
     covariance = changes.T @ changes + np.outer(sigma, sigma) * _psf_error_correlation(visit.psf.image, box)
     sizes, directions = np.linalg.eigh(covariance)
     return (directions * np.sqrt(np.maximum(sizes, 0))).T[-_MOST_IMAGES:].reshape(-1, *box.shape)

@@ -9,9 +9,11 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
+from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.fourier import frequencies
 from lensblend.data.masks import distance_from
+from lensblend.data.noise import with_light_error
 from lensblend.data.own_pixels import OVERSAMPLING
 from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.photometry.picture import Picture
@@ -54,6 +56,11 @@ class EffectivePsf:
         of_pixel = OVERSAMPLING**2 / 12 * (derivative(self.image, 2, 0) + derivative(self.image, 0, 2))
         # Farther out a stretch would mostly magnify the PSF's own noise, and its fit would not converge.
         return without_ripples((stretched - of_pixel) * _core())
+
+    @property
+    def star_variance(self) -> Array:
+        """Of each pixel of any one star's image: the fit's, and that of wings in which no colour is allowed for."""
+        return with_light_error(self.variance, (1 - _core()) * self.image, ACCURACY.wing_error)
 
     def turned(self, matrix: Array) -> EffectivePsf:
         """A first guess for another visit. `matrix`, (2, 2), turns an offset in that visit into one in this."""

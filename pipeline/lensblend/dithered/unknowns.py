@@ -138,7 +138,7 @@ class Unknowns:
         visit = self.model.visits[number]
         assert visit.misfit
         stars = self.model.stars.after(visit.years)
-        variance = visit.psf.variance + self.model.visits[self.model.peak_visit].psf.variance
+        variance = visit.psf.star_variance + self.model.visits[self.model.peak_visit].psf.variance
         of_wings = render(variance, stars.xy - (self.box.x0, self.box.y0), stars.flux**2, self.box.shape)
         x, y = (self._coarse_mesh.round().astype(int) - (self.box.x0, self.box.y0)).T
         on_mesh = visit.misfit.power * OVERSAMPLING**2 + np.abs(of_wings[y, x]) / visit.psf.image.max() ** 2
