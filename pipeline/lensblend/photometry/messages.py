@@ -72,7 +72,7 @@ def new_frames_note(dataset: MeasuredDataset, new: int) -> list[str]:
     return [
         f"In {dataset.label}, {new} new {'frame is' if new == 1 else 'frames are'} in the light curve and the models, "
         f"and not yet in the images. The source's position and PSF, B, S and the stars that they show are kept from "
-        f"the other {len(dataset) - new}, since they would change by under a fifth of their errors. "
+        f"the other {len(dataset) - new}, which hold over 96% of the information. "
         "`lensblend run --exact` makes them again."
     ]
 
