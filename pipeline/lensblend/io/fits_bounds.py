@@ -76,7 +76,7 @@ def check_shape(shape: tuple[int, ...]) -> None:
         )
 
 
-class _Structure:
+class Structure:
     """The cards of one header that say how its data are laid out."""
 
     def __init__(self, header: bytes) -> None:
@@ -122,7 +122,7 @@ class _ReadOnly(io.RawIOBase):
         return int(self.file.readinto(buffer))  # type: ignore[attr-defined]
 
 
-def _headers(stream: IO[bytes]) -> Iterator[bytes]:
+def headers_in(stream: IO[bytes]) -> Iterator[bytes]:
     """Each header in turn. The caller moves the stream past the data before it asks for the next."""
     cards = inherited = 0
     for index in range(limits.MAX_EXTENSIONS + 1):
@@ -151,8 +151,8 @@ def _has_end(block: bytes) -> bool:
 def _walk(stream: IO[bytes], copy: IO[bytes] | None, most_bytes: float) -> int:
     """Check each extension and copy it, or step over it if there is no `copy`. Returns their length in bytes."""
     end = 0
-    for header in _headers(stream):
-        structure = _Structure(header)
+    for header in headers_in(stream):
+        structure = Structure(header)
         shape = structure.shape("Z" if "TABLE" in structure.values.get("XTENSION", "") else "")
         if len(shape) >= 2 and 0 not in shape:
             check_shape(shape)
@@ -174,8 +174,8 @@ def _walk(stream: IO[bytes], copy: IO[bytes] | None, most_bytes: float) -> int:
 def _check_tiles(file: IO[bytes]) -> None:
     """Refuse a gzipped tile that unpacks to more than its pixels. The other methods write into a fixed buffer."""
     file.seek(0)
-    for header in _headers(file):
-        structure = _Structure(header)
+    for header in headers_in(file):
+        structure = Structure(header)
         start = file.tell()
         if "ZCMPTYPE" in structure.values and structure.whole("PCOUNT") > _SMALL_TILE:
             sides = enumerate(reversed(structure.shape("Z")), start=1)
@@ -189,7 +189,7 @@ def _check_tiles(file: IO[bytes]) -> None:
     file.seek(0)
 
 
-def _large_gzip_tiles(file: IO[bytes], structure: _Structure) -> set[tuple[int, int]]:
+def _large_gzip_tiles(file: IO[bytes], structure: Structure) -> set[tuple[int, int]]:
     """Each one's length and place in the heap, in bytes, from the table at which the file stands."""
     gzipped = {"GZIP_COMPRESSED_DATA", "COMPRESSED_DATA" if "GZIP" in structure.values["ZCMPTYPE"] else ""}
     table = file.tell()

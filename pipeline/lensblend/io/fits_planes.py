@@ -6,8 +6,9 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from io import FileIO
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
@@ -17,6 +18,8 @@ from lensblend.data.box import Box
 from lensblend.errors import FrameError
 from lensblend.io.cards import Card, Cards, read_cards
 from lensblend.io.fits_bounds import check_shape
+from lensblend.io.fits_layout import ImageLayout, image_layout
+from lensblend.io.fitsfile import as_extensions
 from lensblend.io.planes import Plane, Table
 
 _CELL_SHAPE = re.compile(r"\(\s*(\d+)\s*,\s*(\d+)\s*\)")
@@ -33,10 +36,19 @@ _COLUMN_KEYWORDS = {
 
 @dataclass(frozen=True)
 class FitsFile:
-    """An `ImageFile` on the extensions from `open_fits`."""
+    """An `ImageFile` on a file from `open_checked`."""
 
-    hdus: fits.HDUList
+    stream: IO[bytes]
     path: Path
+
+    @cached_property
+    def hdus(self) -> fits.HDUList:
+        """Its extensions. They are not needed to read a plain image's pixels again."""
+        return as_extensions(self.stream)
+
+    def close(self) -> None:
+        if "hdus" in vars(self):
+            self.hdus.close()
 
     def planes(self) -> list[Plane]:
         """Its images, and its tables' columns of images. A FrameError refuses one that passes the limits."""
@@ -54,7 +66,11 @@ class FitsFile:
 
     def plane(self, number: int, column: str = "") -> Plane:
         """One extension's image, or one of its columns."""
-        return _Column(self, number, column) if column else _Image(self, number)
+        if column:
+            return _Column(self, number, column)
+        is_on_disk = isinstance(getattr(self.stream, "raw", None), FileIO)  # and not an unpacked copy
+        layout = image_layout(self.stream, number) if is_on_disk and "hdus" not in vars(self) else None
+        return _PlainImage(self, number, layout=layout) if layout else _Image(self, number)
 
     def tables(self, rows: int) -> list[Table]:
         """Its tables of this length."""
@@ -123,7 +139,7 @@ class _Image(_Extension):
     @property
     def ceiling(self) -> float | None:
         # Integers with a BSCALE were stretched to fit this frame's values, so their top is only its brightest pixel.
-        largest = {8: 255, 16: 32767}.get(self.hdu.header["BITPIX"])
+        largest = {8: 255, 16: 32767}.get(self._scaling["BITPIX"])
         return largest + self._zero if largest and self._scale == 1 else None
 
     def read(self, box: Box, layer: int = 0) -> Array:
@@ -166,16 +182,21 @@ class _Image(_Extension):
         return np.asarray(wcs.p4_pix2foc(wcs.det2im(pixels, 0), 0) - pixels)
 
     @property
+    def _scaling(self) -> Any:
+        """What holds BITPIX, BSCALE, BZERO and BLANK."""
+        return self.hdu.header
+
+    @property
     def _scale(self) -> float:
-        return float(self.hdu.header.get("BSCALE") or 1)
+        return float(self._scaling.get("BSCALE") or 1)
 
     @property
     def _zero(self) -> float:
-        return float(self.hdu.header.get("BZERO") or 0)
+        return float(self._scaling.get("BZERO") or 0)
 
     @property
     def _blank(self) -> int | None:
-        blank = self.hdu.header.get("BLANK")
+        blank = self._scaling.get("BLANK")
         return blank if isinstance(blank, int) else None
 
     def _stored(self, box: Box, layer: int) -> Array:
@@ -187,6 +208,25 @@ class _Image(_Extension):
         if isinstance(self.hdu, fits.CompImageHDU):
             return np.asarray(self.hdu.section[(*leading, rows, columns)])
         return np.asarray(self.hdu.section[(*leading, rows)]).reshape(box.shape[0], -1)[:, columns]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PlainImage(_Image):
+    """An `_Image` whose pixels are read without astropy."""
+
+    layout: ImageLayout
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.layout.shape
+
+    @property
+    def _scaling(self) -> Any:
+        return self.layout.cards
+
+    def _stored(self, box: Box, layer: int) -> Array:
+        layers = self.layout.mapped(self.file.stream).reshape(-1, *self.shape[-2:])
+        return np.asarray(layers[layer % len(layers), box.y0 : box.y1, box.x0 : box.x1])
 
 
 @dataclass(frozen=True)

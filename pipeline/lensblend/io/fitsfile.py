@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from astropy.io import fits
 
@@ -29,11 +30,22 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
     Raises:
         FrameError: For whatever goes wrong with the file, inside the block too.
     """
+    with open_checked(path) as plain, as_extensions(plain) as hdus:
+        yield hdus
+
+
+@contextmanager
+def open_checked(path: Path) -> Iterator[IO[bytes]]:
+    """The first half of `open_fits`: yields the file as plain FITS, within the limits."""
     check_is_file(path)
     with reading(), path.open("rb") as file, bounded(file) as plain:
-        hdus = fits.open(plain, do_not_scale_image_data=True, uint=False, ignore_missing_end=True)
-        with hdus:
-            yield hdus
+        yield plain
+
+
+def as_extensions(plain: IO[bytes]) -> fits.HDUList:
+    """The second half. To close the extensions closes the file."""
+    plain.seek(0)
+    return fits.open(plain, do_not_scale_image_data=True, uint=False, ignore_missing_end=True)
 
 
 def check_is_file(path: Path) -> None:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from lensblend.io.files import is_asdf
 from lensblend.io.fits_planes import FitsFile
-from lensblend.io.fitsfile import open_fits
+from lensblend.io.fitsfile import open_checked
 from lensblend.io.planes import ImageFile, Pixels, PlaneAddress
 from lensblend.io.roman.asdf_file import open_asdf
 from lensblend.io.roman.planes import RomanFile
@@ -25,8 +25,8 @@ def open_image_file(path: Path) -> Iterator[ImageFile]:
         with open_asdf(path) as file:
             yield RomanFile(file)
     else:
-        with open_fits(path) as hdus:
-            yield FitsFile(hdus, path)
+        with open_checked(path) as plain, closing(FitsFile(plain, path)) as fits_file:
+            yield fits_file
 
 
 @contextmanager

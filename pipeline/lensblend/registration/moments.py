@@ -27,26 +27,31 @@ def windowed_centroids(image: Array, x: Array, y: Array, sigma: float) -> tuple[
     """
     x, y = x.copy(), y.copy()
     reach = math.ceil(_CENTROID_REACH * sigma)
-    window_x = np.empty(2 * reach + 1)
+    # For each column near the star, the sum over its rows of light × the window along y, and of that × the offset in y
+    column_light = np.empty(2 * reach + 1)
+    column_moment = np.empty(2 * reach + 1)
     for star in range(len(x)):
         for _ in range(_MOST_STEPS):
             column, row = round(x[star]), round(y[star])
             left = max(column - reach, 0)
-            right = min(column + reach + 1, image.shape[1])
-            for i in range(left, right):
-                window_x[i - left] = math.exp(-0.5 * ((i - x[star]) / sigma) ** 2)
+            width = min(column + reach + 1, image.shape[1]) - left
+            column_light[:] = 0
+            column_moment[:] = 0
+            for j in range(max(row - reach, 0), min(row + reach + 1, image.shape[0])):
+                window_y = math.exp(-0.5 * ((j - y[star]) / sigma) ** 2)
+                moment_y = window_y * (j - y[star])
+                line = image[j, left:]
+                for i in range(width):
+                    column_light[i] += window_y * line[i]
+                    column_moment[i] += moment_y * line[i]
 
             total = sum_x = sum_y = 0.0
-            for j in range(max(row - reach, 0), min(row + reach + 1, image.shape[0])):
-                row_light = row_moment = 0.0
-                for i in range(left, right):
-                    light = image[j, i] * window_x[i - left]
-                    row_light += light
-                    row_moment += light * (i - x[star])
-                window_y = math.exp(-0.5 * ((j - y[star]) / sigma) ** 2)
-                total += window_y * row_light
-                sum_x += window_y * row_moment
-                sum_y += window_y * row_light * (j - y[star])
+            for i in range(width):
+                offset = left + i - x[star]
+                window_x = math.exp(-0.5 * (offset / sigma) ** 2)
+                total += window_x * column_light[i]
+                sum_x += window_x * column_light[i] * offset
+                sum_y += window_x * column_moment[i]
             if not total > 0:
                 break
 
