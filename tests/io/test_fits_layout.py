@@ -6,6 +6,7 @@ from astropy.io import fits
 
 from lensblend.data.box import Box
 from lensblend.errors import FrameError
+from lensblend.io.cards import read_cards
 from lensblend.io.readers import open_image_file
 
 BOX = Box(3, 5, 17, 11)
@@ -29,6 +30,8 @@ def write(path, dtype, *cards):
     [
         *((dtype, [], True) for dtype in ("u1", "i2", "u2", "u4", "u8", "f4", "f8")),
         ("i2", ["BSCALE  = 2.5E-1 / a step", "BZERO   =  -7.", "BLANK   =  3"], True),
+        ("f4", ["exptime=30 / broken", "HIERARCH ESO DET GAIN = 2.1", "HISTORY one", "HISTORY two", "A = 'b"], True),
+        ("f4", ["OBJECT  = 'a long &'", "CONTINUE  'name'"], True),
         ("i4", ["BSCALE  = 2.5D-1"], False),
         ("i4", ["BZERO   = 5", "BZERO   = 6"], False),
     ],
@@ -41,7 +44,7 @@ def test_a_plane_is_the_same_with_and_without_astropy(tmp_path, dtype, cards, is
         assert ("hdus" not in vars(file)) == is_plain
         (plain,) = file.planes()
         np.testing.assert_equal(found, (plain.read(BOX, 1), plain.read_flags(BOX, 1), plain.shape, plain.ceiling))
-        assert quick.cards == plain.cards
+        assert quick.cards == read_cards(file.hdus[0].header, file.hdus[2].header)
 
 
 def test_a_file_that_was_cut_short_is_refused(tmp_path):

@@ -23,6 +23,11 @@ def one_by_one(label: str, work: Callable[[Job], Result], jobs: Sequence[Job]) -
     return map(work, jobs)
 
 
+def call(job: Callable[[], Result]) -> Result:
+    """The work for jobs that are each a `functools.partial` of a module-level function."""
+    return job()
+
+
 def in_batches(jobs: Sequence[Job], size: int = 16) -> list[Sequence[Job]]:
     """The jobs in order, `size` at a time: to send one small stamp to a worker costs about as much as to measure it."""
     return [jobs[start : start + size] for start in range(0, len(jobs), size)]

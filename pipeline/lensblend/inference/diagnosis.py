@@ -9,6 +9,7 @@ from functools import partial
 from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.lens_motion import LensMotion
+from lensblend.data.mapper import Mapper, call, one_by_one
 from lensblend.inference.blend import Surroundings
 from lensblend.inference.flux_range import scan_source_flux
 from lensblend.inference.lens_motion import measure_lens_motion
@@ -53,7 +54,11 @@ class Diagnoses:
 
 
 def diagnose(
-    models: Mapping[str, ModelOnFrames], scene: ScenePosterior, *, mas_per_pixel: Array | None = None
+    models: Mapping[str, ModelOnFrames],
+    scene: ScenePosterior,
+    *,
+    mas_per_pixel: Array | None = None,
+    mapper: Mapper = one_by_one,
 ) -> Diagnoses:
     """Judge each model by what it leaves on the source. No model's result depends on the others.
 
@@ -61,11 +66,11 @@ def diagnose(
         models: by name.
         scene: the posterior over the stars around the source.
         mas_per_pixel: (2, 2): turns an offset on the main grid into one to the east and the north, for a lens's motion.
+        mapper: does the work on single models.
     """
     points = {name: light_to_judge(scene, model) for name, model in models.items()}
-    diagnoses = {
-        name: _diagnose_model(name, model, points[name], scene, mas_per_pixel) for name, model in models.items()
-    }
+    jobs = [partial(_diagnose_model, name, model, points[name], scene, mas_per_pixel) for name, model in models.items()]
+    diagnoses = dict(zip(models, mapper("verdicts", call, jobs), strict=True))
     first = scene.datasets[0]
     in_first = [name for name, model in models.items() if model.datasets[0].dataset.name == first]
     shown = leading_model(models, diagnoses, first) or next(iter(in_first), None)

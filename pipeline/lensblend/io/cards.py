@@ -5,9 +5,14 @@ from __future__ import annotations
 import math
 import re
 import warnings
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from astropy.io import fits
+
+_PRINTABLE = re.compile(rb"[ -~]*")
+_END = "END".ljust(80)
 
 
 class Card(NamedTuple):
@@ -38,23 +43,24 @@ class Card(NamedTuple):
 Cards = dict[str, Card]
 
 
-def read_cards(*headers: fits.Header) -> Cards:
+def read_cards(*headers: fits.Header | Sequence[str]) -> Cards:
     """Read headers, mending the cards that break the standard.
 
     Args:
-        headers: A later one overrides an earlier. Within one, the first of a repeated keyword counts.
+        headers: Each as astropy read it, or as its `separate_cards`. A later one overrides an earlier. Within one, the
+            first of a repeated keyword counts.
 
     Returns:
         The cards that have a value, by upper-case keyword. All the HISTORY is joined into one.
     """
-    cards: Cards = {}
-    history: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for header in headers:
-            found = [card for card in map(_mended, header.cards) if card]
-            history += [card.text for card in found if card.key == "HISTORY"]
-            cards |= {card.key: card for card in reversed(found)}
+        mended = [_mended_cards(header) for header in headers]
+    cards: Cards = {}
+    history: list[str] = []
+    for found in mended:
+        history += [card.text for card in found if card.key == "HISTORY"]
+        cards |= {card.key: card for card in reversed(found)}
     if history:
         cards["HISTORY"] = Card("HISTORY", "\n".join(history))
     return cards
@@ -67,6 +73,25 @@ def cards_from_text(text: str) -> Cards:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return read_cards(fits.Header.fromstring("".join(line.ljust(80) for line in printable if line)))
+
+
+def separate_cards(header: bytes) -> list[str] | None:
+    """The text of each card before END. None if the header has a card of several lines, or is not plain ASCII."""
+    if not _PRINTABLE.fullmatch(header) or b"CONTINUE" in header.upper():
+        return None
+    lines = [header[start : start + 80].decode() for start in range(0, len(header), 80)]
+    return lines[: lines.index(_END)] if _END in lines else None
+
+
+def _mended_cards(header: fits.Header | Sequence[str]) -> list[Card]:
+    cards = map(_mended, header.cards) if isinstance(header, fits.Header) else map(_card_in, header)
+    return [card for card in cards if card]
+
+
+@lru_cache(maxsize=4096)
+def _card_in(line: str) -> Card | None:
+    """Cached, since astropy is slow to parse a card, and most are the same in every frame."""
+    return _mended(fits.Card.fromstring(line))
 
 
 def _mended(card: fits.Card) -> Card | None:

@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 import mmap
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -38,22 +39,36 @@ class ImageLayout:
         return np.frombuffer(content, dtype, math.prod(self.shape), self.start).reshape(self.shape)
 
 
-def image_layout(file: IO[bytes], number: int) -> ImageLayout | None:
-    """The layout of the extension with that number, in a file on disk. None unless it is a plain image."""
+class RawHeader(NamedTuple):
+    """One extension's header, as it stands in the file."""
+
+    content: bytes
+    end: int  # the byte of the file at which its data begin
+
+
+def raw_headers(file: IO[bytes]) -> list[RawHeader]:
+    """Those of all the extensions of a file that has passed the limits."""
     file.seek(0)
-    for index, header in enumerate(headers_in(file)):
-        structure = Structure(header)
-        if index < number:
-            file.seek(file.tell() + structure.data_bytes)
-            continue
-        shape = structure.shape()
-        bitpix = structure.whole("BITPIX")
-        is_image = structure.values.get("XTENSION", "IMAGE") == "IMAGE" and len(shape) >= 2 and 0 not in shape
-        scaling = _scaling_cards(header)
-        if not is_image or bitpix not in _TYPES or scaling is None:
-            return None
-        return ImageLayout(file.tell(), shape, {"BITPIX": bitpix, **scaling})
-    return None
+    headers = []
+    for header in headers_in(file):
+        headers.append(RawHeader(header, file.tell()))
+        file.seek(file.tell() + Structure(header).data_bytes)
+    return headers
+
+
+def image_layout(extensions: Sequence[RawHeader], number: int) -> ImageLayout | None:
+    """The layout of the extension with that number. None unless it is a plain image."""
+    if number >= len(extensions):
+        return None
+    header, start = extensions[number]
+    structure = Structure(header)
+    shape = structure.shape()
+    bitpix = structure.whole("BITPIX")
+    is_image = structure.values.get("XTENSION", "IMAGE") == "IMAGE" and len(shape) >= 2 and 0 not in shape
+    scaling = _scaling_cards(header)
+    if not is_image or bitpix not in _TYPES or scaling is None:
+        return None
+    return ImageLayout(start, shape, {"BITPIX": bitpix, **scaling})
 
 
 def _scaling_cards(header: bytes) -> dict[str, float] | None:

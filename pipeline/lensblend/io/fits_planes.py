@@ -16,9 +16,9 @@ from astropy.io import fits
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.errors import FrameError
-from lensblend.io.cards import Card, Cards, read_cards
+from lensblend.io.cards import Card, Cards, read_cards, separate_cards
 from lensblend.io.fits_bounds import check_shape
-from lensblend.io.fits_layout import ImageLayout, image_layout
+from lensblend.io.fits_layout import ImageLayout, RawHeader, image_layout, raw_headers
 from lensblend.io.fitsfile import as_extensions
 from lensblend.io.planes import Plane, Table
 
@@ -46,6 +46,17 @@ class FitsFile:
         """Its extensions. They are not needed to read a plain image's pixels again."""
         return as_extensions(self.stream)
 
+    @cached_property
+    def _raw_headers(self) -> list[RawHeader]:
+        """Empty for an unpacked copy, which cannot be mapped."""
+        return raw_headers(self.stream) if isinstance(getattr(self.stream, "raw", None), FileIO) else []
+
+    def header(self, number: int) -> fits.Header | list[str]:
+        """One extension's header, in the form that `read_cards` takes most quickly."""
+        is_as_written = number < len(self._raw_headers) and b"ZIMAGE" not in self._raw_headers[number].content.upper()
+        cards = separate_cards(self._raw_headers[number].content) if is_as_written else None
+        return cards or self.hdus[number].header
+
     def close(self) -> None:
         if "hdus" in vars(self):
             self.hdus.close()
@@ -68,8 +79,7 @@ class FitsFile:
         """One extension's image, or one of its columns."""
         if column:
             return _Column(self, number, column)
-        is_on_disk = isinstance(getattr(self.stream, "raw", None), FileIO)  # and not an unpacked copy
-        layout = image_layout(self.stream, number) if is_on_disk and "hdus" not in vars(self) else None
+        layout = image_layout(self._raw_headers, number)
         return _PlainImage(self, number, layout=layout) if layout else _Image(self, number)
 
     def tables(self, rows: int) -> list[Table]:
@@ -105,7 +115,7 @@ class _Extension:
 
     def header_cards(self) -> Cards:
         """Its own header's cards, over those of the primary header."""
-        return read_cards(*(self.file.hdus[number].header for number in sorted({0, self.number})))
+        return read_cards(*(self.file.header(number) for number in sorted({0, self.number})))
 
     def check_complete(self) -> None:
         """Refuse a plain file that ends before the extension does. A compressed one shows it when it is read."""

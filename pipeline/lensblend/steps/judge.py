@@ -17,6 +17,7 @@ from lensblend.physical.sky import local_sky
 from lensblend.records.diagnose import Diagnosed, ModelDiagnosis
 from lensblend.settings.schema import Settings
 from lensblend.steps.best_images import shelve_best_images, sweep_models
+from lensblend.steps.field import begin_field_values
 from lensblend.steps.physical import physical_values
 from lensblend.steps.results import Images, Verdicts
 from lensblend.steps.solve import scene_of
@@ -30,11 +31,12 @@ def judge(images: Images, settings: Settings, *, mapper: StepMapper = IN_MEMORY)
         settings: give the weights of the stacks, the zero points, and what is known of the field.
         mapper: does the work on single tiles, datasets and chains.
     """
+    begin_field_values(images, settings, mapper=mapper)
     on_frames = models_on_frames(images)
     grid = images.registered
     sky = local_sky(grid.wcs, images.measured.source) if grid.wcs else None
     scene = images.scene or scene_of(images, mapper)
-    judged = diagnose(on_frames, scene, mas_per_pixel=sky.mas_per_pixel if sky else None)
+    judged = diagnose(on_frames, scene, mas_per_pixel=sky.mas_per_pixel if sky else None, mapper=mapper)
 
     pixel_weights = settings.images.weights == "pixel"
     sweeps = sweep_models(images, pixel_weights=pixel_weights, mapper=mapper)

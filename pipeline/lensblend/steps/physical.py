@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 
-from lensblend.data.mapper import StepMapper
+from lensblend.data.mapper import StepMapper, call
 from lensblend.inference.results import Diagnosis
 from lensblend.lensing.solution import SourceAndBlend
 from lensblend.physical.model import model_values
@@ -31,10 +32,11 @@ def physical_values(
     colour_0 = as_value(settings.physical.source_colour_0)
     scene = images.scene
     source_light = scene.source_light if scene and not scene.obstacle else None
-    values = {}
+    jobs = {}
     for name, diagnosis in diagnoses.items():
         model = _solved_model(images.modelled.models[name])
-        values[name] = model_values(
+        jobs[name] = partial(
+            model_values,
             model,
             diagnosis,
             field,
@@ -44,7 +46,8 @@ def physical_values(
             source_light=source_light,
             motion=diagnosis.lens_motion,
         )
-    return PhysicalValues(field, values)
+    values = mapper("physical values", call, list(jobs.values()))
+    return PhysicalValues(field, dict(zip(jobs, values, strict=True)))
 
 
 def _solved_model(model: Model) -> SolvedModel:
