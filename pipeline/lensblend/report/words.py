@@ -37,7 +37,7 @@ REFERENCES = {
     "Annual parallax": "Gould 2004, ApJ, 606, 319",
     "Finding stars": "Bertin & Arnouts 1996, A&AS, 117, 393; Barbary 2016, JOSS, 1, 58",
     "Astropy": "Astropy Collaboration 2022, ApJ, 935, 167",
-    "Photutils": "Bradley et al., doi:10.5281/zenodo.596036",
+    "Photutils, for grids of PSFs": "Bradley et al., doi:10.5281/zenodo.596036",
 }
 
 
