@@ -16,7 +16,7 @@ from lensblend.engine.workspace import Workspace
 from lensblend.errors import StageError
 from lensblend.io.files import checksum_of, signature_of
 from lensblend.stages.order import STAGES
-from lensblend.steps import match
+from lensblend.steps import kernels
 from trials import Trial, differing, small_event
 
 
@@ -49,7 +49,7 @@ def why(trial):
 
 
 def test_new_kernels_get_new_flux_scales(trial, monkeypatch):
-    subtract = match.subtract
+    subtract = kernels.subtract
 
     def changed(epoch, plan):
         difference, quality = subtract(epoch, plan)
@@ -57,7 +57,7 @@ def test_new_kernels_get_new_flux_scales(trial, monkeypatch):
         return replace(difference, kernel=kernel), quality
 
     before = trial.curve["scale"].value
-    monkeypatch.setattr(match, "subtract", changed)
+    monkeypatch.setattr(kernels, "subtract", changed)
     run_stage("match", trial.out, jobs=1, progress=Progress())
     trial.run("photometry")
     assert trial.curve["scale"].value == pytest.approx(1.03 * before, rel=1e-5)
