@@ -15,16 +15,17 @@ from lensblend.data.box import Box
 from lensblend.data.frame import Defect
 from lensblend.data.lazy import InMemory
 from lensblend.data.mapper import IN_MEMORY
+from lensblend.data.masks import distance_from
 from lensblend.data.transform import Transform
 from lensblend.errors import FrameError
-from lensblend.photometry.sharp_image import measure_sharp_field
+from lensblend.photometry.sharp_image import SharpStars, measure_sharp_field
 from lensblend.registration.sharp_tie import tie_sharp_image
 from lensblend.registration.stars import find_stars
 from lensblend.simulation import Blend, Psf, render
 from lensblend.simulation.event import PIXEL_SCALE
 from lensblend.simulation.rendering import expose
 from lensblend.steps.results import FramePixels, Photometry, Solutions
-from lensblend.steps.sharp_image import find_sharp_image
+from lensblend.steps.sharp_image import FoundSharpImage, find_sharp_image
 from lensblend.steps.solve import scene_of
 from trials import LENS, TRUE_MODEL, small_event
 
@@ -131,6 +132,22 @@ def test_the_figure_shows_it_turned_as_b_is_with_the_source_marked(analysis):
         return Box.around((x, y), 2).cut(image).max()
 
     assert min(map(light_at, [(0, 0), LENS_MOVED, NEIGHBOUR.offset])) > 20 * light_at((0.9, 0.9))
+
+
+def test_one_that_shows_little_but_the_source_says_little_and_nothing_false(measured, analysis):
+    """It reaches two FWHM from the source, which leaves no field on which to measure its filter."""
+    scene = analysis._result(Solutions).scene
+    image = scene.sharp.image
+    field = image.field
+    here = field.from_main.of(image.source)
+    is_kept = np.hypot(*(field.stars.xy - here).T) < 6 * SCALE
+    stars = SharpStars(**{name: values[is_kept] for name, values in vars(field.stars).items()})
+    limit = np.where(distance_from(here, field.limit.shape) < 6 * SCALE, field.limit, np.nan)
+    small = replace(image, field=replace(field, stars=stars, limit=limit))
+    found = scene_of(measured._result(Photometry), IN_MEMORY, FoundSharpImage({}, small))
+    assert found.obstacle is None
+    assert found.sharp.fits["I"].scatter > 0.3
+    assert abs(found.light_in(0).sigmas_of(scene.light_in(0).at(0))) < 2
 
 
 @pytest.mark.parametrize(("shift", "said"), [((28, 0), "does not cover the source"), (None, "another field")])

@@ -13,10 +13,11 @@ from lensblend.inference.goodness import Misfit, misfit_obstacle, scene_fit
 from lensblend.inference.maps import scene_residual
 from lensblend.inference.marginal import Marginal, log_weighted_sum
 from lensblend.inference.population import COLOUR_FREEDOM, FAINT_SLOPE_ERR, LEVEL_ERR, ColourLaw
+from lensblend.inference.prior import DetectionLimit, scene_prior
 from lensblend.inference.results import SceneFit
 from lensblend.inference.sampler import AGREED, compile_sampler, sample_scenes, split_r_hat
 from lensblend.inference.widening import round_widening
-from toy_posterior import FWHM, RADIUS, likelihood_of, power_law, prior_of, stamp_of
+from toy_posterior import FWHM, ONE_BAND, RADIUS, likelihood_of, power_law, prior_of, stamp_of
 
 MEAN_LEVEL = np.exp(LEVEL_ERR**2 / 2)
 
@@ -39,6 +40,22 @@ def test_with_no_data_it_returns_its_prior():
     assert np.average(samples.size > 0, weights=weight) == pytest.approx(ACCURACY.galaxies_per_star, rel=0.4)
     colour = np.log(samples.flux[:, 1] / flux) / 0.3
     assert np.average(colour > 1, weights=weight) == pytest.approx(stats.t.sf(1, COLOUR_FREEDOM), rel=0.08)
+
+
+def test_with_no_data_only_the_stars_that_a_sharp_image_missed_are_drawn():
+    """It saw the right half of the disc down to a flux of 500, and nothing of the left."""
+    stars = power_law(8)
+    x = np.arange(-60, 61) * RADIUS / 60
+    limit = DetectionLimit(np.tile(np.where(x < 0, np.inf, np.log(500)), (len(x), 1)), RADIUS / 60, width=0.05)
+    prior = scene_prior(stars, ONE_BAND, radius=RADIUS, fwhm=FWHM, boosted_flux=300.0, limit=limit)
+    samples = sample_scenes(prior, likelihood_of(stamp_of([], [], sigma=1e9)), samples=1000)
+    weight = samples.weight[samples.sample_of] * (samples.size == 0)
+    is_seen = samples.offset[:, 0] > 0
+    flux = samples.flux[:, 0]
+    assert weight @ ~is_seen == pytest.approx(4 * MEAN_LEVEL, rel=0.1)
+    assert weight @ (is_seen & (flux < 400)) == pytest.approx(weight @ (~is_seen & (flux < 400)), rel=0.1)
+    overlooked = weight @ (is_seen & (flux > 800)) / (weight @ (~is_seen & (flux > 800)))
+    assert overlooked == pytest.approx(ACCURACY.overlooked_stars, rel=0.6)
 
 
 def test_it_matches_the_exact_answer_where_there_is_at_most_one_star():

@@ -23,6 +23,7 @@ from lensblend.registration.resampling import soften
 
 _SURELY_FOUND = 8.0  # sigmas of a faint star's flux: the fit lists stars from 5
 _MOST_FWHM = 4.5  # pixels: wider stars are binned, since they say no more and take longer
+_MOST_RADIUS = 450  # pixels, once they are binned
 _USUAL_MISFIT = 2.0  # times the noise and the PSF's usual error, which a misfit must exceed to count
 _DOUBTFUL_PLACE = 0.25  # FWHM: the error of a place, at the most
 _BRIGHT_STARS = 30
@@ -56,6 +57,15 @@ class SharpField:
         return ndimage.map_coordinates(self.limit, [y.round(), x.round()], order=0, cval=np.nan)
 
 
+def widest_radius(fwhm: float) -> int:
+    """How many pixels around the source can be fitted in some hundreds of MB, for stars of that FWHM in pixels."""
+    return _MOST_RADIUS * _binning_for(fwhm)
+
+
+def _binning_for(fwhm: float) -> int:
+    return math.ceil(fwhm / _MOST_FWHM)
+
+
 def measure_sharp_field(frame: Frame, from_main: Transform, *, fwhm: float, source: Position) -> SharpField:
     """Fit every star of a sharp image, and find its limit.
 
@@ -68,7 +78,7 @@ def measure_sharp_field(frame: Frame, from_main: Transform, *, fwhm: float, sour
     Raises:
         FrameError: If it shows no star.
     """
-    binning = math.ceil(fwhm / _MOST_FWHM)
+    binning = _binning_for(fwhm)
     frame, fwhm = soften(frame, fwhm=fwhm)
     picture, mask = _binned(frame, binning)
     from_main = Transform(from_main.shifted((-(binning - 1) / 2,) * 2).coefficients / binning)

@@ -21,7 +21,7 @@ from lensblend.inference.sharp_fit import FittedSharpImage
 from lensblend.inference.sharp_image import SharpImage
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of
-from lensblend.photometry.sharp_image import SharpField, measure_sharp_field
+from lensblend.photometry.sharp_image import SharpField, measure_sharp_field, widest_radius
 from lensblend.physical.sky import local_sky
 from lensblend.records.ingest import IngestedFrame
 from lensblend.records.model import Modelled, SharpImageUsed
@@ -34,6 +34,10 @@ _FIELD_RADIUS = 10.0  # of the part whose stars are fitted, in the ground's FWHM
 _LEAST_GAIN = 2.0  # in resolution over the best dataset's reference, which is sharper than its frames
 _MOST_UNSEEN = 0.25  # share of the ground's seeing disc at the source
 _USUAL_SEEING = 800.0  # mas, of a reference
+_NO_VERDICT = (
+    "The stars of {name} were held against B, which is a stricter test than B alone. If that image is at fault, the "
+    "run may give a verdict once `exclude` names it."
+)
 _MAGNITUDES = 2.5 / math.log(10)  # for each e-fold
 
 
@@ -53,7 +57,11 @@ class FoundSharpImage:
         if not (self.frame and self.tie and scene and scene.sharp):
             return record
         used = _summary(self.frame, self.tie, scene.sharp)
-        warnings = record.warnings if self.has_scale else [_no_scale_warning(used.file), *record.warnings]
+        warnings = list(record.warnings)
+        if not self.has_scale:
+            warnings.append(_no_scale_warning(used.file))
+        if scene.obstacle:
+            warnings.append(_NO_VERDICT.format(name=used.file))
         notes = [_note(used), *record.notes]
         return record.model_copy(update={"sharp_image": used, "warnings": warnings, "notes": notes})
 
@@ -132,7 +140,7 @@ def _tie_and_measure(job: _SharpJob) -> MeasuredSharpFrame:
     if np.mean(around_source & Defect.NO_DATA != 0) > _MOST_UNSEEN:
         raise FrameError(f"it does not cover the source, which lies at x = {here[0] + 1:.0f}, y = {here[1] + 1:.0f}")
 
-    box = Box.around(here, math.ceil(_FIELD_RADIUS * ground_fwhm)).overlap(whole)
+    box = Box.around(here, min(math.ceil(_FIELD_RADIUS * ground_fwhm), widest_radius(job.fwhm))).overlap(whole)
     box = Box(box.x0 - box.x0 % NOISE_BLOCK, box.y0 - box.y0 % NOISE_BLOCK, box.x1, box.y1)
     part = Frame(box.cut(frame.image), box.cut(frame.mask, 0), frame.noise.from_corner_of(box))
     from_main = tie.transform.shifted((-box.x0, -box.y0))
