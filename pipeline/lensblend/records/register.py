@@ -109,7 +109,7 @@ class Grid(Record):
 
 
 class Registered(Grid, StageRecord):
-    """Its own fields are the main grid's: the one with the finest pixels, on which all positions are given."""
+    """Its own fields are the main grid's: the finest of those that saw the event, on which all positions are given."""
 
     target: Position | None  # the user's rough position, if one was given
     frames: list[RegisteredFrame]  # in order of time
