@@ -34,10 +34,13 @@ _FIELD_RADIUS = 9.0  # FWHM
 _EDGE = 1.5  # FWHM: nearer to the sharp image's edge, the stars beyond it shine in
 _FINEST = 5.0  # pixels of FWHM, beyond which every second pixel says enough
 _FREE_STARS = 250  # whose own fluxes and places are fitted
-_TELLING_STARS = 40  # of those, the best measured give the scatter
+_SCATTER_STARS = 40  # of those, the best measured give the scatter
 _FEWEST_STARS = 4
 _UNKNOWN_SCATTER = 0.5  # in ln(flux), as between V and K
 _ROUNDS = 3
+_TIE_SIGMAS = 3.0  # the prior on the shift: a few bright stars that have moved can lead a tie astray
+_SHIFTS = slice(1, 3)  # of the terms that all the stars share
+_SHAPES = slice(3, None)
 _GRADIENT = 0.03  # by which a star's flux, place in FWHM or shape may change from the source to the field's edge
 
 
@@ -66,55 +69,116 @@ class _Field:
     source: Array  # (2,), on the box
 
 
+@dataclass(frozen=True)
+class _Problem:
+    """What stays the same from one round of the fit to the next."""
+
+    field: _Field
+    stars: KnownStars
+    free: Array  # (free,): the indices of the stars whose own fluxes and places are fitted
+    shared: Array  # (n, side, side): 1σ changes to every star's image: the PSF itself, two shifts, and its shapes
+    scale: float  # the side of a main grid pixel, in the dataset's
+
+
+@dataclass(frozen=True)
+class _Guess:
+    """What sizes the terms and the priors of one round."""
+
+    ratio: float  # this and the next two are the `SharpFit`'s
+    scatter: float
+    typical_flux: float
+    flux: Array  # (stars,): as the dataset has them, but in the sharp image's unit
+    widening: Array  # (3 × free,): of the errors of each free star's flux, then of each x and y
+    noise_factor: float  # on the pixels' errors
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """One round's posterior. Each term is in units of its own prior."""
+
+    shared: Array  # (n,): the best fit of the `shared` terms
+    shared_covariance: Array  # (n, n)
+    own: Array  # (3 × free,): the best fit of the free stars' terms
+    own_variance: Array  # (3 × free,)
+    flux_prior: Array  # (free,): the prior of their fluxes, in the dataset's unit
+    residual: Array  # (pixels,), over the field's `sigma`
+
+
 def fit_sharp_stars(sharp: SharpImage, one: StackedDataset) -> SharpFit:
     """Fit a dataset's B with the sharp image's stars, outside the stamp on which the scene is sampled."""
     psf = one.image.psf
-    fwhm = fwhm_of(psf)
     ratio = _rough_ratio(sharp, one)
     stars = sharp.all_stars + _stars_beyond(sharp, one, ratio=ratio)
     field = _field_of(sharp, one, stars)
     free = _least_certain(field, stars, psf)
+    shift_prior = _TIE_SIGMAS * sharp.tie_err * one.scale
+    shared = np.concatenate([[psf], shift_prior * position_slopes(psf), psf_changes(one.dataset, one.image.pair, psf)])
+    problem = _Problem(field, stars, free, shared, one.scale)
 
-    # Each of these is a 1σ change to the image of every star, before the fit.
-    tie_err = 3 * sharp.tie_err * one.scale
-    shared = np.concatenate([[psf], tie_err * position_slopes(psf), psf_changes(one.dataset, one.image.pair, psf)])
-    flux = stars.flux.copy()  # as the dataset has them, but in the sharp image's unit
-    scatter = _UNKNOWN_SCATTER
-    widening = np.ones(3 * len(free))
-    misfit = 1.0
+    guess = _Guess(ratio, _UNKNOWN_SCATTER, float(stars.flux.max()), stars.flux, np.ones(3 * len(free)), 1.0)
     for _ in range(_ROUNDS):
-        common = _common_terms(field, shared, stars.flux * ratio, flux * ratio)
-        own = _own_terms(field, psf, free, flux[free] * ratio)
-        flux_err = np.hypot(scatter * stars.flux[free], stars.flux_err[free]) * ratio
-        prior = np.concatenate([flux_err, *[stars.offset_err[free] * one.scale] * 2])
-        design = np.vstack([common, own * (prior * widening)[:, None]]) / (field.sigma * misfit)
-        covariance = linalg.inv(design @ design.T + np.eye(len(design)))
-        data = (field.data - common[0]) / (field.sigma * misfit)
-        best = covariance @ (design @ data)
+        ratio = guess.ratio
+        solution = _solve(problem, guess)
+        guess = _improved(problem, guess, solution)
 
-        own_best = best[len(common) :]
-        own_variance = np.diag(covariance)[len(common) :]
-        departures = _departures(own_best[: len(free)], own_variance[: len(free)], flux_err * widening[: len(free)])
-        flux[free] = np.maximum(stars.flux[free] + (own_best * prior * widening)[: len(free)] / ratio, 0)
-        fitted_ratio = ratio * max(1 + best[0], math.sqrt(covariance[0, 0]))
-        scatter, typical_flux = _scatter(departures, stars, free, ratio=fitted_ratio)
-        widening = widened(own_best * widening, own_variance * widening**2)
-        # Stars that the sharp image missed are noise too, which all the pixels of a star share.
-        excess = (misfit * robust_sigma(data - best @ design)) ** 2 - 1 if len(data) else 0.0
-        misfit = math.sqrt(1 + max(excess, 0) * 2 * fwhm**2)
-        change = ratio / fitted_ratio
-        ratio = fitted_ratio
-
-    count = len(shared)
-    to_main = tie_err * change * np.linalg.inv(one.dataset.jacobian)
+    rescaled = ratio / guess.ratio  # the last round's terms were sized by the ratio before it
+    to_main = shift_prior * rescaled * np.linalg.inv(one.dataset.jacobian)
+    shift_covariance = to_main @ solution.shared_covariance[_SHIFTS, _SHIFTS] @ to_main.T
     return SharpFit(
+        ratio=guess.ratio,
+        scatter=guess.scatter,
+        typical_flux=guess.typical_flux,
+        shift=to_main @ solution.shared[_SHIFTS],
+        shift_err=math.sqrt(np.trace(shift_covariance) / 2),
+        psf=psf + rescaled * np.tensordot(solution.shared[_SHAPES], shared[_SHAPES], 1),
+        errors=rescaled * np.tensordot(linalg.cholesky(solution.shared_covariance), shared, 1),
+    )
+
+
+def _solve(problem: _Problem, guess: _Guess) -> _Solution:
+    """The Gaussian posterior of all the terms, about the sharp image's own fluxes times the guessed ratio."""
+    field = problem.field
+    stars = problem.stars.where(problem.free)
+    common = _common_terms(field, problem.shared, guess.ratio * problem.stars.flux, guess.ratio * guess.flux)
+    own = _own_terms(field, problem.shared[0], problem.free, guess.ratio * guess.flux[problem.free])
+    flux_err = guess.ratio * np.hypot(guess.scatter * stars.flux, stars.flux_err)
+    place_err = problem.scale * stars.offset_err
+    prior = guess.widening * np.concatenate([flux_err, place_err, place_err])
+
+    sigma = guess.noise_factor * field.sigma
+    design = np.vstack([common, own * prior[:, None]]) / sigma
+    data = (field.data - common[0]) / sigma
+    covariance = linalg.inv(design @ design.T + np.eye(len(design)))
+    best = covariance @ (design @ data)
+    count = len(problem.shared)
+    return _Solution(
+        shared=best[:count],
+        shared_covariance=covariance[:count, :count],
+        own=best[len(common) :],
+        own_variance=np.diag(covariance)[len(common) :],
+        flux_prior=prior[: len(problem.free)],
+        residual=guess.noise_factor * (data - best @ design),
+    )
+
+
+def _improved(problem: _Problem, guess: _Guess, solution: _Solution) -> _Guess:
+    """The guess for the next round. The ratio is never taken to be less than its own error."""
+    free = problem.free
+    ratio = guess.ratio * max(1 + solution.shared[0], math.sqrt(solution.shared_covariance[0, 0]))
+    scatter, typical_flux = _scatter(solution, problem.stars.where(free), ratio=ratio)
+    flux = problem.stars.flux.copy()
+    flux[free] += solution.own[: len(free)] * solution.flux_prior / guess.ratio
+
+    # Stars that the sharp image missed are noise too, which all the pixels of a star share.
+    excess = max(robust_sigma(solution.residual) ** 2 - 1, 0) if solution.residual.size else 0.0
+    pixels_in_star = 2 * fwhm_of(problem.shared[0]) ** 2
+    return _Guess(
         ratio=ratio,
         scatter=scatter,
         typical_flux=typical_flux,
-        shift=to_main @ best[1:3],
-        shift_err=math.sqrt(np.trace(to_main @ covariance[1:3, 1:3] @ to_main.T) / 2),
-        psf=psf + change * np.tensordot(best[3:count], shared[3:], 1),
-        errors=change * np.tensordot(linalg.cholesky(covariance[:count, :count]), shared, 1),
+        flux=np.maximum(flux, 0),
+        widening=widened(solution.own * guess.widening, solution.own_variance * guess.widening**2),
+        noise_factor=math.sqrt(1 + excess * pixels_in_star),
     )
 
 
@@ -204,30 +268,20 @@ def _own_terms(field: _Field, psf: Array, free: Array, flux: Array) -> Array:
     return np.vstack([by_flux[:, field.used], *(slope[:, field.used] * flux[:, None] for slope in (by_x, by_y))])
 
 
-@dataclass(frozen=True)
-class _Departures:
-    """What B alone says of each free star's flux, less what the ratio gives it. Shapes (stars,), in B's unit."""
+def _scatter(solution: _Solution, stars: KnownStars, *, ratio: float) -> tuple[float, float]:
+    """The rms share by which the best measured of the free `stars` stray beyond their errors, and their usual flux."""
+    # Each star's own prior is taken out of its posterior, which leaves what B alone says of it.
+    count = len(stars.flux)
+    prior = solution.flux_prior / (ratio * stars.flux)
+    learnt = np.maximum(1 - solution.own_variance[:count], 1e-9)
+    departure = prior * solution.own[:count] / learnt
+    variance = prior**2 * solution.own_variance[:count] / learnt + (stars.flux_err / stars.flux) ** 2
 
-    value: Array
-    variance: Array
-
-
-def _departures(best: Array, variance: Array, prior: Array) -> _Departures:
-    """Take each star's own `prior` error out of its posterior, whose `best` and `variance` are in that unit."""
-    learnt = np.maximum(1 - variance, 1e-9)
-    return _Departures(prior * best / learnt, prior**2 * variance / learnt)
-
-
-def _scatter(departures: _Departures, stars: KnownStars, free: Array, *, ratio: float) -> tuple[float, float]:
-    """The rms by which the best measured stars stray beyond their errors, as a share; and their typical flux."""
-    flux = stars.flux[free]
-    variance = (departures.variance / ratio**2 + stars.flux_err[free] ** 2) / flux**2
-    telling = np.argsort(variance)[:_TELLING_STARS]
-    telling = telling[variance[telling] < _UNKNOWN_SCATTER**2]
-    if len(telling) < _FEWEST_STARS:
-        return _UNKNOWN_SCATTER, float(stars.flux.max())
-    shares = departures.value[telling] / ratio / flux[telling]
-    return excess_scatter(shares, variance[telling]), float(np.median(flux[telling]))
+    chosen = np.argsort(variance)[:_SCATTER_STARS]
+    chosen = chosen[variance[chosen] < _UNKNOWN_SCATTER**2]
+    if len(chosen) < _FEWEST_STARS:
+        return _UNKNOWN_SCATTER, float(stars.flux.max(initial=1))
+    return excess_scatter(departure[chosen], variance[chosen]), float(np.median(stars.flux[chosen]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,7 +34,7 @@ class KnownStars:
     flux_err: Array  # (stars,)
 
     def where(self, chosen: Array) -> KnownStars:
-        """Those at which `chosen`, (stars,), is true."""
+        """Those that `chosen` picks: their indices, or a mask of shape (stars,)."""
         return KnownStars(**{name: values[chosen] for name, values in vars(self).items()})
 
     def __add__(self, other: KnownStars) -> KnownStars:
