@@ -67,8 +67,7 @@ class Accuracy:
 
     # A sharp image from another year.
     least_sharpness: float = 2.5  # times the resolution of the frames that saw the event: with less it splits no blend
-    wing_error: float = 0.06  # share of a star's wings: its colour moves their rings, and changes their light as much
-    star_motion: float = 3.0  # mas a year on each axis, as in the bulge. The errors' tails hold the disc's fast stars
+    proper_motion: float = 3.0  # mas a year on each axis, as in the bulge. The errors' tails hold the faster stars
     fastest_lens: float = 20.0  # mas a year, which few lenses in a thousand exceed: a star within reach may be the lens
     star_variability: float = 0.015  # share by which any star's flux may change, however steady the bright ones are
     sharp_contrast: float = 0.35  # of a star's flux × (1 + (r/FWHM)²)^−1.5: fainter ones may be its rings and spikes

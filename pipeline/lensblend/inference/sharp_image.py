@@ -79,7 +79,7 @@ class SharpImage:
     @property
     def motion(self) -> float:
         """1σ by which a star has moved since the event, on each axis."""
-        return ACCURACY.star_motion * max(abs(self.years), _LEAST_YEARS) / self.mas_per_pixel
+        return ACCURACY.proper_motion * max(abs(self.years), _LEAST_YEARS) / self.mas_per_pixel
 
     @property
     def lens_reach(self) -> float:
