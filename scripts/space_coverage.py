@@ -63,6 +63,7 @@ def run_event(seed: int) -> Outcome:
                 bands=[frame.band for frame in frames],
                 target=(round(frames[0].source[0]), round(frames[0].source[1])),
                 models={"true": event.magnification},
+                config={"target": {"finer_grid": True}},  # as a header that named Roman would have it
             )
     except lensblend.LensblendError as error:
         return outcome | {"error": str(error)}

@@ -232,12 +232,13 @@ def _robust_solution(design: Array, data: Array, weight: Array, allowed: Array) 
     normal = weighted @ design.T
     evidence = weighted @ data
     change = _solve_scaled(normal, evidence)
-    pulls = np.abs(data - change @ design) / allowed
-    is_sound = pulls < _OUTLIER * max(1.0, 1.5 * float(np.median(pulls[::7])))
-    outliers = np.flatnonzero(~is_sound)
-    normal -= weighted[:, outliers] @ design[:, outliers].T
-    evidence -= weighted[:, outliers] @ data[outliers]
-    return _solve_scaled(normal, evidence), is_sound
+    for _ in range(2):  # a strong cosmic ray drags the first solution, and makes sound pixels seem outliers
+        pulls = np.abs(data - change @ design) / allowed
+        is_sound = pulls < _OUTLIER * max(1.0, 1.5 * float(np.median(pulls[::7])))
+        outliers = np.flatnonzero(~is_sound)
+        lost = weighted[:, outliers]
+        change = _solve_scaled(normal - lost @ design[:, outliers].T, evidence - lost @ data[outliers])
+    return change, is_sound
 
 
 def _solve_scaled(normal: Array, evidence: Array) -> Array:

@@ -17,7 +17,7 @@ WINDOW = 160  # the frames' pixels around the target that are worked on, unless 
 LARGEST_WINDOW = 320
 
 _ALIASED = 1.8  # pixels of FWHM, below which a blur would cost more than it mends
-_STEADY = 0.08  # the most scatter of the frames' FWHM, as a share of it; much of that is the measurement's
+_STEADY = 0.13  # the most scatter of the frames' FWHM, as a share: aliasing alone gives up to 0.1, and seeing 0.2
 _FEWEST_FRAMES = 12  # nine fine pixels are unknown for each of a frame's
 _FEWEST_STARS = 20  # that match between frames. They give the PSF, and each frame's place and jitter
 _LEAST_DITHER = 0.2  # how evenly the frames' pixels must fall: 0 if a star keeps its place in a pixel, and at best 1

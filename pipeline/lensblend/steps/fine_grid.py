@@ -14,8 +14,9 @@ from lensblend.data.mapper import StepMapper
 from lensblend.data.own_pixels import OVERSAMPLING
 from lensblend.dithered.grid import WINDOW, fine_shape, is_aliased, obstacle, own_to_fine, to_fine, visits_of
 from lensblend.errors import FrameError, InputError
+from lensblend.records.ingest import IngestedFrame
 from lensblend.records.register import OwnPlace, by_dataset
-from lensblend.registration.resampling import section_for
+from lensblend.registration.resampling import SAMPLED_FWHM, section_for
 from lensblend.registration.sky import finer_cards
 from lensblend.registration.tying import working_box
 from lensblend.settings.target import Target
@@ -33,14 +34,10 @@ class FineGridChoice:
 
 
 def choose_fine_grid(cameras: Sequence[TiedCamera], target: Target, position: Position | None) -> FineGridChoice:
-    """Whether the frames stay on their own pixels: if they are undersampled, have a steady PSF, and allow it.
-
-    Frames that name a site on the Earth have seeing, and so stay only if the settings ask for it.
-    """
+    """Whether the frames stay on their own pixels: if they are undersampled, have a steady PSF, and allow it."""
     main = next(camera for camera in cameras if camera.is_main)
     largest = next(iter(by_dataset(main.frames).values()))
-    is_from_space = not any(frame.site for frame in largest) and is_aliased(np.array([one.fwhm for one in largest]))
-    if not (is_from_space if target.finer_grid is None else target.finer_grid):
+    if not (_look_like_space(largest) if target.finer_grid is None else target.finer_grid):
         return FineGridChoice()
 
     box = working_box(main.tie, main.grid.shape, position, target.window or WINDOW)
@@ -54,6 +51,14 @@ def choose_fine_grid(cameras: Sequence[TiedCamera], target: Target, position: Po
     if target.finer_grid:
         raise InputError(f"[target] asks for a finer_grid, but {cause}.")
     return FineGridChoice(warnings=[f"The frames are undersampled. A finer grid would mend that, but {cause}."])
+
+
+def _look_like_space(frames: Sequence[IngestedFrame]) -> bool:
+    """Whether they are undersampled and have no seeing. Their headers settle the second, if they say where they were."""
+    fwhm = np.array([frame.fwhm for frame in frames])
+    if all(frame.from_earth for frame in frames):
+        return bool(np.median(fwhm) < SAMPLED_FWHM)
+    return not any(frame.site for frame in frames) and is_aliased(fwhm)
 
 
 def cut_out_frames(camera: TiedCamera, pixels: Mapping[str, FramePixels], box: Box, mapper: StepMapper) -> PlacedFrames:
