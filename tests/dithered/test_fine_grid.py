@@ -60,7 +60,7 @@ def test_a_frame_gives_its_place_scale_and_jitter_in_spite_of_a_cosmic_ray(seed)
     assert fitted.fit.scale == pytest.approx(0.9, abs=0.005)
     assert fitted.fit.amplitudes[[1, 3]] / 0.9 == pytest.approx(0.4**2 / 2, abs=0.025)
     assert list(fitted.pixels.index[~fitted.is_sound]) == [20 * 40 + 7]
-    assert fitted.chi2 == pytest.approx(1, abs=0.25)
+    assert np.mean((fitted.left**2 / fitted.variance)[fitted.is_sound]) == pytest.approx(1, abs=0.2)
 
 
 def test_interlaced_frames_show_a_star_that_the_model_lacks_with_white_noise():
