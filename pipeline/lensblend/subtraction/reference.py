@@ -75,7 +75,7 @@ class Reference:
         """The pixels that a kernel fit may use, for frames with seeing up to about that FWHM."""
         usable = ~(self.near_edges(_EDGE_MARGIN * fwhm) | self.near_saturation(1.5 * fwhm))
         if self.patched is not None:
-            usable &= ~grow(self.patched, 2 * fwhm)
+            usable &= ~grow(self.patched, fwhm)
         if source is None:
             return usable
         # A bright source's far wings would pass for the kernel's, but a small frame cannot spare so much.
