@@ -223,7 +223,7 @@ def _solve_home(model: FieldModel, home: _VisitFrames, guess: EffectivePsf, know
             if light_error > COLOUR_SPREAD:  # the colours would take up the PSF's own errors
                 stars = replace(stars, colour=0 * stars.colour)
             psf = _better_psf(guess, psf, picture, stars, model.source)
-            stars, psf = _standardised(stars, psf)
+            stars, psf = _standardised(stars, psf.with_even_wings())
         stars = refined(picture, stars, psf, known_xy=known_xy)
 
         remainder = _remainder(picture, stars, psf)

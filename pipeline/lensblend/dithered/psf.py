@@ -23,6 +23,7 @@ RADIUS = 20 * OVERSAMPLING  # fine pixels: a bright star's diffraction spikes ma
 
 _SMOOTH = (0.65, 1.0)  # cycles for each of the frames' pixels, between which `without_ripples` fades out
 _CORE = 3.5 * OVERSAMPLING  # fine pixels
+_LOPSIDED = 6 * OVERSAMPLING  # fine pixels, within which aberrations can make the PSF so
 _STEPS = 12  # of the conjugate gradients
 
 
@@ -61,6 +62,14 @@ class EffectivePsf:
     def star_variance(self) -> Array:
         """Of each pixel of any one star's image: the fit's, and that of wings in which no colour is allowed for."""
         return with_light_error(self.variance, (1 - _core()) * self.image, ACCURACY.wing_error)
+
+    def with_even_wings(self) -> EffectivePsf:
+        """The PSF with wings that are alike on opposite sides, as a pupil's diffraction is.
+
+        The brightest star gives the wings, and its faint neighbours would else be taken for a part of them.
+        """
+        lopsided = (self.image - self.image[::-1, ::-1]) / 2
+        return EffectivePsf(self.image - (1 - _core(_LOPSIDED)) * lopsided, self.variance)
 
     def turned(self, matrix: Array) -> EffectivePsf:
         """A first guess for another visit. `matrix`, (2, 2), turns an offset in that visit into one in this."""
@@ -127,9 +136,9 @@ def without_ripples(image: Array) -> Array:
     return fft.irfft2(fft.rfft2(image) * passed, image.shape)
 
 
-def _core() -> Array:
+def _core(radius: float = _CORE) -> Array:
     """(side, side): 1 in the PSF's core, falling smoothly to 0 in its wings."""
-    return np.exp(-((distance_from((RADIUS, RADIUS), (2 * RADIUS + 1,) * 2) / _CORE) ** 4))
+    return np.exp(-((distance_from((RADIUS, RADIUS), (2 * RADIUS + 1,) * 2) / radius) ** 4))
 
 
 def _allowance(image: Array, share: Array | float) -> Array:

@@ -117,8 +117,8 @@ class Unknowns:
         psf = model.visits[model.peak_visit].psf
         spread = self.motion_spread
         unlisted = np.sqrt(self.confusion) * _STEP
-        on_source = max(float(self._light_at(np.array([model.source]))[0]), unlisted)
-        on_mesh = self._light_at(self._mesh)
+        on_source = max(float(self._light_at(np.array([model.source]), self._nearby)[0]), unlisted)
+        on_mesh = self._light_at(self._mesh, self._nearby)
         curvature = ACCURACY.source_width_error * psf.fwhm**2
         priors = {"constant": np.hypot(unlisted, ACCURACY.subtraction_error * on_mesh)}
         if self.spans_years:
@@ -142,7 +142,8 @@ class Unknowns:
         of_wings = render(variance, stars.xy - (self.box.x0, self.box.y0), stars.flux**2, self.box.shape)
         x, y = (self._coarse_mesh.round().astype(int) - (self.box.x0, self.box.y0)).T
         on_mesh = visit.misfit.power * OVERSAMPLING**2 + np.abs(of_wings[y, x]) / visit.psf.image.max() ** 2
-        return np.append(visit.misfit.shapes * on_source, np.sqrt(on_mesh))
+        of_cores = ACCURACY.star_error * self._light_at(self._coarse_mesh, self._neighbours)
+        return np.append(visit.misfit.shapes * on_source, np.sqrt(on_mesh + of_cores**2))
 
     @cached_property
     def _mesh(self) -> Array:
@@ -171,16 +172,13 @@ class Unknowns:
     def _other_visits(self) -> list[int]:
         return [number for number, visit in self.model.visits.items() if visit.misfit]
 
-    def _light_at(self, places: Array) -> Array:
-        """(places,): the flux of a star whose peak is as bright as the listed stars are at each place."""
+    def _light_at(self, places: Array, chosen: Array) -> Array:
+        """(places,): the flux of a star whose peak is as bright as the stars with the `chosen` indices are at each."""
         psf = self.model.visits[self.model.peak_visit].psf.image
+        stars = self.model.stars[chosen]
+        light = render(psf, stars.xy - (self.box.x0, self.box.y0), stars.flux, self.box.shape)
         x, y = (places.round().astype(int) - (self.box.x0, self.box.y0)).T
-        return np.abs(self._listed_light[y, x]) / psf.max()
-
-    @cached_property
-    def _listed_light(self) -> Array:
-        visit = self.model.visits[self.model.peak_visit]
-        return self.box.cut(self.model.stars.after(visit.years).image(visit.psf, self.model.remainder.shape), 0.0)
+        return np.abs(light[y, x]) / psf.max()
 
 
 def _disc_of_points(radius: float, step: float) -> Array:

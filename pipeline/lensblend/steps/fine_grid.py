@@ -54,7 +54,7 @@ def choose_fine_grid(cameras: Sequence[TiedCamera], target: Target, position: Po
 
 
 def _look_like_space(frames: Sequence[IngestedFrame]) -> bool:
-    """Whether they are undersampled and have no seeing. Their headers settle the second, if they say where they were."""
+    """Whether they are undersampled and have no seeing. Headers that give the telescope's place settle the second."""
     fwhm = np.array([frame.fwhm for frame in frames])
     if all(frame.from_earth for frame in frames):
         return bool(np.median(fwhm) < SAMPLED_FWHM)
