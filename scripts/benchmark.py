@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ from timing import Cost, cpu_of, peer, size_of
 
 from lensblend.simulation import Blend, PointLens, Psf, Scenario, simulate, star_field, write_frames
 from lensblend.simulation.demo import write_demo
+from lensblend.simulation.roman import RomanScenario, simulate_roman
+from lensblend.simulation.roman_files import roman_fits_files
 from lensblend.subtraction.difference import Subtractor
 from lensblend.subtraction.reference import as_reference
 
@@ -28,6 +31,7 @@ LENS = PointLens()
 SURVEY = Scenario(size=2048, frames={"I": 24}, blends=[Blend(12_000, (2, 1))], density=0.5, fwhm=4, psf_gradient=0.15)
 STAMPS = replace(SURVEY, size=256, frames={"I": 950, "V": 50}, density=1, psf_gradient=0.03)
 _NEW_FRAMES = 10
+_SEASON_FRAMES = 8300
 _ANOTHER_MODEL = '\n[models.added]\nfit = "point-lens"\n'
 
 Lines = Iterator[str]
@@ -240,8 +244,37 @@ def window(bench: Bench, folder: Path) -> Lines:
     yield f"Locating it costs {(at_first[4096] - once_located[4096]) / 10:.2f} s for each frame of 4096²"
 
 
+def space(bench: Bench, folder: Path) -> Lines:
+    """One season of Roman's survey on two workers, and an eighth of it, to show how time and memory grow."""
+    costs = {}
+    for count in (_SEASON_FRAMES // 8, _SEASON_FRAMES):
+        config = _write_roman_season(count, folder / str(count))
+        out = config.parent / "out"
+        cost = costs[count] = bench.current.run(config, out, jobs=2)
+        yield f"{count} cutouts: {cost.clock:.0f} s, {cost.cpu:.0f} CPU s, {cost.memory:.0f} MB in one process at most"
+        yield f"  {stage_times(out)}; the output takes {size_of(out) / count / 1e6:.2f} MB for each"
+    few, many = costs.values()
+    yield f"Eight times the frames take {many.cpu / few.cpu:.1f} times the time"
+    yield f"They take {many.memory / few.memory:.2f} times the memory"
+
+
+def _write_roman_season(count: int, folder: Path) -> Path:
+    """Simulate so many cutouts of 128² into the folder, one in sixty in F087. Returns the settings file."""
+    event = RomanScenario(size=128, frames={"F146": count - count // 60, "F087": count // 60})
+    frames = simulate_roman(event, seed=1)
+    (folder / "frames").mkdir(parents=True)
+    target = ""
+    for batch, some in enumerate(iter(lambda: list(islice(frames, 200)), [])):
+        for name, content in roman_fits_files(some):
+            (folder / "frames" / f"{batch:02d}_{name}").write_bytes(content)
+        x, y = (round(value) + 1 for value in some[0].source)
+        target = target or f'[target]\nframe = "00_roman_0000.fits"\nx = {x}\ny = {y}\n'
+    (folder / "event.toml").write_text(target)
+    return folder / "event.toml"
+
+
 PARTS: dict[str, Callable[[Bench, Path], Lines]] = {
-    part.__name__: part for part in (stamps, survey, workers, first, pair, scaling, window)
+    part.__name__: part for part in (stamps, survey, workers, first, pair, scaling, window, space)
 }
 _ON_ANY_EVENT = ("stamps", "survey", "workers")
 

@@ -78,7 +78,7 @@ def run_event(seed: int) -> Outcome:
     }
 
 
-def scatter_of(reduction: lensblend.Reduction, event: RomanScenario, frames: list[RomanFrame]) -> list[float]:
+def scatter_of(reduction: lensblend.Analysis, event: RomanScenario, frames: list[RomanFrame]) -> list[float]:
     """The rms miss of the good points in F146, over the photon limit and over their quoted errors."""
     table = reduction.lightcurve
     table = table[(table["flag"] == 0) & (table["band"] == "F146")]
@@ -122,6 +122,7 @@ def print_summary(outcomes: list[Outcome]) -> None:
 
 
 def main() -> None:
+    """Run the events that the file lacks, and summarise them all."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="of outcomes, one on each line")
     parser.add_argument("--events", type=int, default=100)

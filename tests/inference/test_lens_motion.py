@@ -44,6 +44,7 @@ def test_an_elongation_alone_gives_the_speed_but_not_the_end():
     assert found.speed.value == pytest.approx(8, abs=1)
     assert found.speed.error < 0.6
     assert found.east.error > 5
+    assert 0.1 < found.chance_reversed < 0.9
 
 
 @pytest.mark.parametrize("seed", range(6))

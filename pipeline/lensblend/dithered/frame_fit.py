@@ -166,7 +166,8 @@ def _step(sky: Sky, frame: FittedFrame, terms: Array, light_error: float) -> Fit
     if not (fit.scale > 0 and is_inside(frame.xy, sky.spline.shape).all()):
         raise FrameError("its stars do not fit those of the other frames")
     shapes = np.float32(AREA) * shapes_at(sky.spline, frame.xy)
-    blurs, slopes = shapes[:, : len(STEADY)], fit.scale * shapes[:, len(STEADY) :]
+    blurs = shapes[:, : len(STEADY)]
+    slopes = fit.scale * shapes[:, len(STEADY) :]
     light = blurs @ fit.amplitudes.astype(np.float32)
     left = pixels.counts - np.float32(fit.background) - light
     variance = pixel_variance(pixels.floor, pixels.slope, fit.background + light)

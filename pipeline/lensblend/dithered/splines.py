@@ -38,7 +38,8 @@ def seen_at(spline: Array, xy: Array, amplitudes: Array) -> Array:
 def reading_matrix(xy: Array, shape: tuple[int, ...]) -> sparse.csr_array:
     """(places, nodes): takes a flattened spline of that shape to its values at the places, (places, 2)."""
     whole = np.floor(xy).astype(int)
-    along_x, along_y = (np.transpose(_cubic.py_func(fraction)) for fraction in (xy - whole).T)
+    distance = np.abs((xy - whole).T[:, :, None] - np.arange(-1, 3))
+    along_x, along_y = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
     columns, rows = whole.T[:, :, None] + np.arange(-1, 3)
     nodes = rows[:, :, None] * shape[1] + columns[:, None, :]
     weights = (along_y[:, :, None] * along_x[:, None, :]).astype(np.float32)

@@ -113,6 +113,7 @@ class Unknowns:
 
     @cached_property
     def _priors(self) -> dict[str, Array]:
+        """The 1σ of the unknowns of each name, in their order."""
         model = self.model
         psf = model.visits[model.peak_visit].psf
         spread = self.motion_spread

@@ -47,7 +47,7 @@ def measure_lens_motion(model: ModelOnFrames, point: PointPosterior, mas_per_pix
         point: the posterior of that light.
         mas_per_pixel: (2, 2): turns an offset on the main grid into one to the east and the north.
     """
-    drifts = [one.dataset.in_visits and one.dataset.in_visits.drift for one in model.datasets]
+    drifts = [one.dataset.in_visits.drift if one.dataset.in_visits else None for one in model.datasets]
     if not any(drifts) or point.share.value.value < _LEAST_LIGHT * point.share.value.error:
         return None
     rng = np.random.default_rng(0)
@@ -80,11 +80,10 @@ def motion_from_drifts(bands: Sequence[DriftOfBand], to_sky: Array) -> LensMotio
     east, north = to_sky @ motions.T
     speed = _summary(np.hypot(east, north), weight)
     prior_scatter = ACCURACY.lens_motion_spread * np.sqrt(2 - np.pi / 2)  # of a Rayleigh law
-    return (
-        LensMotion(_summary(east, weight), _summary(north, weight), speed)
-        if speed.error < _LEAST_GAIN * prior_scatter
-        else None
-    )
+    if speed.error > _LEAST_GAIN * prior_scatter:
+        return None
+    is_reversed = motions @ motions[weight.argmax()] < 0
+    return LensMotion(_summary(east, weight), _summary(north, weight), speed, float(weight @ is_reversed))
 
 
 def _summary(values: Array, weight: Array) -> Value:

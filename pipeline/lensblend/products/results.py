@@ -146,7 +146,7 @@ def _add_diagnosis(results: Json, diagnosed: Diagnosed) -> None:
         _add_physical(results, diagnosed.physical)
         for name, diagnosis in diagnosed.models.items():
             motion = diagnosis.lens_motion
-            parts = ("east", "north", "speed")
+            parts = ("east", "north", "speed", "chance_reversed")
             results["models"][name]["lens"] |= {f"motion_{part}": getattr(motion, part, None) for part in parts}
 
 

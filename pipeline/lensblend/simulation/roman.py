@@ -144,7 +144,9 @@ def _expose(
     folded = (parts * np.outer(along_y, along_x).astype(np.complex64)).reshape(2, ALIASES, period, ALIASES, period)
     steady, source = EXPOSURE * fft.ifft2(folded.sum(axis=(1, 3))).real[:, : event.size, : event.size]
     if is_turned:
-        steady, source, place = steady[::-1, ::-1], source[::-1, ::-1], event.size - 1 - place
+        steady = steady[::-1, ::-1]
+        source = source[::-1, ::-1]
+        place = event.size - 1 - place
 
     sky = EXPOSURE * BANDS[band].sky * rng.uniform(0.9, 1.3)
     expected = np.maximum(steady + event.magnification(np.array(hjd)) * source + sky, 0)

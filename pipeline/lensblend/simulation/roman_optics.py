@@ -59,7 +59,8 @@ def _optical_transfer(k_x: Array, k_y: Array, microns: float) -> Array:
     radius = np.hypot(x, y)
     is_open = (radius < 1) & (radius > _OBSCURED)
     for angle in np.radians([15, 50, 135, 170, 255, 290]):
-        along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+        along = x * np.cos(angle) + y * np.sin(angle)
+        across = y * np.cos(angle) - x * np.sin(angle)
         is_open &= (along < 0) | (np.abs(across) > _STRUT)
     # In microns: defocus, astigmatism, coma and trefoil. The last two make the image lopsided, so that a turn matters.
     wavefront = 0.06 * radius**2 + 0.05 * (x**2 - y**2) + 0.07 * x * (3 * radius**2 - 2) + 0.06 * y * (3 * x**2 - y**2)
