@@ -13,7 +13,8 @@ import lensblend
 from lensblend.api.plots import Plots
 
 FIGURES = [name for name, _ in inspect.getmembers(Plots, inspect.isfunction) if not name.startswith("_")]
-NEED_MORE = ("corner", "mass_distance")  # than this event's given models and its field with no clump
+# These need more than this event has: its models are given, its field has no clump, and it has one camera
+NEED_MORE = ("corner", "mass_distance", "sharp_image")
 
 
 @pytest.fixture(scope="module")
