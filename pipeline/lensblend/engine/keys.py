@@ -79,8 +79,9 @@ class KeyMaker:
             return fingerprint(value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest())
         if isinstance(value, BaseModel):
             return self.key(type(value).__name__, dict(value))
-        parts = [getattr(value, name) for name in _compared_fields(type(value))]
-        return self.key(type(value).__name__, *parts)
+        kind: type = type(value)
+        parts = [getattr(value, name) for name in _compared_fields(kind)]
+        return self.key(kind.__name__, *parts)
 
     def _stored(self, entry: Entry) -> str | None:
         """The fingerprint of the files under a stored key, or None if there are none."""

@@ -128,23 +128,14 @@ class _Fork:
     """A copy of this process that runs `serve`, with as much of `subprocess.Popen`'s interface as a `Worker` uses."""
 
     def __init__(self, chores: Sequence[str]) -> None:
+        """Fork, with a pipe in each direction."""
         requests_out, requests_in = os.pipe()
         replies_out, replies_in = os.pipe()
         sys.stdout.flush()
         gc.freeze()  # the collector would write to every object, and so make the copies' memory their own
         self._pid = os.fork()
         if not self._pid:
-            try:
-                os.setsid()
-                os.dup2(requests_out, 0)
-                os.dup2(replies_in, 1)
-                for descriptor in map(int, os.listdir("/proc/self/fd")):  # noqa: PTH208
-                    if descriptor > 2:  # among them the parent's ends of the pipes, which must close when it ends
-                        os.closerange(descriptor, descriptor + 1)
-                logging.getLogger("lensblend").handlers.clear()
-                serve((), chores)
-            finally:
-                os._exit(1)
+            _serve_in_copy(requests_out, replies_in, chores)
         os.close(requests_out)
         os.close(replies_in)
         self.stdin = os.fdopen(requests_in, "wb")
@@ -166,6 +157,21 @@ class _Fork:
                 if ended:
                     self.returncode = os.waitstatus_to_exitcode(status)
             time.sleep(0.001)
+
+
+def _serve_in_copy(requests: int, replies: int, chores: Sequence[str]) -> NoReturn:
+    """Leave a forked process as a new one would be, with these pipes as its standard input and output, and `serve`."""
+    try:
+        os.setsid()  # Ctrl-C is for the parent to act on
+        os.dup2(requests, 0)
+        os.dup2(replies, 1)
+        for descriptor in map(int, os.listdir("/proc/self/fd")):  # noqa: PTH208
+            if descriptor > 2:  # among them the parent's ends of the pipes, which must close when it ends
+                os.closerange(descriptor, descriptor + 1)
+        logging.getLogger("lensblend").handlers.clear()
+        serve((), chores)
+    finally:
+        os._exit(1)  # never return into the parent's code
 
 
 def serve(preload: Sequence[str], chores: Sequence[str]) -> NoReturn:

@@ -163,7 +163,7 @@ class Solver:
         directly, since on matrices this small the checks and copies of `scipy.linalg` cost more than the work.
         """
         for precision, factorise in ((np.float32, lapack.spotrf), (np.float64, lapack.dpotrf)):
-            normal = np.zeros(self._fold_normals.shape[1:], precision)
+            normal: Array = np.zeros(self._fold_normals.shape[1:], precision)
             for fold, part in enumerate(self._fold_normals):
                 if fold != without:
                     normal += part
