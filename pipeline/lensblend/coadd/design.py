@@ -17,7 +17,7 @@ from scipy.linalg.blas import dgemm
 from lensblend.data.arrays import Array
 
 _INDEPENDENT = 1e-11  # the share of a term that the terms before it must leave, for more than rounding to fix it
-_BATCH_VALUES = 2**20  # in the planes that wait to be added
+_BATCH_VALUES = 2**19  # in the planes that wait to be added
 
 
 @dataclass(frozen=True)
@@ -113,11 +113,13 @@ class PlaneSums:
         self._total = np.zeros((count, *shape))
         self._waiting = 0  # planes of the batch that are not yet in the total
         batch = int(np.clip(_BATCH_VALUES // size, 2, 8))
-        self._planes = np.empty((batch, *shape))
+        self._planes = np.empty(0)
         self._factors = np.empty((batch, count))
 
     def add(self, plane: Array, factors: Array) -> None:
         """Add a real plane to each sum, times that sum's factor. `factors` has the shape (count,)."""
+        if not len(self._planes):
+            self._planes = np.empty((len(self._factors), *self._total.shape[1:]))
         self._planes[self._waiting] = plane
         self._factors[self._waiting] = factors
         self._waiting += 1
@@ -127,6 +129,7 @@ class PlaneSums:
     def total(self) -> Array:
         """(count, *shape): the sums themselves, to which those over other frames can be added in place."""
         self._add_waiting()
+        self._planes = np.empty(0)  # its memory is wanted for solving
         return self._total
 
     def _add_waiting(self) -> None:

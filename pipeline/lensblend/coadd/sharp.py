@@ -125,6 +125,7 @@ class SharpCoadd:
             variance = self._variance.total()[2 * model : 2 * model + 2] / seen
             b_err, s_err = np.sqrt(np.where(variance > 0, variance, np.nan))
             b, s = (np.where(np.isnan(error), np.nan, image[self._region]) for image, error in ((b, b_err), (s, s_err)))
+            b, s, b_err, s_err = np.array([b, s, b_err, s_err], np.float32)  # as the frames are, and half the size
             images.append(BlendImages(b=b, s=s, b_err=b_err, s_err=s_err))
         return images
 

@@ -101,12 +101,14 @@ def stack(plan: StackPlan, tiles: Sequence[Tile], *, mapper: Mapper = one_by_one
     parts = split_epochs(epochs, most=math.ceil(_JOBS / len(tiles)))
     moments = _moments_at(plan, [tile.place for tile in tiles], mapper) if plan.sharp else {}
     # Every second frequency of the FILTER_GRID makes the COARSE one.
-    coarse = {place: sums[:, ::2, ::2] for place, sums in moments.items()}
+    coarse = {place: sums[:, ::2, ::2].copy() for place, sums in moments.items()}
+    at_source = moments.get(dataset.source)
+    del moments
     jobs = [_TileJob(plan, tile, epochs, coarse.get(tile.place)) for tile in tiles]
     label = f"images in {dataset.name}"
     made = mapper(label, _stack_tile, jobs) if len(parts) == 1 else _stack_in_parts(label, jobs, parts, mapper)
     whole = _join_tiles(plan, tiles, made)
-    return replace(whole, sharp_blurs=_blurs(plan, moments[dataset.source])) if dataset.source in moments else whole
+    return replace(whole, sharp_blurs=_blurs(plan, at_source)) if at_source is not None else whole
 
 
 def _interlaced(plan: StackPlan, area: Box, mapper: Mapper) -> Stacks:
@@ -127,15 +129,18 @@ def _join_tiles(plan: StackPlan, tiles: Sequence[Tile], made: Iterable[Stacks]) 
     planes = [field.name for field in fields(BlendImages)]
 
     def blank_for_each_model() -> list[BlendImages]:
-        models = range(plan.magnifications.shape[1])
-        return [BlendImages(**{name: np.zeros(area.shape, np.float32) for name in planes}) for _ in models]
+        # A large grid's planes in one block get pages of their own, and leave no holes in the heap when they go.
+        blocks = (np.zeros((len(planes), *area.shape), np.float32) for _ in range(plan.magnifications.shape[1]))
+        return [BlendImages(**dict(zip(planes, block, strict=True))) for block in blocks]
 
     whole = Stacks([blank_for_each_model() for _ in plan.cuts], blank_for_each_model() if plan.sharp else [])
-    for tile, part in zip(tiles, made, strict=True):
+    parts = iter(made)
+    for tile in tiles:
         share = tile.share()
-        for total, images in zip(whole.pairs(), part.pairs(), strict=True):
+        for total, images in zip(whole.pairs(), next(parts).pairs(), strict=True):
             for name in planes:
                 getattr(total, name)[tile.box.within(area)] += share * getattr(images, name)
+    next(parts, None)  # lets the mapper finish
     return whole
 
 

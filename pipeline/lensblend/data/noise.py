@@ -10,6 +10,7 @@ from lensblend.data.arrays import Array, clipped
 from lensblend.data.box import Box
 
 NOISE_BLOCK = 16
+_STRIP = 256  # rows
 # Expected values below zero are real, in a sky-subtracted frame or where a star has faded, but cannot cancel the floor.
 _LEAST_FLOOR = np.float32(0.25)
 
@@ -71,6 +72,9 @@ class NoiseModel:
         """
         box = box or Box.of(expected.shape)
         rows, columns = self.blocks_of(box)
+        if expected.ndim == 2 and len(expected) == len(rows) > _STRIP:  # in strips, whose terms take little memory
+            strips = (Box(box.x0, y, box.x1, y + _STRIP).overlap(box) for y in range(box.y0, box.y1, _STRIP))
+            return np.concatenate([self.variance(expected[strip.within(box)[0]], strip) for strip in strips])
 
         def at_each_pixel(term: Array) -> Array:
             return term if term.size == 1 else term.take(rows, axis=0).take(columns, axis=1)

@@ -24,6 +24,7 @@ from lensblend.engine.progress import Progress
 from lensblend.engine.setup import Setup
 from lensblend.engine.state import STATE, Stage, State, Status, input_fingerprints, name_of, statuses
 from lensblend.engine.storage import damaged, key_of, remove_partials
+from lensblend.engine.threads import release_memory
 from lensblend.engine.workspace import RECORD, WORK, Workspace
 from lensblend.errors import InputError, LensblendError, StageError
 from lensblend.settings.schema import Settings
@@ -202,6 +203,7 @@ class Runner:
             log.debug("%s: set aside %s: %s", name, frame, reason)
         for warning in record.warnings:
             log.debug("%s: warning: %s", name, warning)
+        release_memory()
         log.info("%s: done in %.1f s", name, time.monotonic() - started)
 
     def _begin(self, name: str) -> None:

@@ -51,6 +51,12 @@ def tune_memory() -> None:
         mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
 
 
+def release_memory() -> None:
+    """Hand back to the system what has been freed. A stage's holes in the heap seldom fit the next stage's arrays."""
+    with suppress(OSError, AttributeError, TypeError):  # only glibc has the call
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def default_jobs() -> int:
     """The cores that this process may use, which under SLURM or in a container are fewer than the machine has."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

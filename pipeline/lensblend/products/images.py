@@ -16,6 +16,7 @@ from lensblend.data.arrays import Position
 from lensblend.data.box import Box
 from lensblend.data.flux_unit import FluxUnit
 from lensblend.engine.context import Context
+from lensblend.engine.threads import release_memory
 from lensblend.photometry.measured import MeasuredDataset
 from lensblend.photometry.psf import fwhm_of
 from lensblend.products.fits_files import Cards, GridImage, read_image, write_image
@@ -62,6 +63,7 @@ class FolderShelf:
         assert self.context is not None
         with self.context.product(path) as file:
             write_image(file, image)
+        release_memory()  # the copies that were made to write it
 
     def get(self, path: str, grid: Grid) -> GridImage:
         return read_image(self.root / path, grid)

@@ -10,6 +10,7 @@ from lensblend.engine.context import Context
 from lensblend.engine.records import Record
 from lensblend.engine.remembering import Packing, RememberingMapper
 from lensblend.engine.storage import Entry, Store
+from lensblend.engine.threads import release_memory
 from lensblend.engine.values import save_value
 from lensblend.records.datasets import (
     FIELD_MODEL,
@@ -58,6 +59,7 @@ def run(context: Context) -> Matched:
 
 def _save_reference(entry: Entry, built: BuiltReference) -> BandReference:
     save_reference(entry, built.reference())
+    release_memory()  # that of its members, before the frames are subtracted
     if built.field_model:
         save_value(entry.part(FIELD_MODEL), built.field_model())
     return built.record.model_copy(update={"key": entry.key})

@@ -30,11 +30,13 @@ class Convolver:
         image: (rows, columns).
         radius: of the kernels, in pixels.
         side: the most pixels along a tile.
+        keep: whether to keep the transforms for further kernels. Each of the kernel's terms takes 1.3 float32 images.
     """
 
-    def __init__(self, image: Array, radius: int, *, side: int = _SIDE) -> None:
+    def __init__(self, image: Array, radius: int, *, side: int = _SIDE, keep: bool = True) -> None:
         """Cut the image into tiles of equal size."""
         self._image = image
+        self._keep = keep
         whole = Box.of(image.shape)
         rows, columns = (math.ceil(length / math.ceil(length / side)) for length in image.shape)
         # Around a lone tile lie only zeros, and one margin of them serves both sides as the transform wraps round.
@@ -59,15 +61,18 @@ class Convolver:
 
     def _transform(self, tile: Box, i: int, j: int) -> Array:
         """Of uⁱ vʲ × image, on the tile and its margins. It is taken when it is first needed."""
-        if (tile, i, j) not in self._transforms:
-            height, width = self._padded_shape
-            x0, y0 = tile.x0 - self._margin, tile.y0 - self._margin
-            padded = Box(x0, y0, x0 + width, y0 + height).cut(self._image, 0.0, np.float32)
-            rows, columns = self._image.shape
-            padded *= line_powers(np.arange(x0, x0 + width), columns)[:, i].copy()
-            padded *= line_powers(np.arange(y0, y0 + height), rows)[:, j, None]
-            self._transforms[tile, i, j] = fft.rfft2(padded)
-        return self._transforms[tile, i, j]
+        if (tile, i, j) in self._transforms:
+            return self._transforms[tile, i, j]
+        height, width = self._padded_shape
+        x0, y0 = tile.x0 - self._margin, tile.y0 - self._margin
+        padded = Box(x0, y0, x0 + width, y0 + height).cut(self._image, 0.0, np.float32)
+        rows, columns = self._image.shape
+        padded *= line_powers(np.arange(x0, x0 + width), columns)[:, i].copy()
+        padded *= line_powers(np.arange(y0, y0 + height), rows)[:, j, None]
+        transform = fft.rfft2(padded)
+        if self._keep:
+            self._transforms[tile, i, j] = transform
+        return transform
 
 
 def _stamps_by_source(kernel: Kernel) -> dict[tuple[int, int], Array]:

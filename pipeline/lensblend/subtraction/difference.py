@@ -61,8 +61,8 @@ class Subtractor:
         position = self._source or Box.of(frame.image.shape).centre
         fit = fit_kernel(self._design, frame, fwhm=fwhm, position=position, degree=self._degree)
         model = self._convolve(fit.kernel)
-        image = frame.image - model
         variance = frame.noise.variance(model)
+        image = frame.image - model
 
         hits = _cosmic_rays(image, variance, model, fwhm)
         if self._source is not None:  # there the PSF fit judges each pixel, and knows more

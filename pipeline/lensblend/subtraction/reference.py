@@ -133,7 +133,7 @@ def match_to(single: Reference, anchor: Frame, *, fwhm: float, sky: float, sourc
     if fit.flux_error > ACCURACY.loose_flux_scale:
         return None
     kernel = fit.kernel
-    image = Convolver(single.image, basis.radius)(kernel) - np.float32(sky)
+    image = Convolver(single.image, basis.radius, keep=False)(kernel) - np.float32(sky)
     mask = single.mask.copy()
     for defect, reach in ((Defect.NO_DATA, 1.5 * fwhm), (Defect.SATURATED, fwhm)):
         mask[grow((single.mask & defect) != 0, reach)] |= np.uint8(defect)
