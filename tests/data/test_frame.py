@@ -32,3 +32,12 @@ def test_each_pixel_takes_its_blocks_terms_and_the_outermost_serve_beyond_the_fr
 
 def test_a_value_far_below_zero_still_has_a_variance():
     assert (BLOCKS.variance(np.full((32, 48), -1e6)) > 0).all()
+
+
+def test_the_variance_of_a_tall_image_is_that_of_each_pixel():
+    rng = np.random.default_rng(0)
+    noise = NoiseModel(*rng.uniform(1, 2, (2, 40, 3)).astype(np.float32))
+    box = Box(5, 7, 45, 607)
+    light = rng.uniform(0, 100, box.shape).astype(np.float32)
+    floor, slope = noise.terms_at(np.arange(box.x0, box.x1), np.arange(box.y0, box.y1)[:, None])
+    np.testing.assert_array_equal(noise.variance(light, box), floor + slope * light, strict=True)

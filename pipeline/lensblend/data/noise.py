@@ -72,9 +72,12 @@ class NoiseModel:
         """
         box = box or Box.of(expected.shape)
         rows, columns = self.blocks_of(box)
-        if expected.ndim == 2 and len(expected) == len(rows) > _STRIP:  # in strips, whose terms take little memory
-            strips = (Box(box.x0, y, box.x1, y + _STRIP).overlap(box) for y in range(box.y0, box.y1, _STRIP))
-            return np.concatenate([self.variance(expected[strip.within(box)[0]], strip) for strip in strips])
+        if expected.shape == box.shape and len(expected) > _STRIP:  # in strips, whose terms take little memory
+            variance = np.empty(expected.shape, np.result_type(expected, self.floor, self.slope))
+            for y in range(box.y0, box.y1, _STRIP):
+                strip = Box(box.x0, y, box.x1, y + _STRIP).overlap(box)
+                variance[strip.within(box)] = self.variance(expected[strip.within(box)], strip)
+            return variance
 
         def at_each_pixel(term: Array) -> Array:
             return term if term.size == 1 else term.take(rows, axis=0).take(columns, axis=1)

@@ -59,13 +59,13 @@ def run(context: Context) -> Matched:
 
 def _save_reference(entry: Entry, built: BuiltReference) -> BandReference:
     save_reference(entry, built.reference())
-    release_memory()  # that of its members, before the frames are subtracted
     if built.field_model:
         save_value(entry.part(FIELD_MODEL), built.field_model())
     return built.record.model_copy(update={"key": entry.key})
 
 
 def _open_reference(entry: Entry, record: BandReference) -> BuiltReference:
+    release_memory()  # that of its members, before the frames are subtracted
     return BuiltReference(stored_reference(entry, record.fwhm), record)
 
 

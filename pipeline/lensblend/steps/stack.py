@@ -63,6 +63,7 @@ def stack(
         unit = solutions.rescaled.unit_of(dataset_name)
         reference = reference_image(dataset.reference(), grid, dataset.band, len(members), unit)
         shelf.put(references[dataset_name], replace(reference, source=dataset.source, stamps={"PSF": dataset.psf}))
+        del reference  # its whole planes would add to the peak of the stacks
 
         epoch = terms.skies[dataset_name].epoch
         used = models_to_stack(solutions, dataset, options, previous)

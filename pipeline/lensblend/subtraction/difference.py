@@ -62,9 +62,9 @@ class Subtractor:
         fit = fit_kernel(self._design, frame, fwhm=fwhm, position=position, degree=self._degree)
         model = self._convolve(fit.kernel)
         variance = frame.noise.variance(model)
-        image = frame.image - model
+        image = np.subtract(frame.image, model, out=model)  # in its place, which spares a large frame's memory
 
-        hits = _cosmic_rays(image, variance, model, fwhm)
+        hits = _cosmic_rays(image, variance, frame.image, fwhm)
         if self._source is not None:  # there the PSF fit judges each pixel, and knows more
             hits &= ~disc(self._source, 1.5 * fwhm, hits.shape)
         # A sharp frame's kernel reaches less far, so it keeps a source that lies beside a saturated star.
@@ -73,13 +73,13 @@ class Subtractor:
         return Difference(image, variance, fit)
 
 
-def _cosmic_rays(difference: Array, variance: Array, model: Array, fwhm: float) -> Array:
+def _cosmic_rays(difference: Array, variance: Array, frame: Array, fwhm: float) -> Array:
     """True around the residuals that are too sharp to be a star.
 
     Args:
         difference: (rows, columns) counts: the frame less its model.
         variance: the same shape, of each pixel.
-        model: the same shape: kernel ⊗ reference + background.
+        frame: the same shape: its own counts.
         fwhm: the frame's, in pixels.
     """
     y, x = _raised_pixels(difference, variance)
@@ -88,7 +88,8 @@ def _cosmic_rays(difference: Array, variance: Array, model: Array, fwhm: float) 
     # A Gaussian star's peak over the pixels around it, whose mean squared distance is 1.5.
     star_contrast = math.exp(min(4 * math.log(2) * 1.5 / fwhm**2, 5))
     excess = difference[y, x] - 1.5 * star_contrast * np.maximum(neighbours, 0)
-    sharp = excess > 3 * np.sqrt(variance[y, x]) + 0.15 * np.abs(model[y, x])
+    model = frame[y, x] - difference[y, x]
+    sharp = excess > 3 * np.sqrt(variance[y, x]) + 0.15 * np.abs(model)
     hits = np.zeros(difference.shape, bool)
     hits[y[sharp], x[sharp]] = True
     return grow(hits, 1)
@@ -96,7 +97,8 @@ def _cosmic_rays(difference: Array, variance: Array, model: Array, fwhm: float) 
 
 def _raised_pixels(difference: Array, variance: Array) -> tuple[Array, Array]:
     """The y and x of the pixels, off the frame's edge, that lie over 4.5σ above zero."""
-    limit = np.sqrt(variance[1:-1, 1:-1])
-    limit *= np.float32(4.5)
-    y, x = np.divmod(np.flatnonzero(difference[1:-1, 1:-1] > limit), limit.shape[1])
-    return y + 1, x + 1
+    least = np.float32(4.5) * np.sqrt(np.fmin.reduce(variance, axis=None))
+    y, x = np.divmod(np.flatnonzero(difference[1:-1, 1:-1] > least), difference.shape[1] - 2)
+    y, x = y + 1, x + 1
+    raised = difference[y, x] > np.float32(4.5) * np.sqrt(variance[y, x])
+    return y[raised], x[raised]

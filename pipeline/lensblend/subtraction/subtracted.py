@@ -66,7 +66,7 @@ def subtract(epoch: Epoch, plan: SubtractionPlan) -> tuple[PackedDifference, Sub
     difference = subtractor_for(plan)(frame, fwhm=epoch.fwhm)
     fit = difference.fit
     unit = float(np.sqrt(median(difference.variance[::8, ::8])))
-    in_units = difference.image / np.float32(unit)
+    in_units = np.divide(difference.image, np.float32(unit), out=difference.image)
     residual = np.clip(in_units, -6e4, 6e4, out=in_units).astype(np.float16)
     quality = SubtractionQuality(fit.chi2, fit.rejected, float(fit.flux_error), unit)
     return PackedDifference(frame.image, frame.noise, fit.kernel, residual), quality
