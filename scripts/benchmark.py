@@ -18,6 +18,7 @@ from installs import Install
 from threadpoolctl import threadpool_limits
 from timing import Cost, cpu_of, peer, size_of
 
+from lensblend.io.exposure import describe
 from lensblend.simulation import Blend, PointLens, Psf, Scenario, simulate, star_field, write_frames
 from lensblend.simulation.demo import write_demo
 from lensblend.simulation.roman import RomanScenario, simulate_roman
@@ -117,9 +118,10 @@ def whole_runs(bench: Bench, config: Path, folder: Path) -> tuple[Cost, list[str
 
 
 def stamps(bench: Bench, folder: Path) -> Lines:
-    """An event in progress: the whole run on all but its last ten frames, `status`, and then the ten."""
+    """An event in progress: the whole run on all but its ten latest frames, `status`, and then the ten."""
     config = bench.event("stamps", STAMPS, folder / "event")
-    late = {path: folder / path.name for path in sorted((config.parent / "frames").iterdir())[-_NEW_FRAMES:]}
+    by_date = sorted((config.parent / "frames").iterdir(), key=_date_of)
+    late = {path: folder / path.name for path in by_date[-_NEW_FRAMES:]}
     for path, aside in late.items():
         path.rename(aside)
     full, lines = whole_runs(bench, config, folder)
@@ -179,6 +181,12 @@ def first(bench: Bench, folder: Path) -> Lines:
         install = Install.of_working_tree(folder / f"install_{jobs}")
         cold, warm = (install.run_afresh(config, folder / "out", jobs=jobs).clock for _ in range(2))
         yield f"The first run with --jobs {jobs}: {cold / warm:.2f} times the second ({cold:.1f} and {warm:.1f} s)"
+
+
+def _date_of(frame: Path) -> float:
+    """Its Julian date, or 0 if its header gives none."""
+    time = describe(frame)[0].facts.time
+    return time.jd if time else 0.0
 
 
 def _demo(folder: Path) -> Path:
