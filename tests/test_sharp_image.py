@@ -18,13 +18,16 @@ from lensblend.data.mapper import IN_MEMORY
 from lensblend.data.masks import distance_from
 from lensblend.data.transform import Transform
 from lensblend.errors import FrameError
+from lensblend.inference.model_light import light_to_judge
+from lensblend.inference.sharp_limit import light_given_sharp_image
 from lensblend.photometry.sharp_image import SharpStars, measure_sharp_field
 from lensblend.registration.sharp_tie import tie_sharp_image
 from lensblend.registration.stars import find_stars
 from lensblend.simulation import Blend, Psf, render
 from lensblend.simulation.event import PIXEL_SCALE
 from lensblend.simulation.rendering import expose
-from lensblend.steps.results import FramePixels, Photometry, Solutions
+from lensblend.steps.judge import models_on_frames
+from lensblend.steps.results import FramePixels, Images, Photometry, Solutions
 from lensblend.steps.sharp_image import FoundSharpImage, find_sharp_image
 from lensblend.steps.solve import scene_of
 from trials import LENS, TRUE_MODEL, small_event
@@ -109,6 +112,15 @@ def test_a_lens_that_has_left_the_source_is_still_its_light_and_is_measured_bett
     without = scene_of(alone, IN_MEMORY).light_in(0)
     with_it = analysis._result(Solutions).scene.light_in(0)
     assert with_it.value.error < 0.7 * without.value.error
+
+
+def test_its_own_light_at_the_source_measures_the_lens_again(analysis):
+    images = analysis._result(Images)
+    model = models_on_frames(images)["true"]
+    alone = light_to_judge(images.scene, model).flux([0]).value
+    with_it = light_given_sharp_image(images.scene, model).flux([0]).value
+    assert with_it.error < 0.95 * alone.error
+    assert with_it.value == pytest.approx(LENS_FLUX / F_S * model.datasets[0].fluxes.f_s, abs=2.5 * with_it.error)
 
 
 def test_its_stars_are_in_the_scenes_with_the_fluxes_that_the_ground_gives(event, analysis):

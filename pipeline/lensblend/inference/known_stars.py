@@ -98,13 +98,19 @@ def _slopes(stamp: BlendStamp, offset: Array, flux: Array) -> Array:
     return np.concatenate([by_flux, by_x, by_y])
 
 
-def _changes(stars: KnownStars, fit: SharpFit) -> sparse.csr_array:
-    """The `changes` of a `KnownInStamp`, before the stamp has had its say."""
+def flux_errors(stars: KnownStars, fit: SharpFit) -> tuple[Array, Array]:
+    """1σ of each star's flux in a dataset, (stars,): the part that is its own, and the part that all of them share."""
     scatter = math.hypot(fit.scatter, ACCURACY.star_variability)
-    flux_err = fit.ratio * np.hypot(scatter * stars.flux, stars.flux_err)
-    own = sparse.diags_array(np.concatenate([flux_err, stars.offset_err, stars.offset_err]))
+    own = fit.ratio * np.hypot(scatter * stars.flux, stars.flux_err)
     # The ratio was measured on bright stars, and faint ones may all be redder or bluer.
     trend = fit.ratio * fit.scatter * stars.flux * np.log(stars.flux / fit.typical_flux) / _FLUX_SPAN
+    return own, trend
+
+
+def _changes(stars: KnownStars, fit: SharpFit) -> sparse.csr_array:
+    """The `changes` of a `KnownInStamp`, before the stamp has had its say."""
+    flux_err, trend = flux_errors(stars, fit)
+    own = sparse.diags_array(np.concatenate([flux_err, stars.offset_err, stars.offset_err]))
     return sparse.vstack([own, sparse.csr_array([np.pad(trend, (0, 2 * len(trend)))])], format="csr")
 
 

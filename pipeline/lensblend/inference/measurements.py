@@ -16,6 +16,7 @@ from lensblend.inference.model_light import ModelOnFrames, scene_indices
 from lensblend.inference.point import PointPosterior
 from lensblend.inference.results import BlendMeasurement, LensFlux
 from lensblend.inference.scene import ScenePosterior
+from lensblend.inference.sharp_limit import light_given_sharp_image
 
 
 def measure_blend(
@@ -44,6 +45,7 @@ def measure_blend(
     blend = _reported_blend(around, in_b, fwhm=scene.fwhm, is_the_point=blend_is_the_point)
     blend_err = photon_err if blend is around.beside else point_err
     bands = [one.dataset.band for one in model.datasets]
+    with_sharp = light_given_sharp_image(scene, model) if judged else None
 
     measured = {}
     for index, one in enumerate(model.datasets):
@@ -60,7 +62,7 @@ def measure_blend(
             stars=around.stars[index],
             blend=star,
             point=point.value,
-            lens_flux=_lens_flux(judged.flux(same_band), model_is_exact=model.is_exact) if judged else None,
+            lens_flux=_lens_flux(judged, with_sharp, same_band, model_is_exact=model.is_exact) if judged else None,
             f_b=f_b_with_confusion if judged and not model.by_fraction else None,
             f_b_image=f_b,
             f_b_agrees=bool(abs(f_b.value - fluxes.f_b) < SIGNIFICANT * math.hypot(f_b.error, fluxes.f_b_err)),
@@ -86,8 +88,15 @@ def _reported_blend(around: Surroundings, point: PointPosterior, *, fwhm: float,
     return around.beside.with_point(point.means) if is_unresolved and may_be_nothing else around.beside
 
 
-def _lens_flux(light: Marginal, *, model_is_exact: bool) -> LensFlux:
-    return LensFlux(light.value.value, light.value.error, light.at(SIGNIFICANT), model_is_exact)
+def _lens_flux(
+    judged: PointPosterior, with_sharp: PointPosterior | None, datasets: list[int], *, model_is_exact: bool
+) -> LensFlux:
+    """The light on the source in these datasets of one band. A sharp image can only lower its upper limit."""
+    light = judged.flux(datasets)
+    high = light.at(SIGNIFICANT)
+    if with_sharp:
+        high = min(high, max(with_sharp.flux(datasets).at(SIGNIFICANT), light.at(1)))
+    return LensFlux(light.value.value, light.value.error, high, model_is_exact)
 
 
 def _colour(light: Light, weight: Array, errors: Array, index: int) -> Value | None:

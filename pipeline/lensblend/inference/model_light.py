@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from lensblend.coadd.images import blend_coefficients
 from lensblend.data.arrays import Array
+from lensblend.data.value import Value
 from lensblend.inference.point import PointPosterior
 from lensblend.inference.scene import DatasetErrors, ScenePosterior
 from lensblend.inference.sourceless import good_light_curve
@@ -91,6 +93,13 @@ def light_at_baseline(scene: ScenePosterior, model: ModelOnFrames) -> PointPoste
     # The errors of F_s and c are opposed, and cancel as far as the frames reach the baseline.
     common = [abs(one.fluxes.f_s_model_err - one.fluxes.f_b_model_err) for one in model.datasets]
     return _point(scene, model, baselines, np.diag(errors**2) + np.outer(common, common), at_magnification=1.0)
+
+
+def baseline_of(one: ModelledDataset, *, by_fraction: bool) -> Value:
+    """The model's `delta_flux` at A = 1."""
+    of_parameters = one.fluxes.f_s_model_err - one.fluxes.f_b_model_err
+    error = math.hypot(_baseline_error(one, by_fraction=by_fraction), of_parameters)
+    return Value(_offset(one) + one.fluxes.f_s, error)
 
 
 def subtraction_error(one: ModelledDataset, errors: DatasetErrors, *, at_magnification: float = 0.0) -> float:
