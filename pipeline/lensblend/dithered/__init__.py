@@ -7,7 +7,7 @@ on a finer grid, and only the model is ever interpolated.
 | Module | What it finds |
 | --- | --- |
 | `grid` | Whether frames are treated so, their fine grid, and their visits |
-| `field` | The model: `stars`, each visit's `psf` and `misfit`, and a smooth remainder |
+| `model`, `field` | The `stars`, each visit's `psf` and `misfit`, and a smooth remainder; and their fit |
 | `choice`, `locating` | The frames to which that is fitted, and the source's place in it |
 | `frame_fit`, `difference` | Each frame's place, flux scale and jitter, and what is left of it |
 | `near_source`, `unknowns`, `drift` | The source's shape, the light beneath it, and their change over the years |

@@ -1,9 +1,4 @@
-"""A model of each visit's sky on the fine grid, fitted in turn with the frames' places, flux scales and jitter.
-
-The model is a list of stars that move, a PSF for each visit, and a smooth remainder for all that the list lacks. An
-image that was free in every fine pixel would fit as well. But it could mimic a source whose flux follows its place
-within a pixel, and it could not be carried to a season in which the telescope is turned and the stars have moved.
-"""
+"""Fit the model of a dataset's sky, in turn with its frames' places, flux scales and jitter."""
 
 from __future__ import annotations
 
@@ -16,17 +11,17 @@ from scipy import ndimage
 
 from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array, Position, robust_sigma
-from lensblend.data.box import Box
 from lensblend.data.dataset import Epoch
 from lensblend.data.frame import Defect
 from lensblend.data.masks import distance_from
 from lensblend.data.own_pixels import OVERSAMPLING
 from lensblend.data.supplied_psf import SuppliedPsf
-from lensblend.dithered.frame_fit import AREA, FittedFrame, Pixels, Sky, SourceOnSky, fit_frame, interlace
+from lensblend.dithered.frame_fit import AREA, FittedFrame, Pixels, Sky, fit_frame, interlace
 from lensblend.dithered.gaps import smoothed
 from lensblend.dithered.locating import better_position, most_variable_place
-from lensblend.dithered.misfit import Misfit, measure_misfit
-from lensblend.dithered.psf import RADIUS, EffectivePsf, fit_psf, without_ripples
+from lensblend.dithered.misfit import measure_misfit
+from lensblend.dithered.model import YEAR, FieldModel, Visit
+from lensblend.dithered.psf import EffectivePsf, fit_psf, without_ripples
 from lensblend.dithered.splines import spline_of
 from lensblend.dithered.stars import (
     COLOUR_SPREAD,
@@ -39,71 +34,14 @@ from lensblend.dithered.stars import (
 )
 from lensblend.errors import FrameError, StageError
 from lensblend.photometry.picture import Picture
-from lensblend.photometry.psf import star_in
 from lensblend.subtraction.reference import Reference
-
-YEAR = 365.25  # days
 
 # The share of a star's light by which the model may be off, in each round of the fit
 _FIRST_ROUNDS = (0.15, 0.06, 0.025, ACCURACY.star_error, ACCURACY.star_error)
 _LATER_ROUNDS = (0.1, 0.02, ACCURACY.star_error)  # for further bands and visits, whose stars are known
 _CLEAR_OF_SOURCE = 4 * OVERSAMPLING  # fine pixels: the PSF is fitted beyond it, so that its errors there are known
-_HOST = 0.5  # FWHM: a listed star this near to the source is taken to hold it
 _FEWEST_STARS = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Visit:
-    """One dataset's frames of one season and roll."""
-
-    years: float  # from the visit that saw the event
-    psf: EffectivePsf
-    misfit: Misfit | None = None  # None in the event's visit, to which the remainder was fitted
-
-
-@dataclass(frozen=True, eq=False)
-class FieldModel:
-    """One dataset's sky. Lengths are in fine pixels."""
-
-    stars: Stars  # every dataset of an event lists the same ones
-    visits: dict[int, Visit]
-    peak_visit: int  # the one that saw the event, or else the largest
-    peak_hjd: float  # the date of the event's visit, from which the years count
-    remainder: Array  # on the fine grid: the stars too faint to list, and what the PSF misses of the others
-    source: Position  # in the event's visit
-
-    @property
-    def host(self) -> int | None:
-        """The index of the listed star that holds the source, if it is bright enough to be listed."""
-        distance = np.hypot(*(self.stars.xy - self.source).T)
-        return int(distance.argmin()) if distance.min() < _HOST * self.visits[self.peak_visit].psf.fwhm else None
-
-    @property
-    def source_motion(self) -> Array:
-        """(2,): in a year. It is that of the host's centre of light."""
-        return np.zeros(2) if self.host is None else self.stars.motion[self.host]
-
-    def source_in(self, visit: int) -> Position:
-        x, y = np.array(self.source) + self.visits[visit].years * self.source_motion
-        return float(x), float(y)
-
-    def image(self, visit: int) -> Array:
-        """The sky in that visit."""
-        own = self.visits[visit]
-        return self.stars.after(own.years).image(own.psf, self.remainder.shape) + self.remainder
-
-    def source_on_sky(self, visit: int) -> SourceOnSky:
-        """The source with that visit's PSF."""
-        position = self.source_in(visit)
-        grid = Box.of(self.remainder.shape)
-        box = Box.around(position, RADIUS).overlap(grid)
-        spline = np.zeros(grid.shape, np.float32)
-        spline[box.within(grid)] = spline_of(star_in(self.visits[visit].psf.image, position, box))
-        return SourceOnSky(position, spline)
-
-    def sky(self, visit: int, image: Array | None = None) -> Sky:
-        """What a frame of that visit is fitted to. Its `image` can be given, if it is at hand."""
-        return Sky(spline_of(self.image(visit) if image is None else image), self.source_on_sky(visit))
+_OR_BLUR = "With finer_grid = false under [target], they are blurred and resampled instead."
 
 
 def solve_field(
@@ -139,15 +77,23 @@ def solve_field(
         remainder=np.zeros(shape),
         source=known.source if known else target,
     )
-    model = _solve_home(model, home, guess, known)
+    try:
+        model = _solve_home(model, home, guess, known)
+    except _LostVisitError:
+        raise StageError(f"No model of their stars fits the undersampled frames. {_OR_BLUR}") from None
     others = [visit for visit in visits.values() if visit is not home]
     model = _with_other_visits(model, home, others, fit_motions=known is None)
 
     image = model.image(home.number)
     picture = home.picture(image, 0.0)
     mask = np.where(ndimage.maximum_filter(picture.good, 2 * OVERSAMPLING - 1), 0, Defect.NO_DATA).astype(np.uint8)
+    variance = picture.variance.astype(np.float32)
     fwhm = model.visits[home.number].psf.fwhm
-    return model, Reference(image.astype(np.float32), picture.variance.astype(np.float32), mask, fwhm, patched=mask < 0)
+    return model, Reference(image.astype(np.float32), variance, mask, fwhm, patched=np.zeros(shape, bool))
+
+
+class _LostVisitError(Exception):
+    """No frame of a visit fits the model."""
 
 
 @dataclass
@@ -172,7 +118,7 @@ class _VisitFrames:
             with suppress(FrameError):
                 fitted.append(fit_frame(sky, frame, light_error=light_error))
         if not fitted:
-            raise StageError("The undersampled frames of one season fit no model of their stars. Leave them out.")
+            raise _LostVisitError
         self.frames = fitted
 
     def picture(self, model: Array, light_error: float, *, faintest: float = 0.0) -> Picture:
@@ -218,7 +164,7 @@ def _solve_home(model: FieldModel, home: _VisitFrames, guess: EffectivePsf, know
             if not known:
                 stars = with_more_stars(picture, stars, psf)
             if len(stars) < _FEWEST_STARS:
-                raise StageError("The undersampled frames show too few stars to fit their PSF. Give larger frames.")
+                raise StageError(f"The undersampled frames show too few stars to fit their PSF. {_OR_BLUR}")
             stars = refined(picture, stars, psf, known_xy=known_xy)
             if light_error > COLOUR_SPREAD:  # the colours would take up the PSF's own errors
                 stars = replace(stars, colour=0 * stars.colour)
@@ -244,6 +190,7 @@ def _with_other_visits(
     model: FieldModel, home: _VisitFrames, others: Sequence[_VisitFrames], *, fit_motions: bool
 ) -> FieldModel:
     """The model with a PSF for each further visit, and with the stars' motions unless they are known."""
+    start = model
     home_psf = model.visits[home.number].psf
     guesses = {one.number: home_psf.turned(home.turn @ np.linalg.inv(one.turn)) for one in others}
     visits = {one.number: Visit((one.hjd - model.peak_hjd) / YEAR, guesses[one.number]) for one in others}
@@ -252,7 +199,11 @@ def _with_other_visits(
     for light_error in _LATER_ROUNDS if others else ():
         for one in others:
             image = model.image(one.number)
-            one.refit(model.sky(one.number, image), light_error)
+            try:
+                one.refit(model.sky(one.number, image), light_error)
+            except _LostVisitError:  # its frames are set aside when they come to be subtracted
+                rest = [visit for visit in others if visit is not one]
+                return _with_other_visits(start, home, rest, fit_motions=fit_motions)
             picture = one.picture(image, light_error)
             pictures[one.number] = replace(picture, image=picture.image - model.remainder)
         if fit_motions:

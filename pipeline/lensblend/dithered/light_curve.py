@@ -17,8 +17,8 @@ from lensblend.data.lazy import InMemory
 from lensblend.data.mapper import Mapper, in_batches, one_by_one
 from lensblend.data.own_pixels import OVERSAMPLING, SourceInVisits
 from lensblend.dithered.difference import Readings, pixels_around
-from lensblend.dithered.field import YEAR, FieldModel
 from lensblend.dithered.frame_fit import AREA
+from lensblend.dithered.model import YEAR, FieldModel
 from lensblend.dithered.near_source import PIXELS_AROUND, Fluxes, NearSource, SourcePixels, fit_fluxes, fit_near_source
 from lensblend.dithered.neighbourhood import Blend, Census, blend_of, neighbourhood_of
 from lensblend.dithered.splines import seen_at, spline_of

@@ -9,7 +9,7 @@ from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.fourier import correlate
 from lensblend.data.own_pixels import OVERSAMPLING
-from lensblend.dithered.field import FieldModel
+from lensblend.dithered.model import FieldModel
 from lensblend.dithered.near_source import NearSource
 from lensblend.dithered.psf import RADIUS, derivative
 from lensblend.photometry.psf import render, resized, star_in, stars_in

@@ -17,7 +17,7 @@ from lensblend.data.noise import pixel_variance, with_light_error
 from lensblend.data.own_pixels import OVERSAMPLING, Drift
 from lensblend.dithered.difference import Readings
 from lensblend.dithered.drift import POWERS
-from lensblend.dithered.field import FieldModel
+from lensblend.dithered.model import FieldModel
 from lensblend.dithered.psf import RADIUS
 from lensblend.dithered.splines import is_inside, reading_matrix, seen_at, spline_of
 from lensblend.dithered.unknowns import Unknowns

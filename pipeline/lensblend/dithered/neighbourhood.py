@@ -11,7 +11,7 @@ from lensblend.data.accuracy import ACCURACY
 from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.own_pixels import OVERSAMPLING
-from lensblend.dithered.field import FieldModel
+from lensblend.dithered.model import FieldModel
 from lensblend.dithered.model_errors import errors_in_b
 from lensblend.dithered.near_source import NearSource
 from lensblend.photometry.check_stars import choose_check_stars

@@ -12,8 +12,8 @@ from lensblend.data.arrays import Array
 from lensblend.data.box import Box
 from lensblend.data.own_pixels import OVERSAMPLING
 from lensblend.dithered.drift import POWERS, moment_shapes
-from lensblend.dithered.field import FieldModel
 from lensblend.dithered.misfit import SHAPES
+from lensblend.dithered.model import FieldModel
 from lensblend.dithered.psf import derivative
 from lensblend.dithered.stars import COLOUR_SPREAD
 from lensblend.photometry.psf import render, resized, star_in, stars_and_slopes, stars_in

@@ -15,7 +15,7 @@ from lensblend.data.lazy import Deferred, Lazy
 from lensblend.data.noise import NoiseModel
 from lensblend.data.own_pixels import FrameFit, OwnDifference
 from lensblend.data.transform import Transform
-from lensblend.dithered.field import FieldModel
+from lensblend.dithered.model import FieldModel
 from lensblend.engine.storage import Entry
 from lensblend.engine.values import load_value, save_value
 from lensblend.photometry.difference import frame_psf

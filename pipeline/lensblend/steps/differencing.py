@@ -12,7 +12,7 @@ from lensblend.data.lazy import Deferred, Lazy
 from lensblend.data.mapper import Outcomes
 from lensblend.data.own_pixels import OwnDifference
 from lensblend.dithered.difference import drawn_on_grid, scale_as_kernel
-from lensblend.dithered.field import FieldModel
+from lensblend.dithered.model import FieldModel
 from lensblend.records.match import BandReference
 from lensblend.subtraction.kernel import Kernel
 from lensblend.subtraction.reference import Reference

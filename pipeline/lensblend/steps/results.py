@@ -15,7 +15,7 @@ from lensblend.data.box import Box
 from lensblend.data.dataset import Dataset, Epoch
 from lensblend.data.frame import Frame
 from lensblend.data.lazy import Lazy
-from lensblend.dithered.field import FieldModel
+from lensblend.dithered.model import FieldModel
 from lensblend.inference.point import PointPosterior
 from lensblend.inference.scene import ScenePosterior
 from lensblend.photometry.measured import MeasuredDataset

@@ -9,32 +9,40 @@ from functools import lru_cache
 from lensblend.data.arrays import Position
 from lensblend.data.dataset import Epoch
 from lensblend.data.lazy import InMemory, Lazy
-from lensblend.data.mapper import Mapper, StepMapper
+from lensblend.data.mapper import Mapper, Outcomes, StepMapper
 from lensblend.data.supplied_psf import SuppliedPsf
 from lensblend.dithered.choice import model_epochs, peak_visit
 from lensblend.dithered.difference import subtract_sky
-from lensblend.dithered.field import FieldModel, solve_field
+from lensblend.dithered.field import solve_field
 from lensblend.dithered.frame_fit import Sky
-from lensblend.errors import FrameError
+from lensblend.dithered.model import FieldModel
+from lensblend.errors import FrameError, StageError
 from lensblend.records.match import BandReference
 from lensblend.steps.differencing import BuiltReference, Difference, Differenced, Differencing, undated
 from lensblend.subtraction.subtracted import SubtractionPlan
 
 
 def subtract_skies(task: Differencing, psfs: Mapping[str, SuppliedPsf], mapper: StepMapper) -> Differenced:
-    """Fit the models and take the differences. The largest dataset gives the stars for all.
+    """Fit the models and take the differences. The largest dataset gives the stars, so it must succeed.
 
     `psfs` are the first guesses, by dataset, where any was supplied.
     """
     references: dict[str, BuiltReference] = {}
     plans, jobs = {}, {}
+    without_model: dict[str, str] = {}
     first = None
     for dataset in task.datasets:
         target = dataset.from_main.of(task.target)
         earlier = task.earlier.get(dataset.name)
         members = model_epochs(dataset, named=task.named, earlier=earlier.members if earlier else ())
         roughly_dated = [replace(undated(epoch), hjd=round(epoch.hjd, 1)) for epoch in members]
-        built = mapper.once(make_model, roughly_dated, dataset.shape, target, psfs.get(dataset.name), first)
+        try:
+            built = mapper.once(make_model, roughly_dated, dataset.shape, target, psfs.get(dataset.name), first)
+        except StageError as error:
+            if first is None:
+                raise
+            without_model |= {epoch.name: str(error) for epoch in dataset.epochs}
+            continue
         assert built.field_model
         first = first or built.field_model
         references[dataset.name] = built
@@ -42,9 +50,10 @@ def subtract_skies(task: Differencing, psfs: Mapping[str, SuppliedPsf], mapper: 
         for epoch in dataset.epochs:
             jobs[epoch.name] = _SkyJob(undated(epoch), built.field_model, task.frame_keys[epoch.name])
     try:
-        return Differenced(references, plans, mapper.each("subtracting", subtract_visit_sky, jobs))
+        differences = mapper.each("subtracting", subtract_visit_sky, jobs)
     finally:
         _sky_of.cache_clear()
+    return Differenced(references, plans, Outcomes(differences.done, differences.rejected | without_model))
 
 
 def make_model(
