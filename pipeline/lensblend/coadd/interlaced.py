@@ -142,7 +142,8 @@ def _residuals(epoch: SubtractedEpoch, flux: float, source: SourceInVisits, area
     xy = pixels.xy - np.array([source.box.x0, source.box.y0], np.float32)
     added = flux * seen_at(source.splines[epoch.own.visit], xy, own.fit.amplitudes / own.fit.scale)
     residual = pixels.difference - added
-    variance = pixel_variance(pixels.variance, pixels.slope, added)
+    # A fine pixel may be seen only near the peak, when the error of the source's image outweighs its photons.
+    variance = with_light_error(pixel_variance(pixels.variance, pixels.slope, added), added, ACCURACY.star_error)
     allowed = with_light_error(variance, np.abs(pixels.light) + np.abs(added), ACCURACY.subtraction_error)
     rows, columns = area.shape
     kept = (residual**2 < _OUTLIER**2 * allowed) & (x >= 0) & (x < columns) & (y >= 0) & (y < rows)

@@ -138,7 +138,8 @@ def interlace(frames: Sequence[FittedFrame], model: Array, *, light_error: float
     sums = np.zeros((2, 2 * model.size))  # of the weights and of the residuals: for outliers, and then for sound pixels
     for frame in frames:
         to_fine = AREA * frame.fit.scale
-        weight = to_fine**2 / frame.variance
+        of_source = np.asarray(frame.source_flux * frame.source_image)  # its image is not yet its own
+        weight = to_fine**2 / with_light_error(frame.variance, of_source, max(light_error, ACCURACY.subtraction_error))
         node = nearest_nodes(frame.xy, model.shape) + model.size * frame.is_sound
         sums[0] += np.bincount(node, weight, 2 * model.size)
         sums[1] += np.bincount(node, weight * frame.left / to_fine, 2 * model.size)

@@ -230,16 +230,18 @@ def _result(
     sky_values, trend_values, source_values = np.split(values, [place[0] - len(of_trends), place[0]])
     wide_box = Box.around(model.source, RADIUS)
     wide = replace(unknowns, box=wide_box)
-    splines = {}
-    beneath = {}
+    part = unknowns.box.within(wide_box)
+    stars = {}
+    skies = {}
     trends = {}
     for visit, own in model.visits.items():
-        image = star_in(own.psf.image, model.source_in(visit), wide_box)
         change = np.tensordot(source_values, wide.source_images(visit), 1)
-        splines[visit] = spline_of(image + change)
-        sky = np.tensordot(sky_values, unknowns.sky_images(visit), 1)
-        beneath[visit] = spline_of(sky - faintest * change[unknowns.box.within(wide_box)])
+        stars[visit] = star_in(own.psf.image, model.source_in(visit), wide_box) + change
+        skies[visit] = np.tensordot(sky_values, unknowns.sky_images(visit), 1) - faintest * change[part]
         trends[visit] = spline_of(np.tensordot(trend_values, unknowns.trend_images(visit), 1))
+    # Constant light in the source's own shape only sets the zero of its fluxes, which is to stay the model's.
+    star = stars[model.peak_visit][part]
+    level = (skies[model.peak_visit] * star).sum() / (star**2).sum()
 
     changes = unknowns.source_changes(model.peak_visit)
     own = np.r_[place, shape]
@@ -251,9 +253,9 @@ def _result(
         psf=model.visits[model.peak_visit].psf.image + np.tensordot(values[shape], changes[len(place) :], 1),
         psf_errors=np.tensordot((directions * np.sqrt(np.maximum(sizes, 0))).T, changes, 1),
         colour=float(values[shape[0]]),
-        splines=splines,
+        splines={visit: spline_of(image) for visit, image in stars.items()},
         wide_box=wide_box,
-        beneath=beneath,
+        beneath={visit: spline_of(sky - level * stars[visit][part]) for visit, sky in skies.items()},
         trends=trends,
         box=unknowns.box,
         visit_errors=visit_errors,

@@ -19,6 +19,7 @@ from lensblend.photometry.confusion import confusion_power
 from lensblend.photometry.neighbourhood import Neighbourhood
 from lensblend.photometry.picture import Picture
 from lensblend.photometry.point_sources import PointSources
+from lensblend.photometry.psf import star_in
 from lensblend.photometry.source import Source
 from lensblend.subtraction.reference import Reference
 
@@ -66,11 +67,14 @@ def take_census(model: FieldModel, reference: Reference, best: Census | None, bl
 
 
 def blend_of(model: FieldModel, near: NearSource, census: Census) -> Blend:
-    """The listed stars near the source. Their error is that of the unlisted ones there, and of the PSF."""
+    """The listed stars near the source, and the remainder on it. The error is the unlisted stars' and the PSF's."""
     offsets = model.stars.xy - near.position
     flux = model.stars.flux * (np.hypot(*offsets.T) < census.blend_radius)
     unlisted = math.sqrt(census.confusion * math.pi) * census.blend_radius
-    return Blend(float(flux.sum()), math.hypot(unlisted, ACCURACY.subtraction_error * flux.sum()), flux @ offsets)
+    box = Box.around(near.position, math.ceil(census.blend_radius))
+    star = star_in(near.psf, near.position, box)
+    total = float(flux.sum() + (star * box.cut(model.remainder, 0.0)).sum() / (star**2).sum())
+    return Blend(total, math.hypot(unlisted, ACCURACY.subtraction_error * total), flux @ offsets)
 
 
 def neighbourhood_of(model: FieldModel, near: NearSource, census: Census, total_flux: Array) -> Neighbourhood:
