@@ -26,7 +26,7 @@ PRESENTATION = (
     "samples(model=None, *, images=True) table()"
 )
 PUBLIC = {
-    "run": "(frames=(), *, out, config=None, jobs=None)",
+    "run": "(frames=(), *, out, config=None, jobs=None, exact=False)",
     "open_event": "(out)",
     "Event": f"folder lightcurve {VIEWS} {PRESENTATION}",
     "analyse": "(frames, times, *, target=None, models=None, bands=None, coordinates=None, gain=None, read_noise=None, "

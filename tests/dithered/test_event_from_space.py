@@ -118,5 +118,5 @@ def test_s_is_the_source_alone_on_a_finer_grid(out, results):
 
 def test_a_frame_is_exported_on_the_finer_grid(out, tmp_path):
     export_event(out, ["roman_0003.fits"], tmp_path)
-    with fits.open(next(tmp_path.glob("*.fits"))) as file:
+    with fits.open(next(tmp_path.glob("*_difference.fits"))) as file:
         assert {plane.data.shape for plane in file if plane.data is not None} >= {(192, 192)}

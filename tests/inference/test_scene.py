@@ -106,7 +106,7 @@ def test_faint_stars_show_a_detector_that_is_not_linear(detector, is_narrower):
     flux = np.geomspace(1000, 1e5, 49)
     image = detector(np.maximum(render(psf, xy, flux, box.shape), 0)) + rng.normal(0, 3, box.shape)
     listed = SimpleNamespace(xy=xy, flux=flux, check_stars=PointSources(flux, xy))
-    shape = measure_faint_shape(SimpleNamespace(neighbourhood=listed), image, box, psf, flux=4000)
+    shape = measure_faint_shape(SimpleNamespace(neighbourhood=listed, in_visits=None), image, box, psf, flux=4000)
     if is_narrower is None:
         assert (shape.sigmas < 3, shape.flux_error < 40) == (True, True)
     else:

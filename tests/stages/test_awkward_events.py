@@ -141,7 +141,7 @@ def test_a_touched_core_gets_its_flag_and_a_blurred_frame_is_set_aside_and_the_r
     hit, holed, saturated, blurred = 2, 4, 7, 10
 
     def with_a_caustic(hjd):
-        return np.where(np.arange(len(hjd)) == saturated, 600, LENS(hjd))
+        return np.where(np.arange(len(hjd)) == saturated, 300, LENS(hjd))
 
     simulation = with_seeing(small_event(frames={"I": 14}, magnification=with_a_caustic), 6.0, blurred)
     trial, names = Trial.written(simulation, tmp_path), [frame.name for frame in simulation.frames]

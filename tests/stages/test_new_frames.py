@@ -57,7 +57,8 @@ def test_new_frames_reach_the_light_curve_and_the_fit_but_redo_no_image(first_ru
     assert REAL_WORK & set(trial.run("diagnose")) == set()
     kept = trial.results
     curve = trial.curve
-    b, s = (trial.image(kind, "fitted") for kind in "BS")
+    images = {kind: trial.image(kind, "true") for kind in "BS"}
+    fitted_s = trial.image("S", "fitted")
     is_new = np.isin(curve["file"], names)
     assert list(curve["file"][is_new]) == kept["datasets"]["I"]["not_in_images"] == names[::-1]
     assert (curve[~is_new] == first_run.curve).all()
@@ -75,8 +76,13 @@ def test_new_frames_reach_the_light_curve_and_the_fit_but_redo_no_image(first_ru
     assert fits.getheader(trial.out / "images/true/I_B.fits")["NFRAMES"] == SETTLED + 2
     shifts = (curve["delta_flux"] - trial.curve["delta_flux"]) / curve["delta_flux_err"]
     assert np.sqrt(np.mean(shifts.value**2)) < 0.2
-    for old, new in ((b, trial.image("B", "fitted")), (s, trial.image("S", "fitted"))):
+    for kind, old in images.items():
+        new = trial.image(kind, "true")
         assert np.sqrt(np.nanmean(((old.data - new.data) / new.error) ** 2)) < 0.2
+    # A pixel's error is for a fixed model, so the fitted model's S is judged by the error of its F_s.
+    of_fitted = exact["models"]["fitted"]["bands"]["I"]
+    flux_shift = np.nanmax(fitted_s.data) / np.nanmax(trial.image("S", "fitted").data) - 1
+    assert abs(flux_shift) < 0.2 * of_fitted["f_s_err"] / of_fitted["f_s"]
     old, new = kept["models"]["fitted"], exact["models"]["fitted"]
     assert old["verdict"] == new["verdict"]
     for name, error in new["errors"].items():
