@@ -21,7 +21,7 @@ EVENT = RomanScenario(
     frames={"F146": 64, "F087": 16},
     source_mag=20.5,
     lens_share=0.5,
-    lens_motion=(-7.0, 5.0),
+    lens_motion=(-11.0, 8.0),  # fast, since so few frames show only the axis of a slower lens, and not its end
     clear_radius=2.5,
 )
 SETTINGS = """
